@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -50,5 +51,31 @@ def python(tmp_path):
         done = subprocess.run(command, cwd=tmp_path, env=os.environ | environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def two_processes(tmp_path):
+    """Start code in both processes of a `jax.distributed` job, in a network of their own that has only loopback.
+
+    Returns each one's exit status and what it printed.
+    """
+    isolated = ["unshare", "--net", *["--map-root-user"] * (os.name == "posix" and os.geteuid() != 0)]
+    tools = shutil.which("unshare") and shutil.which("ip")
+    if not tools or subprocess.run([*isolated, "true"], capture_output=True).returncode:
+        pytest.skip("needs `unshare --net` and `ip`, to keep JAX's collectives on loopback")
+
+    def run(code, devices=(1, 1)):
+        (tmp_path / "job.py").write_text(textwrap.dedent(code))
+        starts = [
+            f'(RANK={rank} JAX_NUM_CPU_DEVICES={count} timeout -s KILL 200 "$0" job.py >{rank}.out 2>&1; '
+            f"echo $? >{rank}.rc) &"
+            for rank, count in enumerate(devices)
+        ]
+        script = " ".join(["ip link set lo up;", *starts, "wait"])
+        environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+        subprocess.run([*isolated, "sh", "-c", script, sys.executable], cwd=tmp_path, env=environment, check=True)
+        return [(int((tmp_path / f"{n}.rc").read_text()), (tmp_path / f"{n}.out").read_text()) for n in range(2)]
 
     return run

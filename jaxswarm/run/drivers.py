@@ -126,12 +126,14 @@ class ChunkedRun:
                 bar.update(advanced)
                 if watch.checkpoints and watch.checkpoints.due:
                     self._save()
-                if watch.callback and self._callback_stops(watch.callback, tallies):
-                    return Status.CALLBACK
-                if time.monotonic() >= watch.deadline:
-                    return Status.MAX_TIME
+                stopped = watch.callback and self._callback_stops(watch.callback, tallies)
+                late = time.monotonic() >= watch.deadline
+                status = Status.CALLBACK if stopped else Status.MAX_TIME if late else Status.RUNNING
                 affordable = steps * min(_CHUNK_SECONDS, watch.deadline - now) / max(now - began, 1e-6)
                 steps = 1 if watch.callback else max(1, min(int(affordable), self._workers.longest))
+                status, steps = self._workers.agreed(status, steps)
+                if status != Status.RUNNING:
+                    return status
         return Status.RUNNING
 
     def _callback_stops(self, callback: Callable[[Result], Any], tallies: Tally) -> bool:

@@ -33,6 +33,7 @@ class Info(NamedTuple):
     """Diagnostics of one generation."""
 
     fun: jax.Array  # the best value so far
+    violation: jax.Array  # at the best point
     values: jax.Array  # (batch_size,)
     improved: jax.Array
     done: jax.Array  # a stopping rule holds
@@ -70,7 +71,8 @@ def fitness_of(setup: Setup, objective: Callable[[jax.Array, Any], Fitness], poi
 
 
 def step(setup: Setup, state: State, evaluate: Callable[[jax.Array, Any], Fitness]) -> tuple[State, Info]:
-    return next_state(setup, state, jax.vmap(evaluate)(*asked(setup, state)))
+    """`evaluate` takes the keys and the points of a whole batch."""
+    return next_state(setup, state, evaluate(*asked(setup, state)))
 
 
 @jax.jit
@@ -91,7 +93,9 @@ def next_state(setup: Setup, state: State, told: Fitness) -> tuple[State, Info]:
     tally = tally._replace(status=setup.limits.status(tally, setup.batch_size))
     context = context_of(setup, tally, tolerance, fitness)
     batch, memory = setup.method.update(state.method, scored, draws.fold_in(state.key, tally.batches), context)
-    info = Info(setup.signed(tally.best.fitness.value), told.value, improved, tally.status != Status.RUNNING)
+    value, violation = tally.best.fitness
+    violation = jnp.zeros_like(value) if violation is None else violation
+    info = Info(setup.signed(value), violation, told.value, improved, tally.status != Status.RUNNING)
     return state._replace(batch=_checked_batch(setup, batch), method=memory, tally=tally, tolerance=tolerance), info
 
 

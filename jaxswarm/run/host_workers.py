@@ -88,6 +88,9 @@ class HostWorkers:
         ((_, value),) = self._calls(self._fun, np.zeros((1, 2), np.uint32), points, takes_args=True)
         return Fitness(self._setup.signed(np.asarray(value, point.dtype).reshape(())))
 
+    def agreed(self, status: Status, steps: int) -> tuple[Status, int]:
+        return status, steps
+
     def salvage(self, tallies: Tally) -> Tally:
         """Add the evaluations of a batch that was cut short, so that none is lost."""
         if self._unfinished is None or (self._unfinished[0].tally.nfev != tallies.nfev).any():

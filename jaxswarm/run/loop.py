@@ -17,9 +17,17 @@ from jaxswarm.run.stopping import Status
 
 
 @functools.partial(jax.jit, static_argnames="constrained")
-def start(setup: Setup, seed: jax.Array, runs: jax.Array, constrained: bool) -> State:
-    """The first states of the runs with these indices."""
-    return jax.vmap(lambda run: generation.first_state(setup, seed, run, constrained))(runs)
+def start(setup: Setup, seed: jax.Array, runs: jax.Array, constrained: bool, methods: Any = None) -> State:
+    """The first states of the runs with these indices. `methods` is as for `advance`."""
+
+    def first(run: jax.Array, method: Any) -> State:
+        return generation.first_state(_with_method(setup, method), seed, run, constrained)
+
+    return jax.vmap(first)(runs, methods)
+
+
+def _with_method(setup: Setup, method: Any) -> Setup:
+    return setup if method is None else setup.replace(method=method)
 
 
 def unless_stopped(before: State, after: State) -> State:
@@ -27,14 +35,17 @@ def unless_stopped(before: State, after: State) -> State:
     return after._replace(tally=select(before.tally.status == Status.RUNNING, after.tally, before.tally))
 
 
-def advance(setup: Setup, objective: Objective, states: State, steps: Any, recording: Recording) -> tuple[State, Any]:
+def advance(
+    setup: Setup, objective: Objective, states: State, steps: Any, recording: Recording, methods: Any = None
+) -> tuple[State, Any]:
     """Take up to `steps` steps, or with None as many as it takes, until every run has stopped.
 
     Returns the states and a log with `(runs, recording.rows, ...)` leaves. The loop is outside the `vmap`.
+    `methods` gives each run its own settings: it is the setup's method, with an axis of runs on every leaf.
     """
 
-    def step(state: State) -> tuple[State, Any]:
-        stepped, info = generation.step(setup, state, objective)
+    def step(state: State, method: Any) -> tuple[State, Any]:
+        stepped, info = generation.step(_with_method(setup, method), state, objective.on_batch)
         return unless_stopped(state, stepped), recording.row(state, info)
 
     def unfinished(carry: tuple[jax.Array, State, Any]) -> jax.Array:
@@ -44,7 +55,7 @@ def advance(setup: Setup, objective: Objective, states: State, steps: Any, recor
 
     def body(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
         taken, states, log = carry
-        states, row = layout.step_in_memory_order(jax.vmap(step), states)
+        states, row = layout.step_in_memory_order(lambda states: jax.vmap(step)(states, methods), states)
         log = jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, taken, 1), log, row)
         return taken + 1, states, log
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import positive_number, whole_number
+from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.methods.registry import DEFAULT
@@ -26,7 +26,7 @@ from jaxswarm.run.result import Result
 from jaxswarm.run.setup import build_setup
 from jaxswarm.run.stopping import Limits
 from jaxswarm.run.storage import PathLike
-from jaxswarm.run.workers import Workers
+from jaxswarm.run.workers import SHARDS, Workers
 
 
 def minimize(
@@ -50,6 +50,7 @@ def minimize(
     record: str | None = "auto",
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    shard: str = "runs",
     maximize: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`. Ctrl-C returns the best so far.
@@ -82,6 +83,8 @@ def minimize(
             is "best", unless runs x batches would pass four million.
         progress: whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.
         checkpoint: a file that is saved as the run goes, and resumed from if it exists.
+        shard: what several devices divide among them: the "runs", or the "evaluations" of each batch, which suits
+            one large swarm or a costly objective. Under `jax.distributed`, every process then makes the same call.
         maximize: look for the largest value, as `maximize` does.
 
     >>> import jax.numpy as jnp
@@ -100,6 +103,12 @@ def minimize(
     setup = build_setup(method, bounds, limits, **options, on_host=on_host, savable=checkpoint is not None)
     runs = None if runs is None else whole_number("runs", runs, 1)
     objective = None if on_host else stage_objective(fun, rules, args, setup.point_like())
+    if known_name("shard", shard, SHARDS) == "evaluations":
+        if objective is None:
+            raise TypeError('shard="evaluations" needs a compiled objective. Give js.host an executor instead')
+        if checkpoint is not None and jax.process_count() > 1:
+            raise ValueError('shard="evaluations" over several processes cannot take a checkpoint')
+        objective = objective.over(jax.devices())
     setup, polish_within = plan_polish(polish, setup, None if is_noisy(fun) else objective)
     recording = plan_recording(record, setup, runs or 1)
     job = Job(setup, objective, draws.seed_words(seed), runs, bool(rules), recording, polish_within)

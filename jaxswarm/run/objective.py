@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.core.staging import Staged, stage
 from jaxswarm.run.constraints import Constraint
 
@@ -143,9 +144,29 @@ class Objective(PyTree):
 
     staged: Staged
     numbers: list[Any]
+    mesh: Mesh | None = static(default=None)  # the devices that share each batch's evaluations
 
     def __call__(self, key: jax.Array, x: Any) -> Fitness:
         return self.staged(key, x, jax.lax.stop_gradient(self.numbers))
+
+    def over(self, devices: list[Any]) -> "Objective":
+        """The same, with each batch's evaluations shared among these devices."""
+        return self.replace(mesh=Mesh(devices, ("points",))) if len(devices) > 1 else self
+
+    def on_batch(self, keys: jax.Array, points: Any) -> Fitness:
+        if self.mesh is None:
+            return jax.vmap(self)(keys, points)
+        count, share = len(keys), -(-len(keys) // self.mesh.size)
+
+        def own_share(objective: Objective, batch: Any) -> Fitness:
+            # Copies of the last point fill up the last shares.
+            rows = jnp.minimum(jax.lax.axis_index("points") * share + jnp.arange(share), count - 1)
+            fitness = jax.vmap(objective)(*take(batch, rows))
+            return take(jax.lax.all_gather(fitness, "points", tiled=True), slice(count))
+
+        whole = PartitionSpec()
+        shared = jax.shard_map(own_share, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return shared(self, (keys, points))
 
 
 def stage_objective(fun: Any, constraints: tuple[Constraint, ...], args: tuple[Any, ...], like: Any) -> Objective:

@@ -95,7 +95,7 @@ class Optimizer(PyTree):
         def evaluate(key: jax.Array, x: Any) -> Fitness:
             return fitness_at(fun, rules, draws.as_key(key), x, as_args(args))
 
-        return generation.step(self._setup, state, evaluate)
+        return generation.step(self._setup, state, jax.vmap(evaluate))
 
     def result(self, state: State) -> Result:
         """The best point so far, and the counts."""

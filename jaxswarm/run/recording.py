@@ -1,14 +1,13 @@
 """What is kept of each generation, and how it becomes a `History`."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxswarm.core.checks import known_name
+from jaxswarm.core.machine import host_memory
 from jaxswarm.core.pytree import array_module
 from jaxswarm.run.generation import Info, State
 from jaxswarm.run.result import History, Result
@@ -30,11 +29,12 @@ class Recording(NamedTuple):
     def row(self, state: State, info: Info) -> dict[str, jax.Array]:
         """The log's entry for the step that evaluated `state.batch`."""
         entry = {"fun": info.fun, "x": state.batch, "values": info.values}
+        entry["feasible"] = jnp.where(info.violation > 0, jnp.nan, info.fun)
         return {name: entry[name] for name in _FIELDS[self.kind]}
 
     def shapes(self, setup: Setup, runs: int, rows: int) -> dict[str, jax.ShapeDtypeStruct]:
         size, dtype = setup.batch_size, setup.space.box.low.dtype
-        entry = {"fun": (), "x": (size, setup.space.box.dim), "values": (size,)}
+        entry = {"fun": (), "feasible": (), "x": (size, setup.space.box.dim), "values": (size,)}
         return {name: jax.ShapeDtypeStruct((runs, rows, *entry[name]), dtype) for name in _FIELDS[self.kind]}
 
     def nbytes(self, setup: Setup, runs: int, rows: int) -> int:
@@ -61,7 +61,7 @@ class Recording(NamedTuple):
         return History(nfev=xp.where(last, result.nfev[:, None], (source + 1) * setup.batch_size), **padded)
 
 
-_FIELDS = {None: (), "best": ("fun",), "swarm": ("fun", "x", "values")}
+_FIELDS = {None: (), "best": ("fun",), "swarm": ("fun", "x", "values"), "feasible": ("feasible",)}
 
 
 def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
@@ -75,21 +75,10 @@ def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
     if rows is None:
         raise TypeError("a history's length must be known: make the budget static, or pass record=None")
     recording = Recording(kind, rows)
-    size, memory = recording.nbytes(setup, runs, rows), _memory()
+    size, memory = recording.nbytes(setup, runs, rows), host_memory()
     if 3 * size > memory:  # it is copied twice on its way into the result
         raise ValueError(
             f"record={kind!r} would take {size / 2**30:,.1f} GiB, more than a third of this machine's "
             f"{memory / 2**30:,.1f} GiB of memory. Record less, or lower the budget or the number of runs"
         )
     return recording
-
-
-def _memory() -> float:
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say
-        return math.inf
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container, or no limit on it
-        return physical

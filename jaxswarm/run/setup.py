@@ -76,7 +76,7 @@ def build_setup(
         )
     facts = (chosen, (space.names, space.codings), limits, (points, start), maximize)
     return Setup(
-        _prepared(chosen),
+        prepared(chosen),
         space,
         start,
         points,
@@ -93,7 +93,7 @@ def _digest(value: Any) -> int:
         return 0
 
 
-def _prepared(method: Method) -> Method:
+def prepared(method: Method) -> Method:
     """Cast a method's numbers to the working precision, and trace its functions of the generation count."""
 
     def prepare(leaf: Any) -> Any:

@@ -1,7 +1,6 @@
 """Spread a batch of runs over the local devices, or over the cores of a single CPU device."""
 
 import functools
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,12 +9,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.machine import cores, usable_devices
 from jaxswarm.run import loop
 from jaxswarm.run.generation import State, fitness_of
 from jaxswarm.run.objective import Objective
+from jaxswarm.run.processes import exchange
 from jaxswarm.run.recording import Recording
 from jaxswarm.run.setup import Setup
-from jaxswarm.run.stopping import Tally
+from jaxswarm.run.stopping import Status, Tally
+
+SHARDS = ("runs", "evaluations")
 
 _MOST_STEPS = 2**24
 _BY_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
@@ -52,25 +55,27 @@ class Workers:
 
     Several devices take one group, sharded. One CPU device leaves cores idle on loops this small, so there
     each core's thread takes a group. Copies of the last run fill the groups up, and are dropped on the way out.
+    Where the objective shares out its evaluations instead, each of its devices holds every run.
     """
 
     def __init__(self, setup: Setup, objective: Objective, runs: int, recording: Recording) -> None:
-        devices = jax.local_devices() if jax.default_device.value is None else []
-        threaded = len(devices) <= 1 and jax.default_backend() == "cpu"
-        share = -(-runs // max(_cores() if threaded else len(devices), 1))
+        self._replicas = objective.mesh
+        devices = [] if self._replicas else usable_devices()
+        threaded = len(devices) == 1 and devices[0].platform == "cpu"
+        share = -(-runs // max(cores() if threaded else len(devices), 1))
         count = -(-runs // share)
         self._mesh = Mesh(devices[:count], ("runs",)) if count > 1 and not threaded else None
         self._groups = np.split(np.minimum(np.arange(share * count), runs - 1), count if threaded else 1)
         self._runs, self._recording = runs, recording.for_chunks(setup, runs)
-        self._shared = jax.device_put((setup, objective), self._sharding(_SHARED))
-        self._function = _compiled_for_one_core if threaded and 2 * count > _cores() else _compiled
+        self._shared = self._placed((setup, objective), _SHARED)
+        self._function = _compiled_for_one_core if threaded and 2 * count > cores() else _compiled
         self._program: Any = None
         self.longest = self._recording.rows if recording.kind else _MOST_STEPS
 
     def place(self, states: State) -> list[State]:
         """Share out NumPy states, and compile for them: other threads would not see the caller's JAX settings."""
         groups = [jax.tree.map(lambda leaf, runs=runs: leaf[runs], states) for runs in self._groups]
-        groups = jax.device_put(groups, self._sharding(_BY_RUN))
+        groups = self._placed(groups, _BY_RUN)
         lowered = self._function.lower(*self._shared, groups[0], np.int32(0), self._recording, self._mesh)
         self._program = lowered.compile()
         return groups
@@ -100,9 +105,23 @@ class Workers:
         """A compiled chunk is all or nothing."""
         return tallies
 
-    def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
-        return None if self._mesh is None else NamedSharding(self._mesh, spec)
+    def agreed(self, status: Status, steps: int) -> tuple[Status, int]:
+        """Processes that share the evaluations must stop together and take equal chunks, whatever their clocks say."""
+        if self._replicas is None or not self._replicas.is_multi_process:
+            return status, steps
+        own = np.array([status, steps], np.int64).tobytes()
+        votes = np.array([np.frombuffer(vote, np.int64) for vote in exchange(own)])
+        return Status(votes[:, 0].max()), int(votes[:, 1].min())
+
+    def _placed(self, tree: Any, spec: PartitionSpec) -> Any:
+        if self._replicas:
+            return replicated(tree, self._replicas)
+        return jax.device_put(tree, None if self._mesh is None else NamedSharding(self._mesh, spec))
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def replicated(tree: Any, mesh: Mesh) -> Any:
+    """A copy on each device. `device_put` would compare the processes' values, and take NaN for a difference."""
+    sharding = NamedSharding(mesh, _SHARED)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, lambda _: jax.device_put(leaf)), tree
+    )
