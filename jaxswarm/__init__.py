@@ -28,6 +28,9 @@ from jaxswarm.run.storage import restore, save
 
 if TYPE_CHECKING:
     from jaxswarm.studies.audit import audit
+    from jaxswarm.studies.plan import plan
+    from jaxswarm.studies.results import load
+    from jaxswarm.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -53,6 +56,7 @@ __all__ = [
     "geometric",
     "host",
     "linear",
+    "load",
     "maximize",
     "method",
     "method_names",
@@ -60,6 +64,7 @@ __all__ = [
     "mqpso",
     "noisy",
     "parts",
+    "plan",
     "problem",
     "problem_names",
     "pso",
@@ -68,16 +73,17 @@ __all__ = [
     "restore",
     "save",
     "scipy_method",
+    "sweep",
 ]
 
 # These need pandas and SciPy's statistics, which are slow to import.
-_ON_DEMAND = {"audit": "jaxswarm.studies.audit"}
+_ON_DEMAND = {"audit": "audit", "load": "results", "plan": "plan", "sweep": "sweep"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'jaxswarm' has no attribute {name!r}")
-    return getattr(importlib.import_module(_ON_DEMAND[name]), name)
+    return getattr(importlib.import_module(f"jaxswarm.studies.{_ON_DEMAND[name]}"), name)
 
 
 def __dir__() -> list[str]:

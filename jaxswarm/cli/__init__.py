@@ -16,6 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError) as error:
         print(f"jaxswarm: error: {error}", file=sys.stderr)
         return 2
+    except commands.CellsFailed as error:
+        print(f"jaxswarm: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("jaxswarm: interrupted", file=sys.stderr)
         return 130
@@ -26,6 +29,17 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxswarm", description=jaxswarm.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxswarm {jaxswarm.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = subparsers.add_parser("run", help="run a study, or what is missing of it")
+    run.set_defaults(command=commands.run)
+    run.add_argument("study", help="a TOML file; any MODULE:OBJECT that it names is imported and run")
+    run.add_argument("--out", metavar="DIR", help="save the runs here; those that it holds are not run again")
+    run.add_argument("--dry-run", action="store_true", help="only count cells, programs, evaluations and memory")
+    job = run.add_argument_group("several hosts", "Start the same command on each. The first process writes.")
+    job.add_argument("--distributed", action="store_true", help="let JAX find the others, under Slurm or on a TPU pod")
+    job.add_argument("--coordinator", metavar="HOST:PORT", help="or give the first process's address, with:")
+    job.add_argument("--processes", type=int, metavar="N", help="the number of processes")
+    job.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
     reproduce = subparsers.add_parser("reproduce", help="run a paper's study, and compare with its tables")
     reproduce.set_defaults(command=commands.reproduce)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import shlex
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import jax
 import pandas as pd
 
+from jaxswarm.cli.job import join_job
 from jaxswarm.cli.methods import method_from_arguments
-from jaxswarm.cli.progress import progress
 from jaxswarm.core.checks import known_name
 from jaxswarm.core.files import written_atomically
 from jaxswarm.methods.registry import RECIPES
@@ -18,16 +19,23 @@ from jaxswarm.papers import comparison, verdicts
 from jaxswarm.papers.figures import save_figures
 from jaxswarm.papers.paper import NAMES, load_paper
 from jaxswarm.problems.registry import problem, problem_names
+from jaxswarm.run.processes import together
 from jaxswarm.studies.audit import audit as run_audit
-from jaxswarm.studies.sweep import run_cells
+from jaxswarm.studies.plan import plan
+from jaxswarm.studies.results import Results
+from jaxswarm.studies.source import read_source
+from jaxswarm.studies.study import Study, labelled, precision_of, read_study
+from jaxswarm.studies.sweep import run_study
 
 
 def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
     jax.config.update("jax_enable_x64", True)
     name = known_name("paper", paper, (*NAMES, "all"))
     papers = [load_paper(each, quick, seed) for each in (NAMES if name == "all" else [name])]
-    with progress() as report:
-        tables = run_cells([cell for each in papers for cell in each.cells], out, report)
+    cells = labelled([cell for each in papers for cell in each.cells])
+    title = papers[0].title if len(papers) == 1 else "The five papers"
+    tables = run_study(Study(cells, title, given={"reproduce": name, "quick": quick, "seed": seed}), out, True)
+    _refuse_failures(tables)
     compared = [comparison.compare(each, tables.runs) for each in papers]
     for each, rows in zip(papers, compared, strict=True):
         print(comparison.as_text(each, rows, tables.runs), end="\n\n")
@@ -40,6 +48,39 @@ def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
         for each in papers:
             save_figures(each, tables, Path(out) / "figures")
         print(f"\nSaved in {out}")
+
+
+def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
+    if out is None and not dry_run:
+        raise ValueError("run needs --out DIR for its results, or --dry-run")
+    if (precision := precision_of(*read_source(study))) is not None:
+        jax.config.update("jax_enable_x64", precision == "float64")
+    join_job(**job)
+    if dry_run:
+        _say(plan(study))
+        return
+    with together():
+        checked = read_study(study)
+    results = run_study(checked, out, progress=True)
+    _refuse_failures(results)
+    _say(f"Saved in {out}. For tables and plots, run: jaxswarm report {shlex.quote(str(out))}")
+
+
+class CellsFailed(Exception):
+    """Some cells failed, and the rest ran."""
+
+
+def _refuse_failures(results: Results) -> None:
+    if len(failed := results.failures):
+        lines = [f"  {row.variant} on {row.case}: {row.error}" for row in failed.head(20).itertuples()]
+        lines += [f"  and {len(failed) - len(lines)} more"] * (len(failed) > len(lines))
+        raise CellsFailed("\n".join([f"{len(failed)} cells failed, and the others finished:", *lines]))
+
+
+def _say(text: Any) -> None:
+    """Once for a whole job."""
+    if jax.process_index() == 0:
+        print(text)
 
 
 def audit(method: str, settings: list[str], out: str | None, **options: int) -> None:

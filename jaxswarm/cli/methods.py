@@ -1,27 +1,16 @@
 """A method as it is typed on the command line."""
 
-import os
-import pkgutil
-import sys
 import tomllib
 from typing import Any
 
 from jaxswarm.core.method import Method
-from jaxswarm.methods.registry import as_method
-from jaxswarm.studies.study import build_method
+from jaxswarm.studies.source import Place
+from jaxswarm.studies.variants import read_variant
 
 
 def method_from_arguments(name: str, assignments: list[str]) -> Method:
     """`name` is a registered name, or `module:object` for a method or for a function that builds one."""
-    settings = dict(map(_setting, assignments))
-    if ":" not in name:
-        return build_method(name, settings)
-    sys.path.append(os.getcwd())
-    try:
-        found = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot load {name}: {error}") from error
-    return found.replace(**settings) if isinstance(found, Method) else as_method(found(**settings))
+    return read_variant({"name": name} | dict(map(_setting, assignments)), Place(title="audit")).method
 
 
 def _setting(assignment: str) -> tuple[str, Any]:

@@ -17,7 +17,7 @@ from jaxswarm.parts import value_of
 from jaxswarm.run.generation import context_of
 from jaxswarm.run.optimizer import Optimizer
 from jaxswarm.studies import plots
-from jaxswarm.studies.folder import Tables
+from jaxswarm.studies.results import Results as Tables
 
 Figures = Iterator[tuple[str, Figure]]
 
@@ -65,14 +65,14 @@ def _sobol_points(paper: Paper, tables: Tables, n: int) -> Figures:
 def _beta(paper: Paper, tables: Tables, **labels: Any) -> Figures:
     """The beta that one real run uses, boosts included."""
     cell = matching(paper.cells, labels)[0]
-    optimizer = Optimizer(**cell.optimizer_options())
+    optimizer = Optimizer(cell.variant.method, cell.case.bounds, **cell.case.limits._asdict())
     setup: Any = optimizer._setup
 
     def step(state: Any, _: None) -> tuple[Any, jax.Array]:
-        state, _info = optimizer.step(state, cell.build_problem())
+        state, _info = optimizer.step(state, cell.case.fun)
         return state, value_of(setup.method.motion.beta, context_of(setup, state.tally, state.tolerance))
 
-    _, beta = jax.lax.scan(step, optimizer.init(cell.seed), length=cell.options["max_generations"])
+    _, beta = jax.lax.scan(step, optimizer.init(cell.seed), length=cell.case.limits.max_generations)
     figure, (axes,) = _panels(1)
     axes.plot(beta)
     axes.set(xlabel="generation", ylabel="beta", yscale="log", title=f"{cell.method} on {cell.problem}, one run")
@@ -81,8 +81,8 @@ def _beta(paper: Paper, tables: Tables, **labels: Any) -> Figures:
 
 def _landscapes(paper: Paper, tables: Tables) -> Figures:
     for cell in {cell.problem: cell for cell in paper.cells}.values():
-        problem, (figure, panels) = cell.build_problem(), _panels(2)
-        bounds = np.asarray(cell.optimizer_options()["bounds"], float)
+        problem, (figure, panels) = cell.case.fun, _panels(2)
+        bounds = np.asarray(cell.case.bounds, float)
         plots.landscape(problem, bounds, panels[0]).set_title(f"{cell.problem}: the whole box")
         near = np.asarray(problem.x_opt)[:, None] + bounds / 20
         plots.landscape(problem, near, panels[1]).set_title("near the optimum")

@@ -11,6 +11,7 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 from jaxswarm.core.checks import known_name
+from jaxswarm.studies.source import Place
 from jaxswarm.studies.study import Cell, expand
 
 NAMES = ("som-qpso", "sm-pso", "inertia-constriction", "mqpso", "essqga")
@@ -41,7 +42,7 @@ def load_paper(name: str, quick: bool = False, seed: int = 0) -> Paper:
     """A paper's cells and printed figures: all of them, or the few that are quick."""
     name = known_name("paper", name, NAMES)
     data = tomllib.loads((resources.files("jaxswarm.papers") / f"data/{name}.toml").read_text(encoding="utf-8"))
-    every = expand(data["study"] | {"seed": seed})
+    every = expand(data["study"] | {"seed": seed}, Place()).cells
     cells = matching(every, data["quick"] if quick else {})
     printed, controls = [], {}
     for table in data["tables"]:

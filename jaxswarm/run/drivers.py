@@ -23,7 +23,7 @@ from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
 from jaxswarm.run.workers import Workers
 
-_CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
+CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
 
 _results = jax.jit(jax.vmap(result_of, (None, 0)))
 
@@ -33,6 +33,13 @@ _results = jax.jit(jax.vmap(result_of, (None, 0)))
 def _polished_results(setup: Setup, objective: Objective, budget: Any, tally: Tally, key: jax.Array) -> Result:
     tally, gradients = polished(setup, objective, budget, tally, key)
     return result_of(setup, tally).replace(njev=gradients)
+
+
+def results_of(setup: Setup, objective: Any, polish_within: Any, tallies: Tally, keys: jax.Array) -> Result:
+    """The results of a batch of runs, after their polish if there is one."""
+    if polish_within is None:
+        return _results(setup, tallies)
+    return _polished_results(setup, objective, polish_within, tallies, keys)
 
 
 class Job(NamedTuple):
@@ -52,9 +59,7 @@ class Job(NamedTuple):
         return loop.start(self.setup, self.seed, np.arange(self.size, dtype=np.int32), self.constrained)
 
     def results(self, tallies: Tally, keys: jax.Array, finished: bool) -> Result:
-        if self.polish_within is None or not finished:
-            return _results(self.setup, tallies)
-        return _polished_results(self.setup, self.objective, self.polish_within, tallies, keys)
+        return results_of(self.setup, self.objective, self.polish_within if finished else None, tallies, keys)
 
     def shaped(self, result: Result) -> Result:
         return result if self.runs else jax.tree.map(lambda leaf: leaf[0], result)
@@ -129,7 +134,7 @@ class ChunkedRun:
                 stopped = watch.callback and self._callback_stops(watch.callback, tallies)
                 late = time.monotonic() >= watch.deadline
                 status = Status.CALLBACK if stopped else Status.MAX_TIME if late else Status.RUNNING
-                affordable = steps * min(_CHUNK_SECONDS, watch.deadline - now) / max(now - began, 1e-6)
+                affordable = steps * min(CHUNK_SECONDS, watch.deadline - now) / max(now - began, 1e-6)
                 steps = 1 if watch.callback else max(1, min(int(affordable), self._workers.longest))
                 status, steps = self._workers.agreed(status, steps)
                 if status != Status.RUNNING:

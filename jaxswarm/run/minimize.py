@@ -19,7 +19,7 @@ from jaxswarm.run.constraints import read_constraints
 from jaxswarm.run.drivers import ChunkedRun, Job, Watch, run_whole
 from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.identity import function_name
-from jaxswarm.run.objective import Host, as_args, is_noisy, own_constraints, stage_objective
+from jaxswarm.run.objective import as_args, is_noisy, own_constraints, runs_on_host, stage_objective
 from jaxswarm.run.polish import plan_polish
 from jaxswarm.run.recording import plan_recording
 from jaxswarm.run.result import Result
@@ -97,7 +97,7 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}")
     args = as_args(args)
     rules = read_constraints(own_constraints(fun) if constraints is None else constraints)
-    on_host = any(isinstance(each, Host) for each in (fun, *(rule.function for rule in rules)))
+    on_host = runs_on_host(fun, rules)
     limits = Limits(max_generations, max_evaluations, target, patience)
     options = {"x0": x0, "init_bounds": init_bounds, "maximize": maximize}
     setup = build_setup(method, bounds, limits, **options, on_host=on_host, savable=checkpoint is not None)

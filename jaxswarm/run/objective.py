@@ -83,6 +83,10 @@ def is_noisy(fun: Any) -> bool:
     return isinstance(fun, Noisy) or (isinstance(fun, Host) and fun.noisy)
 
 
+def runs_on_host(fun: Any, constraints: tuple[Constraint, ...]) -> bool:
+    return any(isinstance(each, Host) for each in (fun, *(constraint.function for constraint in constraints)))
+
+
 def own_constraints(fun: Any) -> Any:
     inner = fun.fun if isinstance(fun, Host) else fun
     return inner.constraints if isinstance(inner, Problem) else None
@@ -101,7 +105,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
 
 def fitness_at(fun: Any, constraints: tuple[Constraint, ...], key: Any, x: Any, args: tuple[Any, ...]) -> Fitness:
     """The objective and the violation at one point, as JAX scalars in the working precision."""
-    if any(isinstance(each, Host) for each in (fun, *(constraint.function for constraint in constraints))):
+    if runs_on_host(fun, constraints):
         raise TypeError("js.host cannot run inside jit, vmap or step. Call minimize plainly, or use ask and tell")
     with _explained("the objective"):
         value = fun.fun(key, x, *args) if isinstance(fun, Noisy) else _checked(fun)(x, *args)

@@ -55,6 +55,12 @@ def plan_polish(asked: bool | None, setup: Setup, objective: Objective | None) -
     return setup.replace(limits=setup.limits._replace(max_evaluations=search)), budget
 
 
+def allowance(spent: Any, budget: Any) -> Any:
+    """The evaluations that a polish may take after a search that took `spent`."""
+    xp = array_module((spent, budget))
+    return xp.minimum(budget - spent, xp.maximum(spent // round(1 / _SHARE - 1), _ENOUGH))
+
+
 def _obstacle(setup: Setup, objective: Objective | None) -> str | None:
     if objective is None:
         return "the objective is noisy or runs outside JAX"
@@ -77,7 +83,7 @@ def polished(setup: Setup, objective: Objective, budget: Any, tally: Tally, key:
     import optax  # slow to import, and needed nowhere else
 
     setup, key = jax.lax.stop_gradient(setup), draws.fold_in(key, -1)
-    allowed = jnp.minimum(budget - tally.nfev, jnp.maximum(tally.nfev // round(1 / _SHARE - 1), _ENOUGH))
+    allowed = allowance(tally.nfev, budget)
     box, lbfgs = setup.space.box, optax.scale_by_lbfgs()
     free = ~setup.space.discrete & (box.width > 0)
     width, eps = jnp.where(free, box.width, 1), jnp.finfo(box.width.dtype).eps

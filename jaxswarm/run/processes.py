@@ -1,5 +1,8 @@
 """Messages between the processes of a `jax.distributed` job. A lone process talks to itself."""
 
+import contextlib
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
@@ -10,9 +13,27 @@ def exchange(message: bytes) -> list[bytes]:
         return [message]
     from jax.experimental.multihost_utils import process_allgather
 
-    sizes = process_allgather(np.array([len(message)], np.int32))[:, 0].tolist()
+    def gathered(row: np.ndarray) -> np.ndarray:
+        try:
+            return process_allgather(row)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            raise ConnectionError(f"lost touch with another process of the job: {error}") from error
+
+    sizes = gathered(np.array([len(message)], np.int32))[:, 0].tolist()
     if not any(sizes):
         return [b""] * len(sizes)
     room = 1 << max(*sizes, 4096).bit_length()  # each new size is a compile
-    rows = process_allgather(np.frombuffer(message.ljust(room, b"\0"), np.uint8))
+    rows = gathered(np.frombuffer(message.ljust(room, b"\0"), np.uint8))
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """An error in any process is raised in all, so that none is left waiting. There must be no exchange inside."""
+    try:
+        yield
+    except Exception as error:
+        exchange(f"process {jax.process_index()} stopped with {type(error).__name__}: {error}".encode())
+        raise
+    for message in filter(None, exchange(b"")):
+        raise ChildProcessError(message.decode())

@@ -43,11 +43,8 @@ def _advance(
 
 _compiled = jax.jit(_advance, static_argnames=("recording", "mesh"))
 # With a group on every core, splitting each kernel over the cores as well only adds waiting.
-_compiled_for_one_core = jax.jit(
-    _advance,
-    static_argnames=("recording", "mesh"),
-    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512},
-)
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+_compiled_for_one_core = jax.jit(_advance, static_argnames=("recording", "mesh"), compiler_options=ONE_CORE)
 
 
 class Workers:

@@ -1,13 +1,16 @@
 import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxswarm as js
-from jaxswarm.studies import sweep
-from jaxswarm.studies.study import expand
+from jaxswarm import parts
+from jaxswarm.studies import blocks, scheduling
 
+BOX = [(-1, 2)] * 3
 STUDY = {
     "runs": 4,
     "seed": 3,
@@ -21,31 +24,157 @@ STUDY = {
 
 
 def test_a_row_for_each_run_on_disk_equal_to_minimize(tmp_path):
-    tables = sweep.run_cells(expand(STUDY), tmp_path)
+    results = js.sweep(STUDY, tmp_path)
     rows = pd.read_parquet(tmp_path / "runs")
-    assert len(rows) == len(tables.runs) == 12
+    assert len(rows) == len(results.runs) == 12
     method = js.qpso(8, beta=0.75)
-    direct = js.minimize(js.problem("sphere", 3), [(-1, 2)] * 3, method=method, runs=4, seed=3, max_generations=10)
+    direct = js.minimize(js.problem("sphere", 3), BOX, method=method, runs=4, seed=3, max_generations=10)
     np.testing.assert_array_equal(rows[rows["beta"] == 0.75].sort_values("run")["fun"], direct.fun)
     assert set(rows[rows["boundary"] == "reflect"]["population"]) == {40}
     assert json.loads((tmp_path / "study.json").read_text())["precision"] == "float32"
 
-
-def test_finished_cells_are_reused(tmp_path, monkeypatch):
-    first = sweep.run_cells(expand(STUDY), tmp_path)
-    monkeypatch.delattr(sweep, "minimize")
-    pd.testing.assert_frame_equal(sweep.run_cells(expand(STUDY), tmp_path).runs, first.runs)
-
-
-def test_another_studys_folder_is_refused_untouched(tmp_path):
-    sweep.run_cells(expand(STUDY), tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    with pytest.raises(ValueError, match="not part of this study"):
-        sweep.run_cells(expand(STUDY | {"seed": 4}), tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+    chosen = js.load(tmp_path).select(beta=0.75)
+    np.testing.assert_array_equal(chosen.curves["fun"], direct.history.fun.ravel())
+    np.testing.assert_array_equal(chosen.curves["nfev"], direct.history.nfev.ravel())
+    np.testing.assert_array_equal(np.stack(chosen.points["x"]), direct.x)
+    assert results.cells["variant"].tolist() == ["qpso beta=0.6", "qpso beta=0.75", "pso"]
+    for table in ("runs", "curves", "cells"):
+        pd.testing.assert_frame_equal(getattr(js.sweep(STUDY), table), getattr(js.load(tmp_path), table))
 
 
-def test_a_bad_cell_is_refused_before_any_work(tmp_path):
-    with pytest.raises(ValueError, match="beta"):
-        sweep.run_cells(expand(STUDY | {"methods": [{"name": "qpso", "beta": [1, -1]}]}), tmp_path / "out")
-    assert not list(tmp_path.iterdir())
+def test_long_runs_that_stop_and_polish_match_minimize(x64):
+    options = {"runs": 3, "max_evaluations": 5000}
+    problems = [{"name": "rosenbrock", "dim": 3, "shift": 5, "rotate": 6, "target_error": 1e-20}, "spring"]
+    results = js.sweep({"methods": "auto", "problems": problems, **options})
+    valley, spring = js.problem("rosenbrock", 3).shifted(5).rotated(6), js.problem("spring")
+    for problem, target in ((valley, 1e-20), (spring, None)):
+        direct = js.minimize(problem, problem.bounds, target=target, **options)
+        chosen = results.select(problem=problem.name)
+        for field in ("nfev", "nit", "status", "success"):
+            np.testing.assert_array_equal(chosen.runs[field], getattr(direct, field))
+        np.testing.assert_allclose(chosen.runs["fun"], direct.fun, rtol=1e-6, atol=1e-20)
+        for run, curve in chosen.curves.dropna().groupby("run"):
+            expected = direct.history.fun[run][np.searchsorted(direct.history.nfev[run], curve["nfev"])]
+            np.testing.assert_allclose(curve["fun"], expected, rtol=1e-6, atol=1e-20)
+            assert (curve["fun"].diff().dropna() <= 0).all()  # an infeasible best would be lower
+    assert (results.runs["nfev"] <= 5000).all()
+
+
+def test_numeric_settings_and_instances_share_one_program(compiles):
+    def study(betas, shifts):
+        problems = {"name": "ackley", "dim": 5, "shift": shifts}
+        methods = {"name": "qpso", "population": 7, "beta": betas}
+        return {"runs": 6, "max_generations": 5, "methods": methods, "problems": problems}
+
+    js.sweep(study([0.5, 0.6, 0.7], [1, 2]))
+    compiles.clear()
+    results = js.sweep(study(np.array([0.8, 0.9, 1.0]), range(3, 5)))
+    assert not compiles
+    assert results.runs["fun"].nunique() == 36
+    found = js.plan(study([0.5, 0.6, 0.7], [1, 2]))
+    assert (found.cells, found.runs, found.programs, found.evaluations) == (6, 36, 1, results.runs["nfev"].sum())
+
+
+def test_blocks_fit_the_memory_and_change_no_figure(monkeypatch, x64):
+    study = STUDY | {"runs": 7, "methods": STUDY["methods"][0]}
+    whole, roomy = js.sweep(study), js.plan(study)
+    monkeypatch.setattr(scheduling, "host_memory", lambda: roomy.memory * roomy.workers)
+    assert js.plan(study).memory <= max(roomy.memory / 2, roomy.memory / -(-14 // roomy.workers))
+    pd.testing.assert_frame_equal(js.sweep(study).runs, whole.runs, rtol=1e-9)
+
+
+def test_an_objectives_own_memory_counts():
+    data = np.ones(10**5, np.float32)
+    problem = {"name": lambda x: jnp.sort(jnp.sin(x[0] * data)).sum(), "bounds": [(0, 1)]}
+    assert js.plan({"runs": 1, "methods": "pso", "problems": problem}).memory > 40 * data.nbytes
+
+
+class Drift(parts.Motion):
+    run: float = 0.0
+
+    def move(self, state, particles, key, context):
+        return particles.current.x + self.run, state
+
+
+def test_a_users_own_method_objective_and_space():
+    def loss(x, centre):
+        return (x["a"] - centre) ** 2 + x["n"]
+
+    def drifting(run):
+        return parts.Swarm(Drift(run), population=5)
+
+    space, limit = {"a": (0, 9), "n": js.Integer(1, 3)}, lambda x, centre: 1 - x["a"]
+    problem = {"bounds": space, "args": [4.0], "constraints": limit, "f_opt": 1}
+    results = js.sweep(
+        {
+            "runs": 2,
+            "max_generations": 6,
+            "methods": [{"name": drifting, "run": [0.0, 0.5]}, {"name": js.pso(5), "label": "mine"}],
+            "problems": [{"name": loss, **problem}, {"name": loss, "label": "outside", "host": True, **problem}],
+        }
+    )
+    assert results.cells["variant"].tolist() == ["drifting run=0", "drifting run=0.5", "mine"] * 2
+    assert results.settings == ["population", "method_run"]
+    inside, outside = (results.select(problem=name).runs["fun"] for name in ("loss", "outside"))
+    np.testing.assert_allclose(inside, outside, rtol=1e-5)
+    direct = js.minimize(loss, space, method=drifting(0.5), args=4.0, constraints=limit, runs=2, max_generations=6)
+    np.testing.assert_allclose(inside[2:4], direct.fun, rtol=1e-6)
+
+
+def test_a_failing_cell_is_reported_and_sinks_no_other(tmp_path):
+    broken = [True]
+
+    def untraceable(x):
+        if broken and len(x) == 2:
+            raise KeyError("no model for two")
+        return x.sum()
+
+    def check(x):
+        if broken and (x == 2).all():
+            raise ArithmeticError("in the corner")
+        return x.sum()
+
+    def fragile(x):
+        return jax.pure_callback(check, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    def drifting(step):
+        return parts.Swarm(Drift(step), population=4, boundary="clip")
+
+    problems = [{"name": untraceable, "dim": [2, 3], "bounds": [0, 2]}, {"name": fragile, "dim": 3, "bounds": [0, 2]}]
+    study = {"runs": 2, "max_generations": 3, "methods": {"name": drifting, "step": [0, 5]}, "problems": problems}
+    with pytest.warns(RuntimeWarning, match="3 cells failed.*no model for two"):
+        js.sweep(study, tmp_path)
+    results = js.load(tmp_path)
+    assert results.cells["done"].tolist() == [0, 0, 2, 2, 2, 0]
+    assert "in the corner" in results.failures["error"].iloc[-1]
+    assert list(js.plan(study).errors) == [f"drifting step={step} on untraceable 2-D" for step in (0, 5)]
+
+    broken.clear()
+    assert len(js.sweep(study, tmp_path).runs) == 12
+    assert js.load(tmp_path).failures.empty
+
+
+@pytest.mark.parametrize("batches", [1, 64, 65, 1001, 10**8])
+def test_a_curve_spans_its_run(batches):
+    marks = blocks.curve_marks(batches)
+    assert (marks[0], marks[-1]) == (0, batches - 1)
+    assert min(batches, 32) <= len(set(marks)) == len(marks) <= blocks.CURVE_POINTS
+
+
+def test_any_number_of_runs_on_several_devices(python):
+    code = """
+        import os, jax, jaxswarm as js
+        from jaxswarm.studies import blocks
+        used, run = set(), blocks.Runner.run
+        def spied(self, block):
+            used.update(self._setup.start.low.devices())
+            return run(self, block)
+        blocks.Runner.run = spied
+        study = {"runs": 7, "max_generations": 20, "methods": {"name": "pso", "population": 5}, "problems": "ackley"}
+        for shard in os.environ["SHARD"].split():
+            used.clear()
+            print(js.sweep(study | {"shard": shard}).runs["fun"].round(9).tolist())
+            assert len(used) == jax.device_count()
+    """
+    alone = python(code, SHARD="runs", JAX_ENABLE_X64="1")
+    assert python(code, SHARD="runs evaluations", JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1") == alone * 2

@@ -1,0 +1,69 @@
+"""Entries whose lists are the axes of a grid, and labels that tell the grid's points apart."""
+
+import collections
+import itertools
+import math
+import numbers
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxswarm.parts.schedules import FromCount, Linear
+
+_NEVER_AXES = ("bounds", "init_bounds", "args", "constraints", "operators")
+
+
+def size(entry: Mapping[str, Any]) -> int:
+    return math.prod(map(len, _axes(entry)))
+
+
+def points(entry: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    for values in itertools.product(*_axes(entry)):
+        yield dict(zip(entry, values, strict=True))
+
+
+def _axes(entry: Mapping[str, Any]) -> list[Sequence[Any]]:
+    axes: list[Sequence[Any]] = []
+    for key, value in entry.items():
+        if key not in _NEVER_AXES and isinstance(value, np.ndarray | jax.Array | np.generic):
+            value = value.tolist()
+        axes.append(value if key not in _NEVER_AXES and isinstance(value, list | tuple | range) else [value])
+        if not axes[-1]:
+            raise ValueError(f"{key} is an empty list, which leaves nothing to run")
+    return axes
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_text(value: Any) -> str:
+    """A value as a table shows it, the same in every process."""
+    if is_number(value):
+        return f"{value:.12g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, Linear):
+        return f"{type(value).__name__.lower()}({as_text(value.start)}, {as_text(value.end)})"
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
+        return f"[{', '.join([*map(as_text, value[:4]), *['...'] * (len(value) > 4)])}]"
+    value = value.function if isinstance(value, FromCount) else value
+    return getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-f]+", "", str(value))
+
+
+def distinct_labels(stems: list[str], details: list[Mapping[str, Any]]) -> list[str]:
+    """Each stem, with those of its details that differ where the stem is shared, and a number if that is not enough."""
+    texts = [{key: as_text(value) for key, value in detail.items()} for detail in details]
+    counts, pairs = collections.Counter(stems), collections.Counter[tuple[str, str, str]]()
+    for stem, text in zip(stems, texts, strict=True):
+        pairs.update((stem, *pair) for pair in text.items())
+    labels, seen = [], collections.Counter[str]()
+    for stem, text in zip(stems, texts, strict=True):
+        differing = [f"{key}={value}" for key, value in text.items() if pairs[stem, key, value] < counts[stem]]
+        label = " ".join([stem, *differing])
+        seen[label] += 1
+        labels.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
+    return labels

@@ -1,0 +1,147 @@
+"""What `study.json` holds: the study, its cells with their labels, and where it ran."""
+
+import dataclasses
+import functools
+import math
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxswarm.core.machine import usable_devices
+from jaxswarm.run.generation import fitness_of
+from jaxswarm.studies.grid import as_text, is_number
+from jaxswarm.studies.scheduling import Group
+from jaxswarm.studies.study import Cell, Study
+
+FORMAT = "jaxswarm study"
+FORMAT_VERSION = 1
+
+OUTCOMES = pa.schema(
+    {
+        "run": pa.int64(),
+        "fun": pa.float64(),
+        "violation": pa.float64(),
+        "nfev": pa.int64(),
+        "nit": pa.int64(),
+        "success": pa.bool_(),
+        "status": pa.int64(),
+    }
+)
+_LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")
+_LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
+_TYPES = {"text": pa.string(), "integer": pa.int64(), "number": pa.float64()}
+_CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
+_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Manifest:
+    """Plain data, so that reading it runs no code."""
+
+    title: str
+    precision: str
+    device: str
+    versions: dict[str, str]
+    earlier: list[dict[str, Any]]  # other devices and versions on which some of the runs were made
+    study: Any  # as its author wrote it
+    columns: dict[str, str]  # the type of each label
+    settings: list[str]  # the labels that are settings of methods
+    cells: list[dict[str, Any]]  # labels, `runs`, and for a user's objective a `witness`
+
+    @functools.cached_property
+    def labels(self) -> pa.Table:
+        """A row for each cell."""
+        schema = pa.schema({name: _TYPES[kind] for name, kind in self.columns.items()})
+        return pa.Table.from_pylist(self.cells, schema)
+
+    def labelled(self, outcomes: pa.Table) -> pa.Table:
+        """Rows of runs, with every label of their cells in front."""
+        labels = self.labels.take(self.index_of(outcomes))
+        return pa.table(
+            [*labels.columns, *outcomes.select(OUTCOMES.names).columns], labels.schema.names + OUTCOMES.names
+        )
+
+    def index_of(self, rows: pa.Table) -> pa.ChunkedArray:
+        """Each row's place among the cells, or null."""
+        return pc.index_in(rows["cell"], self.labels["cell"])
+
+
+def manifest_of(study: Study, groups: list[Group]) -> Manifest:
+    witnesses = {group.case: group for group in groups if not group.case.built_in}
+    witnesses = {case: _witness(group) for case, group in witnesses.items()}
+    rows, settings = [], {"population": None}
+    for cell in study.cells:
+        own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
+        settings |= own
+        rows.append(_labels(cell) | {key: value for key, value in own.items() if value is not None})
+    columns = dict(_LABELS)
+    for name in dict.fromkeys([*(name for row in rows for name in row), *settings]):
+        if name not in columns:
+            numeric = all(is_number(row[name]) for row in rows if name in row)
+            columns[name] = "number" if numeric else "text"
+    plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
+    cells = [
+        {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
+        | {"runs": cell.runs, "witness": witnesses.get(cell.case)}
+        for cell, row in zip(study.cells, rows, strict=True)
+    ]
+    versions = {name: metadata.version(name) for name in ("jaxswarm", "jax", "jaxlib", "numpy")}
+    return Manifest(
+        title=study.title,
+        precision=jnp.result_type(float).name,
+        device=usable_devices()[0].device_kind,
+        versions={"python": platform.python_version()} | versions,
+        earlier=[],
+        study=_plain(study.given),
+        columns=columns,
+        settings=list(settings),
+        cells=cells,
+    )
+
+
+def _column(setting: str) -> str:
+    return f"method_{setting}" if setting in _RESERVED else setting
+
+
+def _labels(cell: Cell) -> dict[str, Any]:
+    case = cell.case
+    labels = {"cell": cell.id, "variant": cell.variant.label, "case": case.label, **cell.labels, "seed": cell.seed}
+    options = {name: case.options[name] for name in _CASE_COLUMNS if name in case.options}
+    return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
+
+
+def _witness(group: Group) -> Any:
+    """Code cannot be compared across processes, so an objective is known by its values at three fixed points."""
+    if group.objective is None or group.objective.staged.has_effects:
+        return None
+    low, high = map(np.asarray, group.setup.space.box)
+    fractions = np.arange(1, 3 * len(low) + 1).reshape(3, -1) * (math.sqrt(5) - 1) / 2 % 1
+    points = (low + fractions * (high - low)).astype(low.dtype)
+    setup = group.setup.replace(method=None)
+    return [str(value) for point in points for value in jax.tree.leaves(fitness_of(setup, group.objective, point))]
+
+
+def same_witness(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return True
+    values = np.array(first, float), np.array(second, float)
+    return len(first) == len(second) and bool(np.isclose(*values, rtol=1e-4, atol=0, equal_nan=True).all())
+
+
+def _plain(value: Any) -> Any:
+    """For JSON. What is not plain data becomes its description."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.size <= 1000:
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    keep = isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value))
+    return value if keep else as_text(value)

@@ -1,0 +1,128 @@
+"""A study as its author wrote it, in a TOML file or in Python, and the places in it that errors point to."""
+
+import codecs
+import contextlib
+import dataclasses
+import importlib
+import os
+import pkgutil
+import sys
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxswarm.core.checks import known_name
+
+MAX_FILE_BYTES = 2**20
+
+
+class StudyError(ValueError):
+    """Something is wrong at a place that the message names."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """A path of keys and indices into a study, and the file that it was read from, if any."""
+
+    file: Path | None = None
+    text: str = ""
+    path: tuple[Any, ...] = ()
+    title: str = "study"  # what to call it where there is no file
+
+    def __truediv__(self, step: Any) -> "Place":
+        return dataclasses.replace(self, path=(*self.path, step))
+
+    def __str__(self) -> str:
+        line = self._line()
+        steps = [f"entry {step + 1}" if isinstance(step, int) else str(step) for step in self.path[:2]]
+        parts = [str(self.file or self.title), line and f"line {line}", len(steps) == 2 and " ".join(steps)]
+        return ", ".join(part for part in parts if part)
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name this place in any complaint about input that does not yet name one."""
+        try:
+            yield
+        except StudyError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise StudyError(f"{self}: {error}") from error
+
+    def with_known_keys(self, kind: str, entry: Mapping[Any, Any], keys: Iterable[str]) -> dict[str, Any]:
+        """`entry` with each key in its right spelling."""
+        found: dict[str, Any] = {}
+        for key, value in entry.items():
+            with (self / key).blamed():
+                name = known_name(kind, key, keys)
+                if name in found:
+                    raise ValueError(f"{name} is given twice")
+                found[name] = value
+        return found
+
+    def imported(self, name: str) -> Any:
+        """The object `module:object`, from beside the file, the working folder or the environment. It runs code."""
+        for folder in (self.file.parent if self.file else Path(), Path()):
+            if str(folder.resolve()) not in sys.path:
+                sys.path.append(str(folder.resolve()))  # it stays, for what the module imports later
+        importlib.invalidate_caches()
+        module, _, inside = name.strip().partition(":")
+        try:
+            return pkgutil.resolve_name(f"{module.removesuffix('.py')}:{inside}")
+        except Exception as error:
+            raise ValueError(f"cannot load {name}: {type(error).__name__}: {error}") from error
+
+    def _line(self) -> int | None:
+        """The first line with which the file holds this path. tomllib keeps no positions."""
+        word = next((step for step in reversed(self.path) if isinstance(step, str)), None)
+        lines = self.text.split("\n")[:2000]
+        for count, line in enumerate(lines, 1):
+            if word and word.casefold() in line.casefold():
+                with contextlib.suppress(tomllib.TOMLDecodeError):
+                    if _holds(tomllib.loads("\n".join(lines[:count])), self.path):
+                        return count
+        return dataclasses.replace(self, path=self.path[:-1])._line() if len(self.path) > 2 else None
+
+
+def _holds(data: Any, path: tuple[Any, ...]) -> bool:
+    if not path:
+        return True
+    step, *rest = path
+    if isinstance(step, int):
+        entries = data if isinstance(data, list) else [data]
+        return step < len(entries) and _holds(entries[step], tuple(rest))
+    matches = [value for key, value in data.items() if key.casefold() == step.casefold()] if type(data) is dict else []
+    return bool(matches) and _holds(matches[0], tuple(rest))
+
+
+def read_source(study: Any) -> tuple[Mapping[str, Any], Place]:
+    """A study's data, from a mapping or from the path of a TOML file."""
+    if isinstance(study, Mapping):
+        return study, Place()
+    if not isinstance(study, str | os.PathLike):
+        raise TypeError(f"a study is a dict or the path of a TOML file, not {study!r}")
+    path = Path(study)
+    with path.open("rb") as file:
+        content = file.read(MAX_FILE_BYTES + 1)
+    if len(content) > MAX_FILE_BYTES:
+        raise StudyError(f"{path} is larger than a study file may be, which is {MAX_FILE_BYTES:,} bytes")
+    text = _decoded(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text), Place(path, text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise StudyError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
+
+
+def _decoded(content: bytes, path: Path) -> str:
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise StudyError(f"{path}, line {line}: this is not UTF-8. Save the file in that encoding") from None
+
+
+def _hint(text: str) -> str:
+    if set(text) & set("\u201c\u201d\u2018\u2019\u00a0\u2212"):
+        return " It holds a word processor's quotes, spaces or minus signs: type plain ones"
+    return ' Names need quotes, as in name = "qpso", and numbers are written as 0.5 or 1e4'

@@ -1,0 +1,237 @@
+import errno
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+
+import jaxswarm as js
+from jaxswarm.studies import blocks, crew, folder, sweep
+
+QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
+SPHERE = {"name": "sphere", "dim": 3, "bounds": [-1, 2]}
+STUDY = {"runs": 4, "seed": 3, "max_generations": 10, "methods": [QPSO], "problems": [SPHERE]}
+
+LONG = """
+runs = 150
+max_generations = 1500
+methods = { name = "qpso", population = 20, beta = [0.6, 0.7, 0.8, 0.9] }
+problems = { name = "rastrigin", dim = 20 }
+"""
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The index of each run that is computed."""
+    seen, run = [], blocks.Runner.run
+    monkeypatch.setattr(blocks.Runner, "run", lambda self, block: seen.extend(block.runs) or run(self, block))
+    return seen
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    study = tmp_path_factory.mktemp("long") / "study.toml"
+    study.write_text(LONG)
+    return js.sweep(study)
+
+
+def test_only_what_is_new_is_computed(tmp_path, computed):
+    first, before = js.sweep(STUDY, tmp_path).runs, contents(tmp_path / "runs")
+    computed.clear()
+    pd.testing.assert_frame_equal(js.sweep(STUDY, tmp_path).runs, first)
+    assert not computed
+
+    grown = js.sweep(STUDY | {"runs": 6}, tmp_path).runs
+    assert sorted(computed) == [4, 4, 5, 5]
+    assert before.items() < contents(tmp_path / "runs").items()
+    pd.testing.assert_frame_equal(grown[grown["run"] < 4].reset_index(drop=True), first)
+
+    computed.clear()
+    more = {"name": "qpso", "population": 8, "beta": {"linear": [1, 0.4]}, "boundary": "clip"}
+    spelled_out = {"Name": "QPSO", "population": 8.0, "beta": [0.75, 0.6], "width": "Mean-Best"}
+    larger = js.sweep(STUDY | {"runs": 6, "methods": [more, spelled_out]}, tmp_path).runs
+    assert sorted(computed) == list(range(6))
+    plain = pd.read_parquet(tmp_path / "runs").sort_values(["cell", "run"], ignore_index=True)
+    pd.testing.assert_frame_equal(plain, larger.sort_values(["cell", "run"], ignore_index=True))
+    assert set(plain["beta"]) == {"0.6", "0.75", "linear(1, 0.4)"}
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"seed": 4}, "lacks qpso beta=0.* with seed 3"),
+        ({"runs": 3}, "more than 3 runs"),
+        ({"max_generations": 11}, "limits"),
+        ({"methods": QPSO | {"beta": 0.6}}, "lacks qpso beta=0.75"),
+        ({"problems": SPHERE | {"bounds": [-1, 3]}}, "bounds"),
+        ({"problems": SPHERE | {"shift": 1}}, "lacks"),
+    ],
+)
+def test_a_different_study_is_refused_and_the_folder_untouched(change, named, tmp_path):
+    js.sweep(STUDY, tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"different study.*{named}"):
+        js.sweep(STUDY | change, tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_an_edited_objective_is_noticed(tmp_path):
+    def study(scale):
+        return STUDY | {"problems": SPHERE | {"name": lambda x: scale * x @ x}}
+
+    js.sweep(study(1), tmp_path)
+    assert len(js.sweep(study(1), tmp_path).runs) == 8
+    with pytest.raises(ValueError, match="now give other values"):
+        js.sweep(study(2), tmp_path)
+
+
+def test_other_versions_are_noted_and_other_formats_refused(tmp_path):
+    js.sweep(STUDY, tmp_path)
+    file = tmp_path / "study.json"
+    saved = json.loads(file.read_text())
+    file.write_text(json.dumps(saved | {"versions": {"jax": "0.1"}}), encoding="utf-8-sig")
+    with pytest.warns(UserWarning, match="were made with"):
+        js.sweep(STUDY, tmp_path)
+    assert js.load(tmp_path).environment["earlier"][0]["versions"] == {"jax": "0.1"}
+    for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 2}, "newer jaxswarm")):
+        file.write_text(json.dumps(saved | change))
+        with pytest.raises(ValueError, match=message):
+            js.sweep(STUDY, tmp_path)
+    for text in ("", "[]", '{"my": "notes"}'):
+        file.write_text(text)
+        with pytest.raises(ValueError, match="damaged or not jaxswarm's"):
+            js.sweep(STUDY, tmp_path)
+        assert file.read_text() == text
+
+
+def test_a_damaged_piece_is_named_and_can_be_made_again(tmp_path):
+    whole = js.sweep(STUDY, tmp_path).runs
+    piece = next(tmp_path.glob("runs/*.parquet"))
+    piece.write_bytes(piece.read_bytes()[:100])
+    with pytest.raises(ValueError, match=f"{piece.name} is missing, damaged"):
+        js.sweep(STUDY, tmp_path)
+    piece.unlink()
+    pd.testing.assert_frame_equal(js.sweep(STUDY, tmp_path).runs, whole)
+    results = js.load(tmp_path)
+    shutil.rmtree(tmp_path)
+    with pytest.raises(FileNotFoundError, match="are gone"):
+        len(results.runs)
+
+
+@pytest.mark.parametrize("fault", ["curves", "runs", "Ctrl-C"])
+def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypatch, computed):
+    (tmp_path / "study.toml").write_text(LONG)
+    out, write, harvest = tmp_path / "out", folder.pq.write_table, crew.Crew.harvest
+
+    def write_until_full(table, where, **options):
+        if where.parent.name == fault and any(out.glob("runs/*.parquet")):
+            where.write_bytes(b"half")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(table, where, **options)
+
+    def harvest_until_interrupted(self, seconds):
+        if fault == "Ctrl-C" and any(out.glob("runs/*.parquet")):
+            raise KeyboardInterrupt
+        return harvest(self, seconds)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(sweep, "_SAVE_SECONDS", 0.01)
+        patched.setattr(folder.pq, "write_table", write_until_full)
+        patched.setattr(crew.Crew, "harvest", harvest_until_interrupted)
+        with pytest.raises((OSError, KeyboardInterrupt)):
+            js.sweep(tmp_path / "study.toml", out)
+    kept = len(js.load(out).runs)
+    computed.clear()
+    finished = js.sweep(tmp_path / "study.toml", out)
+    assert 0 < kept == 600 - len(computed) < 600
+    pd.testing.assert_frame_equal(finished.runs, unbroken.runs, check_exact=True)
+    assert len(pd.read_parquet(out / "curves")) == 600
+
+
+def test_a_second_writer_is_refused_and_a_killed_one_is_finished(unbroken, tmp_path):
+    study, out = tmp_path / "study.toml", tmp_path / "out"
+    study.write_text(LONG)
+    code = (
+        "import sys, jaxswarm as js; from jaxswarm.studies import sweep; sweep._SAVE_SECONDS = 0.01;"
+        "js.sweep(*sys.argv[1:])"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, study, out]) as writer:
+        try:
+            while not any(out.glob("runs/*.parquet")):
+                assert writer.poll() is None
+                time.sleep(0.005)
+            writer.send_signal(signal.SIGSTOP)
+            with pytest.raises(OSError, match="another sweep is writing"):
+                js.sweep(study, out)
+        finally:
+            writer.kill()
+    assert 0 < len(js.load(out).runs) < 600
+    (out / "runs" / f".{'a' * 16}-0.parquet.1.tmp").write_bytes(b"half")
+    finished = js.sweep(study, out)
+    pd.testing.assert_frame_equal(finished.runs, unbroken.runs, check_exact=True)
+    pd.testing.assert_frame_equal(finished.curves, unbroken.curves, check_exact=True)
+    assert not list(out.rglob("*.tmp"))
+
+
+JOB = """
+    import os, signal, sys, jax
+    from pathlib import Path
+    from jaxswarm.cli import main
+    from jaxswarm.studies import blocks, sweep
+    rank, run, taken = os.environ["RANK"], blocks.Runner.run, []
+    def spied(self, block):
+        if rank == "1" and Path("doomed").exists() and any(Path("out").glob("runs/*.parquet")):
+            os.kill(os.getpid(), signal.SIGKILL)
+        taken.extend(block.runs)
+        return run(self, block)
+    blocks.Runner.run, sweep._SAVE_SECONDS = spied, 0.01
+    job = ["--coordinator", "127.0.0.1:7001", "--processes", "2", "--process-id", rank]
+    status = main(["run", "study.toml", "--out", "out", *job])
+    print("computed", len(taken), flush=True)
+    sys.exit(status)
+"""
+
+
+def test_two_processes_share_a_study_and_survive_the_loss_of_one(unbroken, tmp_path, two_processes):
+    (tmp_path / "study.toml").write_text(LONG)
+    (tmp_path / "doomed").touch()
+    (survivor, said), (lost, _) = two_processes(JOB)
+    assert (survivor, lost) == (2, 128 + signal.SIGKILL), said
+    assert "lost touch with another process" in said
+    kept = len(js.load(tmp_path / "out").runs)
+    assert 0 < kept < 600
+
+    (tmp_path / "doomed").unlink()
+    outcomes = two_processes(JOB)
+    assert [status for status, _ in outcomes] == [0, 0], outcomes
+    shares = [int(said.rpartition("computed")[2].split()[0]) for _, said in outcomes]
+    assert min(shares) > 0
+    assert sum(shares) == 600 - kept
+    pd.testing.assert_frame_equal(js.load(tmp_path / "out").runs, unbroken.runs, check_exact=True)
+
+
+def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
+    outcomes = two_processes(
+        f"""
+        import os, jax, pytest, jaxswarm as js
+        rank, study = int(os.environ["RANK"]), {STUDY}
+        jax.distributed.initialize("127.0.0.1:7001", 2, rank, cluster_detection_method="deactivate")
+        with pytest.raises(ValueError, match="different studies"):
+            js.sweep(study | dict(seed=rank))
+        with pytest.raises((ValueError, OSError), match="runs must be at least 1"):
+            js.sweep(study | dict(runs=rank))
+        print(js.sweep(study).runs["fun"].tolist())
+        """
+    )
+    expected = js.sweep(STUDY).runs["fun"].tolist()
+    for status, said in outcomes:
+        assert status == 0, said
+        assert json.loads(said.splitlines()[-1]) == pytest.approx(expected, rel=1e-4)

@@ -1,0 +1,124 @@
+import sys
+
+import pytest
+
+import jaxswarm as js
+from jaxswarm.cli import main
+from jaxswarm.studies.study import read_study
+
+TEXT = """\
+title = "Größe"
+runs = 3
+max_evaluations = 1000
+
+[[methods]]
+name = "pso"
+
+[[methods]]
+name = "qpso"
+population = [20, 40]
+beta = [0.6, { linear = [1.0, 0.5] }]
+
+[[problems]]
+name = "rastrigin"
+dim = [2, 3]
+"""
+
+
+@pytest.fixture
+def saved(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def save(content):
+        (tmp_path / "s.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / "s.toml"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("max_evaluations = 1000", "Max-Evaluations = 1e3"),
+        TEXT.replace("[[methods]]\nname", "[[methods]]\nNAME").replace("[[problems]]", "[Problems]"),
+        TEXT.replace("qpso", " QPSO ").replace("rastrigin", "Rastrigin").replace("linear", "Linear"),
+        TEXT.replace("[20, 40]", "[20.0, 40, 20]"),
+    ],
+    ids=["bom", "utf-16", "crlf", "cr", "key spelling", "key case", "name case", "repeats"],
+)
+def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
+    clean, typed = read_study(saved(TEXT)), read_study(saved(content))
+    assert len(clean.cells) == 10
+    assert [(c.id, c.variant.label, c.runs) for c in typed.cells] == [(c.id, c.variant.label, 3) for c in clean.cells]
+    assert typed.title == "Größe"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("runs", "rusn", r"s.toml, line 2: unknown study key 'rusn'. Did you mean 'runs'"),
+        ("population", "populaton", r"line 10, methods entry 2: .*Did you mean 'population'"),
+        ('"qpso"', '"qspo"', r"line 9, methods entry 2: unknown method 'qspo'. Did you mean 'qpso'"),
+        ('"rastrigin"', '"rastrign"', r"line 14, problems entry 1: .*Did you mean 'rastrigin'"),
+        ("dim", "dims", r"line 15, problems entry 1: .*Did you mean 'dim'"),
+        ("[[problems]]", "[[problem]]", r"line 13: .*Did you mean 'problems'"),
+        ('name = "pso"', 'nmae = "pso"', r"line 5, methods entry 1: it needs a name, and has only: nmae"),
+        ("linear", "liner", r"line 11.*Did you mean 'linear'"),
+        ("[2, 3]", "[2, 3]\nseed = 1", r"line 16.*above the first table"),
+        ("runs = 3", "runs = 3\nRuns = 4", r"runs is given twice"),
+        ("runs = 3", 'runs = "3"', r"line 2: runs must be a whole number"),
+        ("[2, 3]", "[]", r"dim is an empty list"),
+        ("[2, 3]", "1e12", r"line 15.*at most 1000000"),
+        ("0.6,", "-1,", r"methods entry 2: beta must be at least 0"),
+        ("1000", "30", r"first batch alone takes 40.*for pso on rastrigin 2-D"),
+        ("[20, 40]", "1e12", r"first batch alone"),
+        ('"pso"', "pso", r"not valid TOML.*line 6.*need quotes"),
+        ('"pso"', "\u201cpso\u201d", r"word processor"),
+        ('"rastrigin"', '"nowhere:f"', r"line 14.*cannot load nowhere:f"),
+        ('"rastrigin"', '"math:sin"', r"needs bounds"),
+        ("[2, 3]", "3\nbounds = [[0, 1], [0, 1]]", r"dim is 3, but bounds holds 2"),
+        ("[2, 3]", "3\ntarget = 1\ntarget_error = 1", r"not both"),
+        ("runs = 3", 'precision = "float64"', r"line 2: .*jax_enable_x64"),
+        ("runs = 3", "runs = 1e9", r"10,000,000,000 runs. The limit is 100,000 cells and 10,000,000 runs"),
+        ('"pso"', '"pso"' + "".join(f"\n{k} = {[*range(300)]}" for k in ("c1", "c2", "inertia")), r"The limit is"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_mistake_gets_its_place_before_any_work(old, new, message, saved, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        js.sweep(saved(TEXT.replace(old, new)), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_what_is_not_a_study_is_refused(saved):
+    for content, message in ((TEXT.encode("latin-1"), "line 1: .*UTF-8"), ("", "no methods"), ("#" * 2**21, "larger")):
+        with pytest.raises(ValueError, match=message):
+            js.plan(saved(content))
+    twins = [{"name": lambda x, k=k: k * x[0], "bounds": [(0, 1)]} for k in (1, 2)]
+    with pytest.raises(ValueError, match="Give each a label"):
+        js.plan({"methods": "pso", "problems": twins})
+    with pytest.raises(ValueError, match="more than the device has"):
+        js.plan({"methods": {"name": "pso", "population": 10**6}, "problems": {"name": "sphere", "dim": 10**6}})
+
+
+def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path, capsys, python):
+    (tmp_path / "own_models.py").write_text(
+        "import jaxswarm as js\nspace = {'k': js.Integer(0, 3)}\nsmall = js.pso(6)\n"
+        "def loss(x, scale): return scale * (x['k'] + 1)\ndef broken(x): return 1 / 0"
+    )
+    study = saved(
+        'runs = 2\nmax_generations = 9\nmethods = "own_models:small"\nproblems = [\n'
+        '{ name = "own_models:loss", bounds = "own_models:space", args = [7] },\n'
+        '{ name = "own_models.py:broken", bounds = [[0, 1]] }]'
+    )
+    assert main(["run", str(study), "--dry-run"]) == 0
+    assert "evaluations 120 at most" in capsys.readouterr().out
+    assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 1
+    assert "ZeroDivisionError" in capsys.readouterr().err
+    (tmp_path / "own_models.py").write_text("raise SystemExit(1)")
+    assert python("import jaxswarm as js; print(js.load('out').runs['fun'].tolist())") == "[7.0, 7.0]\n"
+    assert main(["run", str(study)]) == main(["run", str(study), "--dry-run", "--processes", "2"]) == 2
