@@ -1,5 +1,6 @@
 """A study's problems: each case is one objective in one space, with its limits."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -133,11 +134,14 @@ def _moved(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
 def _range(value: Any, key: str, dim: int | None, place: Place) -> Any:
     """As `minimize` takes it. One pair stands for every variable."""
     value = _resolved(value, place)
-    if not (isinstance(value, list | tuple | np.ndarray) and len(value) == 2 and all(map(is_number, value))):
-        return value
-    if dim is None:
-        raise ValueError(f"{key} is one pair for every variable, so dim must say how many there are")
-    return [tuple(value)] * dim
+    if isinstance(value, list | tuple | np.ndarray) and len(value) == 2 and all(map(is_number, value)):
+        if dim is None:
+            raise ValueError(f"{key} is one pair for every variable, so dim must say how many there are")
+        return np.tile(np.array(value, float), (dim, 1))
+    if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
+        with contextlib.suppress(ValueError, TypeError):  # the space says what is wrong
+            return np.array(value, float)
+    return value
 
 
 def _flag(key: str, options: Mapping[str, Any]) -> bool | None:

@@ -142,7 +142,15 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
             raise KeyboardInterrupt
         return harvest(self, seconds)
 
+    def last_cell_after_a_save(self, block, run=blocks.Runner.run):
+        while block.cells[-1] == 3 and not any(out.glob("runs/*.parquet")):
+            time.sleep(0.01)
+        if block.cells[-1] == 3 and fault == "Ctrl-C":
+            self._stop.wait(60)
+        return run(self, block)
+
     with monkeypatch.context() as patched:
+        patched.setattr(blocks.Runner, "run", last_cell_after_a_save)
         patched.setattr(sweep, "_SAVE_SECONDS", 0.01)
         patched.setattr(folder.pq, "write_table", write_until_full)
         patched.setattr(crew.Crew, "harvest", harvest_until_interrupted)
@@ -159,16 +167,18 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
 def test_a_second_writer_is_refused_and_a_killed_one_is_finished(unbroken, tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "out"
     study.write_text(LONG)
-    code = (
-        "import sys, jaxswarm as js; from jaxswarm.studies import sweep; sweep._SAVE_SECONDS = 0.01;"
-        "js.sweep(*sys.argv[1:])"
-    )
+    code = """if True:
+        import sys, time, jaxswarm as js
+        from jaxswarm.studies.blocks import Runner
+        run = Runner.run
+        Runner.run = lambda self, block: time.sleep(200) if block.cells[-1] == 3 else run(self, block)
+        js.sweep(*sys.argv[1:])
+    """
     with subprocess.Popen([sys.executable, "-c", code, study, out]) as writer:
         try:
             while not any(out.glob("runs/*.parquet")):
                 assert writer.poll() is None
                 time.sleep(0.005)
-            writer.send_signal(signal.SIGSTOP)
             with pytest.raises(OSError, match="another sweep is writing"):
                 js.sweep(study, out)
         finally:
@@ -182,13 +192,15 @@ def test_a_second_writer_is_refused_and_a_killed_one_is_finished(unbroken, tmp_p
 
 
 JOB = """
-    import os, signal, sys, jax
+    import os, signal, sys, time, jax
     from pathlib import Path
     from jaxswarm.cli import main
     from jaxswarm.studies import blocks, sweep
     rank, run, taken = os.environ["RANK"], blocks.Runner.run, []
     def spied(self, block):
-        if rank == "1" and Path("doomed").exists() and any(Path("out").glob("runs/*.parquet")):
+        if rank == "1" and Path("doomed").exists():
+            while not any(Path("out").glob("runs/*.parquet")):
+                time.sleep(0.01)
             os.kill(os.getpid(), signal.SIGKILL)
         taken.extend(block.runs)
         return run(self, block)

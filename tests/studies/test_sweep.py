@@ -43,12 +43,12 @@ def test_a_row_for_each_run_on_disk_equal_to_minimize(tmp_path):
 
 
 def test_long_runs_that_stop_and_polish_match_minimize(x64):
-    options = {"runs": 3, "max_evaluations": 5000}
-    problems = [{"name": "rosenbrock", "dim": 3, "shift": 5, "rotate": 6, "target_error": 1e-20}, "spring"]
-    results = js.sweep({"methods": "auto", "problems": problems, **options})
+    options = {"runs": 3, "max_evaluations": 5000, "polish": True}
+    problems = [{"name": "rosenbrock", "dim": 3, "shift": 5, "rotate": 6, "target_error": 1e-3}, "spring"]
+    results = js.sweep({"methods": "pso", "problems": problems, **options})
     valley, spring = js.problem("rosenbrock", 3).shifted(5).rotated(6), js.problem("spring")
-    for problem, target in ((valley, 1e-20), (spring, None)):
-        direct = js.minimize(problem, problem.bounds, target=target, **options)
+    for problem, target in ((valley, 1e-3), (spring, None)):
+        direct = js.minimize(problem, problem.bounds, method="pso", target=target, **options)
         chosen = results.select(problem=problem.name)
         for field in ("nfev", "nit", "status", "success"):
             np.testing.assert_array_equal(chosen.runs[field], getattr(direct, field))
