@@ -17,15 +17,15 @@ from jaxswarm.parts import value_of
 from jaxswarm.run.generation import context_of
 from jaxswarm.run.optimizer import Optimizer
 from jaxswarm.studies import plots
-from jaxswarm.studies.results import Results as Tables
+from jaxswarm.studies.results import Results
 
 Figures = Iterator[tuple[str, Figure]]
 
 
-def save_figures(paper: Paper, tables: Tables, folder: Path) -> None:
+def save_figures(paper: Paper, results: Results, folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     for kind, options in paper.figures.items():
-        for name, figure in _KINDS[kind](paper, tables, **options):
+        for name, figure in _KINDS[kind](paper, results, **options):
             with written_atomically(folder / f"{paper.name}-{name}.png") as draft:
                 figure.savefig(draft, format="png", dpi=110)
 
@@ -35,23 +35,20 @@ def _panels(count: int, **options: Any) -> tuple[Figure, list[Any]]:
     return figure, list(figure.subplots(1, count, squeeze=False, **options)[0])
 
 
-def _convergence(paper: Paper, tables: Tables, **labels: Any) -> Figures:
+def _convergence(paper: Paper, results: Results, **labels: Any) -> Figures:
     cells = matching(paper.cells, labels)
     for problem in dict.fromkeys(cell.problem for cell in cells):
         dims = sorted({cell.dim for cell in cells if cell.problem == problem})
         figure, panels = _panels(len(dims))
         for axes, dim in zip(panels, dims, strict=True):
             shown = matching(cells, {"problem": problem, "dim": dim})
-            curves = {
-                "{method} ({population})".format(**cell.labels): tables.curves[tables.curves["cell"] == cell.id]
-                for cell in shown
-            }
-            plots.convergence(curves, axes).set_title(f"{problem}, {dim}-D")
-            axes.legend(title="method (population)", fontsize="small")
+            selection = results.select(cell=[cell.id for cell in shown])
+            if len(selection.runs):
+                plots.convergence(selection, average="mean", ax=axes)  # the papers print means
         yield f"convergence-{problem}", figure
 
 
-def _sobol_points(paper: Paper, tables: Tables, n: int) -> Figures:
+def _sobol_points(paper: Paper, results: Results, n: int) -> Figures:
     figure, panels = _panels(2)
     # One pseudo-random set can be unusually even or uneven, so show the median of several.
     samples = [draws.uniform(draws.as_key(seed), (n, 2), jnp.float32) for seed in range(11)]
@@ -62,7 +59,7 @@ def _sobol_points(paper: Paper, tables: Tables, n: int) -> Figures:
     yield "sobol-points", figure
 
 
-def _beta(paper: Paper, tables: Tables, **labels: Any) -> Figures:
+def _beta(paper: Paper, results: Results, **labels: Any) -> Figures:
     """The beta that one real run uses, boosts included."""
     cell = matching(paper.cells, labels)[0]
     optimizer = Optimizer(cell.variant.method, cell.case.bounds, **cell.case.limits._asdict())
@@ -79,13 +76,13 @@ def _beta(paper: Paper, tables: Tables, **labels: Any) -> Figures:
     yield "beta", figure
 
 
-def _landscapes(paper: Paper, tables: Tables) -> Figures:
+def _landscapes(paper: Paper, results: Results) -> Figures:
     for cell in {cell.problem: cell for cell in paper.cells}.values():
         problem, (figure, panels) = cell.case.fun, _panels(2)
         bounds = np.asarray(cell.case.bounds, float)
-        plots.landscape(problem, bounds, panels[0]).set_title(f"{cell.problem}: the whole box")
+        plots.landscape(problem, bounds, ax=panels[0]).set_title(f"{cell.problem}: the whole box")
         near = np.asarray(problem.x_opt)[:, None] + bounds / 20
-        plots.landscape(problem, near, panels[1]).set_title("near the optimum")
+        plots.landscape(problem, near, ax=panels[1]).set_title("near the optimum")
         yield f"landscape-{cell.problem}", figure
 
 

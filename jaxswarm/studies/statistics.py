@@ -1,10 +1,14 @@
 """Compare samples of final values, where lower is better."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
+
+_VALUES_AT_ONCE = 2**20
 
 
 class RankTest(NamedTuple):
@@ -14,15 +18,66 @@ class RankTest(NamedTuple):
 
 def rank_test(first: np.ndarray, second: np.ndarray) -> RankTest:
     """The Mann-Whitney test. Ties count as half a win."""
-    if np.all(np.append(first, second) == first[0]):
-        return RankTest(1.0, 0.5)
-    wins, p = stats.mannwhitneyu(second, first)
-    return RankTest(float(p), float(wins) / (len(first) * len(second)))
+    return RankTest(*rank_tests([(np.asarray(first), np.asarray(second))])[0].tolist())
 
 
-def holm(p_values: ArrayLike) -> np.ndarray:
-    """p-values that are corrected for testing all of them, by Holm's step-down method."""
+def rank_tests(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """`rank_test` of each pair, as `(pairs, 2)`. Pairs of the same sizes share a call, which is far quicker."""
+    batches = defaultdict(list)
+    for index, (first, second) in enumerate(pairs):
+        n, m = len(first), len(second)
+        # SciPy's own choice, but made for each pair, and not exact where that would be slow.
+        exact = min(n, m) <= 8 and n + m <= 200 and len({*first.tolist(), *second.tolist()}) == n + m
+        batches[n, m, exact].append(index)
+    tests = np.empty((len(pairs), 2))
+    for (n, m, exact), indices in batches.items():
+        size = max(_VALUES_AT_ONCE // (n + m), 1)
+        for start in range(0, len(indices), size):
+            batch = indices[start : start + size]
+            firsts, seconds = (np.stack([pairs[index][side] for index in batch]) for side in (0, 1))
+            with np.errstate(invalid="ignore", divide="ignore"):  # where all values tie
+                wins, p = stats.mannwhitneyu(seconds, firsts, axis=1, method="exact" if exact else "asymptotic")
+            tests[batch] = np.column_stack([np.nan_to_num(p, nan=1), wins / (n * m)])
+    return tests
+
+
+def holm(p_values: ArrayLike, tests: int | None = None) -> np.ndarray:
+    """p-values that are corrected for testing all of them, by Holm's step-down method.
+
+    If they were picked from a larger family, `tests` is its size.
+    """
     p = np.asarray(p_values, float)
     order = np.argsort(p)
-    corrected = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    corrected = np.maximum.accumulate(p[order] * ((tests or len(p)) - np.arange(len(p))))
     return np.minimum(corrected, 1)[np.argsort(order)]
+
+
+def friedman(ranks: np.ndarray) -> float:
+    """The p-value of Friedman's test on `(cases, variants)` ranks. For two variants, that of the exact sign test."""
+    cases, variants = ranks.shape
+    if cases < 2 or variants < 2:
+        return np.nan
+    untied = int((np.ptp(ranks, axis=1) > 0).sum())
+    if not untied:
+        return 1.0
+    if variants == 2:
+        return float(stats.binomtest(int((ranks[:, 0] < ranks[:, 1]).sum()), untied).pvalue)
+    return float(stats.friedmanchisquare(*ranks.T).pvalue)
+
+
+def critical_difference(cases: int, variants: int, alpha: float) -> float:
+    """By how much two mean ranks must differ in Nemenyi's test."""
+    if variants < 2:
+        return np.nan
+    q = stats.studentized_range.ppf(1 - alpha, variants, np.inf)
+    return float(q * np.sqrt(variants * (variants + 1) / (12 * cases)))
+
+
+def quantiles(values: np.ndarray, shares: ArrayLike) -> np.ndarray:
+    """`np.quantile` along the first axis, for values that may be infinite."""
+    place = np.asarray(shares, float) * (len(values) - 1)
+    ordered = np.sort(values, axis=0)
+    below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    weight = (place % 1).reshape(place.shape + (1,) * (values.ndim - 1))
+    with np.errstate(invalid="ignore"):
+        return np.where(below == above, below, (1 - weight) * below + weight * above)

@@ -1,0 +1,122 @@
+"""A DataFrame as text, CSV, Markdown or LaTeX. In each, a label stays text whatever it holds."""
+
+import csv
+import io
+import math
+import numbers
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from jaxswarm.core.checks import known_name, whole_number
+
+SUFFIXES = {"text": "txt", "csv": "csv", "markdown": "md", "latex": "tex"}
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {sign: "{" + sign + "}" for sign in "[]*"}  # at the start of a row, these would be arguments of \\
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+    }
+)
+
+
+def table(frame: pd.DataFrame, format: str = "text", *, digits: int = 4) -> str:
+    """`frame` as "text", "csv", "markdown" or "latex", which needs the package booktabs.
+
+    Numbers get `digits` significant digits, but in CSV all of them. An index is shown if it has a name or holds
+    labels. In CSV, a label that a spreadsheet would take for a formula gets a leading apostrophe.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"frame must be a DataFrame, such as js.stats.summary(results), not a {type(frame).__name__}")
+    format, digits = known_name("format", format, SUFFIXES), whole_number("digits", digits, 1)
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns]
+    rows = [header, *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()]
+    if format == "csv":
+        return _csv(rows)
+    of_label, of_number, assemble = _FORMATS[format]
+    cells = [
+        [of_number(number(item, digits)) if _is_number(item) else of_label(one_line(item)) for item in row]
+        for row in rows
+    ]
+    right = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    pads = [str.rjust if flush else str.ljust for flush in right]
+    padded = [[pad(cell, width) for cell, pad, width in zip(row, pads, widths, strict=True)] for row in cells]
+    return "\n".join(assemble(padded[0], padded[1:], right)) + "\n"
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """To `digits` significant digits, except that whole digits below a million are all kept. NaN is blank."""
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if math.isnan(value):
+        return ""
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e6 else f"{value:.{digits}g}"
+
+
+def one_line(label: Any) -> str:
+    """With a space for each line break or other control character."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(label))
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Real) and not isinstance(item, bool)
+
+
+def _csv(rows: list[list[Any]]) -> str:
+    def inert(item: Any) -> Any:
+        if _is_number(item) or _NUMBER.fullmatch(text := str(item)):
+            return item
+        return "'" + text if re.match(r"[\t\r\n]|\s*[-+=@]", text) else text
+
+    out = io.StringIO()
+    # Some spreadsheets split on semicolons or tabs, so every label is quoted.
+    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return out.getvalue()
+
+
+def _text(header: list[str], rows: list[list[str]], right: list[bool]) -> list[str]:
+    return ["  ".join(row).rstrip() for row in [header, ["-" * len(name) for name in header], *rows]]
+
+
+def _markdown(header: list[str], rows: list[list[str]], right: list[bool]) -> list[str]:
+    rule = ["-" * (len(name) - 1) + (":" if flush else "-") for name, flush in zip(header, right, strict=True)]
+    return ["| " + " | ".join(row) + " |" for row in [header, rule, *rows]]
+
+
+def _markdown_label(label: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", label)
+
+
+def _latex(header: list[str], rows: list[list[str]], right: list[bool]) -> list[str]:
+    head, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
+    columns = "".join("r" if flush else "l" for flush in right)
+    return [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+
+
+def _latex_label(label: str) -> str:
+    return re.sub("-(?=-)", "-{}", label.translate(_LATEX))
+
+
+def _latex_number(text: str) -> str:
+    mantissa, _, power = text.replace("inf", r"\infty").partition("e")
+    return rf"${mantissa} \times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
+
+
+_FORMATS: dict[str, tuple[Callable[[str], str], Callable[[str], str], Callable[..., list[str]]]] = {
+    "text": (str, str, _text),
+    "markdown": (_markdown_label, str, _markdown),
+    "latex": (_latex_label, _latex_number, _latex),
+}
