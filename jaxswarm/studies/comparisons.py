@@ -47,7 +47,8 @@ def _compared(runs: pd.DataFrame, family: Callable[[str, list[str]], Family], al
     standings: dict[str, dict[str, list[int]]] = {}
     for case, variant, standing in zip(*(runs[name].tolist() for name in ("case", "variant", "standing")), strict=True):
         standings.setdefault(case, {}).setdefault(variant, []).append(standing)
-    labels, samples, families = [], [], []
+    labels: list[tuple[str, ...]] = []
+    samples, families = [], []
     for case, by_variant in standings.items():
         arrays = {variant: np.array(sample, float) for variant, sample in by_variant.items()}
         pairs, tests = family(case, list(arrays))

@@ -8,18 +8,24 @@ import pandas as pd
 from jaxswarm.studies.results import Results
 
 _RUN = ["cell", "run"]
+_RUNS_AT_ONCE = 10_000
 
 
 def running_times(results: Results, runs: pd.DataFrame, errors: Sequence[float]) -> np.ndarray:
-    """`(runs, errors)` evaluations, or infinity for never. `runs` are `outcomes` of one case, whose optimum is known.
+    """`(runs, errors)` evaluations for some `outcomes`: infinity for never, and NaN where the optimum is unknown.
 
     A curve holds only some generations, so each time is rounded up to the next of them.
     """
-    curves = results.select(cell=list(runs["cell"].unique())).curves
-    row = pd.MultiIndex.from_frame(runs[_RUN]).get_indexer(pd.MultiIndex.from_frame(curves[_RUN]))
-    gap, nfev = curves["fun"].to_numpy(float) - runs["f_opt"].iloc[0], curves["nfev"].to_numpy(float)
+    index, f_opt = pd.MultiIndex.from_frame(runs[_RUN]), runs["f_opt"].to_numpy()
     times = np.full((len(errors), len(runs)), np.inf)
-    for first, error in zip(times, errors, strict=True):
-        within = (gap <= error) & (row >= 0)
-        np.minimum.at(first, row[within], nfev[within])
-    return np.where(runs["invalid"].to_numpy()[:, None], np.inf, times.T)
+    sizes = runs[runs["f_opt"].notna()].groupby("cell", sort=False).size()
+    for _, cells in sizes.groupby(sizes.cumsum() // _RUNS_AT_ONCE):
+        curves = results.select(cell=list(cells.index)).curves
+        row = index.get_indexer(pd.MultiIndex.from_frame(curves[_RUN]))
+        gap, nfev = curves["fun"].to_numpy(float) - f_opt[row], curves["nfev"].to_numpy(float)
+        for first, error in zip(times, errors, strict=True):
+            within = (gap <= error) & (row >= 0)  # a study that is still running may have gained runs
+            np.minimum.at(first, row[within], nfev[within])
+    times[:, runs["invalid"].to_numpy(bool)] = np.inf
+    times[:, np.isnan(f_opt)] = np.nan
+    return times.T

@@ -130,13 +130,9 @@ def _times(results: Results, runs: pd.DataFrame, error: float | None) -> np.ndar
     """Each run's evaluations until success: infinity if it failed, and NaN if it had no goal."""
     if error is None:
         return np.where(runs["reached"], runs["nfev"].to_numpy(float), np.where(runs["target"].isna(), np.nan, np.inf))
-    error, known = real_number("error", error, low=0), runs[runs["f_opt"].notna()]
-    if known.empty and not runs.empty:
+    if runs["f_opt"].isna().all() and not runs.empty:
         raise ValueError("error is measured from the optimum, which no problem here states. Give the study a target")
-    times = np.full(len(runs), np.nan)
-    for _, rows in known.groupby("case"):
-        times[rows.index] = running_times(results, rows, [error])[:, 0]
-    return times
+    return running_times(results, runs, [real_number("error", error, low=0)])[:, 0]
 
 
 def _successes(

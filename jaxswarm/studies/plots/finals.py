@@ -105,7 +105,7 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
     ax.figure.colorbar(image, ax=ax, ticks=Decades() if scale.log else None, label=f"{name} (lower is better)")
     if max(grid.shape) <= _MOST_TICKS:
         for (row, column), score in np.ndenumerate(grid):
-            dark = np.isfinite(score) and image.norm(shades[row, column]) > 0.5
+            dark = np.isfinite(score) and np.asarray(image.norm(shades[row, column])) > 0.5
             text = "invalid" if np.isinf(score) else number(score, 3)
             ax.text(column, row, text, ha="center", va="center", fontsize="small", color="white" if dark else "black")
     for axis, values in ((ax.xaxis, columns), (ax.yaxis, lines)):

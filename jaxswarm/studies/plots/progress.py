@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxswarm.core.checks import known_name, real_number
+from jaxswarm.studies.outcomes import PAIR
 from jaxswarm.studies.plots.canvas import Scale, axes_or_new, plain
 from jaxswarm.studies.plots.selection import chosen_runs, measure, one_case, styles
 from jaxswarm.studies.results import Results
@@ -33,8 +34,9 @@ def convergence(
     """
     average, runs = known_name("average", average, ("median", "mean")), one_case(results, case, variants)
     (offset, name), lines = measure(runs), {}
-    for variant, rows in runs.groupby("variant", sort=False):
-        nfev, values = _aligned(results.select(cell=list(rows["cell"].unique())).curves)
+    curves = results.select(cell=list(runs["cell"].unique())).curves
+    for variant, cells in runs.groupby("variant", sort=False)["cell"].unique().items():
+        nfev, values = _aligned(curves[curves["cell"].isin(list(cells))])
         low, median, high = quantiles(values - offset, [0.25, 0.5, 0.75])
         lines[variant] = nfev, np.stack([low, median if average == "median" else values.mean(0) - offset, high])
     scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), errors=name == "error")
@@ -92,13 +94,12 @@ def runtimes(
     grid = np.geomspace(max(runs["nfev"].min() / 1e4, 1), runs["nfev"].max(), _MOST_STEPS)
     grid = np.union1d(grid, runs.groupby("variant")["nfev"].max())
     shares = {variant: np.zeros(len(grid)) for variant in runs["variant"].unique()}
-    for _, rows in runs.groupby("case"):
-        if errors is None and rows["target"].notna().all():
-            times = np.where(rows["reached"], rows["nfev"], np.inf)[:, None]
-        else:
-            times = running_times(results, rows, errors or _ERRORS)
-        for variant, index in rows.groupby("variant").indices.items():
-            shares[variant] += np.searchsorted(np.sort(times[index], None), grid, side="right") / times[index].size
+    aimed = runs["target"].notna().to_numpy() & (errors is None)
+    times = np.empty((len(runs), len(errors or _ERRORS)))
+    times[aimed] = np.where(runs["reached"], runs["nfev"], np.inf)[aimed, None]
+    times[~aimed] = running_times(results, runs[~aimed], errors or _ERRORS)
+    for (_, variant), rows in runs.groupby(PAIR).indices.items():
+        shares[variant] += np.searchsorted(np.sort(times[rows], None), grid, side="right") / times[rows].size
     ax, style, cases = axes_or_new(ax), styles(results, runs), runs["case"].unique()
     start = max(np.argmax(sum(shares.values()) > 0) - 1, 0)
     for variant, longest in runs.groupby("variant", sort=False)["nfev"].max().items():

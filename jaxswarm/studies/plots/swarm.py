@@ -78,7 +78,7 @@ def animate(
         raise ValueError(f"an animation needs a problem of two variables, not {points.shape[-1]}")
     axes = landscape(fun, bounds, ax=ax)
     axes.autoscale(False)
-    dots = axes.scatter(*points[0].T, s=22, color="white", edgecolor="black", linewidth=0.6, zorder=3)
+    dots = axes.scatter([], [], s=22, color="white", edgecolor="black", linewidth=0.6, zorder=3)
     found = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
     axes.plot(*found, "+", color="red", markersize=12)
 

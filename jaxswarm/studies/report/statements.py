@@ -105,7 +105,9 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"In {powerless:,} of {counted(cases, 'case')} there are so few runs, for this many variants, that even a "
             "variant whose every run beat every run of the others would not be significant. Add runs."
         )
-    if results.environment.get("precision") == "float32":
+    if results.environment["earlier"]:
+        yield "Some runs were made on another device or with other library versions, which can round differently."
+    if results.environment["precision"] == "float32":
         yield "The runs used float32. Values that agree to about seven digits differ only by rounding."
 
 

@@ -45,7 +45,7 @@ def test_boxes_count_invalid_runs_as_the_worst(made_up, ax):
 
 
 def test_a_heatmap_puts_each_variant_in_its_square(made_up, ax):
-    settings = {"a": {"beta": "linear", "c": 2}, "b": {"beta": 0.5, "c": 2}, "c": {"beta": 0.5, "c": 1}}
+    settings = {"a": {"beta": "linear", "c": 2}, "b": {"beta": "0.5", "c": 2}, "c": {"beta": "0.5", "c": 1}}
     results = made_up({"f": {"a": [1, 2, 9], "b": [3], "c": [4], "other": [0]}, "g": {v: [1] for v in "abc"}}, settings)
     assert plots.heatmap(results, "beta", "c", "f", ax=ax).images[0].get_array().tolist() == [[4, None], [3, 2]]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0.5", "linear"]

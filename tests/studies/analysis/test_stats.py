@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxswarm.studies import comparisons, stats
+import jaxswarm as js
+from jaxswarm.studies import comparisons, running_times, stats
 from jaxswarm.studies.outcomes import outcomes
 from jaxswarm.studies.statistics import critical_difference, holm, quantiles, rank_tests
 
@@ -141,3 +142,12 @@ def test_bad_arguments_are_named(made_up):
         stats.summary(results, confidence=95)
     with pytest.raises(TypeError, match="not be a DataFrame"):
         stats.summary(results.runs)
+
+
+def test_the_curves_of_a_real_study_agree_with_its_runs(monkeypatch):
+    monkeypatch.setattr(running_times, "_RUNS_AT_ONCE", 5)
+    methods, problems = [{"name": "qpso", "beta": [0.6, 1.5]}], [{"name": "sphere", "dim": 2}]
+    results = js.sweep({"runs": 6, "max_generations": 20, "target": 1e-3, "methods": methods, "problems": problems})
+    by_target = stats.summary(results)
+    assert by_target["success_rate"][0] > by_target["success_rate"][1]
+    assert stats.summary(results, error=1e-3).equals(by_target)
