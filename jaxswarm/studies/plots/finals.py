@@ -102,6 +102,8 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
     ax, colors = axes_or_new(ax), colormaps["viridis_r"].with_extremes(bad="0.88")
     shades = np.ma.masked_invalid(scale.place(grid))
     image = ax.imshow(shades, colors, LogNorm() if scale.log else None, origin="lower", aspect="auto")
+    if name == "mean rank":  # over their whole range, so that near ties do not look like gaps
+        image.set_clim(1, max(len(scores), 2))
     ax.figure.colorbar(image, ax=ax, ticks=Decades() if scale.log else None, label=f"{name} (lower is better)")
     if max(grid.shape) <= _MOST_TICKS:
         for (row, column), score in np.ndenumerate(grid):

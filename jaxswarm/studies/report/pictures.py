@@ -27,7 +27,7 @@ def picture(plot: Callable[..., Axes], *args: Any, size: tuple[float, float] = (
         if legend := ax.get_legend():
             legend.remove()
             longest = max(len(line) for text in legend.get_texts() for line in text.get_text().split("\n"))
-            columns = min(max(80 // (longest + 8), 1), 5)
+            columns = min(max(92 // (longest + 8), 1), 5)
             legend = figure.legend(loc="outside lower center", ncols=columns, fontsize="small", frameon=False)
             figure.set_figheight(size[1] - 0.4 + legend.get_window_extent().height / figure.dpi)
         image = io.BytesIO()
