@@ -31,7 +31,7 @@ def write_report(results: Results, path: str | os.PathLike[str]) -> None:
     templates.filters.update(number=number, counted=statements.counted, listed=statements.listed)
     source = (resources.files("jaxswarm.studies.report") / "page.html").read_text(encoding="utf-8")
     page = templates.from_string(source).render(
-        title=results.title,
+        title=results.title or "Study report",
         environment=results.environment,
         most=_MOST,
         count={

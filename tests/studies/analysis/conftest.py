@@ -21,7 +21,7 @@ def _piece(cell, fun, violation, nfev, target):
     return Piece(pa.table(keys | runs), pa.table(keys | curves))
 
 
-def _made_up(values, settings=None, title="A study", **shared):
+def _made_up(values, settings=None, title="", **shared):
     """Results from {case: {variant: final values, or columns of runs, or the text of an error}}."""
     cells, store, errors, settings = [], Memory(), {}, settings or {}
     for case, variants in values.items():

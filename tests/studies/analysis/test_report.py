@@ -59,7 +59,7 @@ def test_noise_is_not_claimed(made_up, words):
     ("values", "sentences"),
     [
         ({"f": {"a": "no memory"}}, ["No run has finished", "1 cell failed", "no memory"]),
-        ({"f": {"a": [1]}}, ["1 run of 1 variant on 1 case", "nothing is compared"]),
+        ({"f": {"a": [1]}}, ["Study report 1 run of 1 variant on 1 case", "nothing is compared"]),
         ({"f": {"a": [1, 2, 3], "b": [4, 5, 6]}}, ["so few runs"]),
         ({"f": {"a": LOW, "b": {"fun": HIGH, "nfev": 50}}}, ["unequal numbers of evaluations", "up to 2.00"]),
         ({"f": {"a": LOW, "b": [np.nan, 1]}}, ["1 of 12 runs ended infeasible", "(1 invalid)"]),
