@@ -27,6 +27,7 @@ from jaxswarm.run.stopping import Status
 from jaxswarm.run.storage import restore, save
 
 if TYPE_CHECKING:
+    from jaxswarm.studies import plots, stats
     from jaxswarm.studies.audit import audit
     from jaxswarm.studies.plan import plan
     from jaxswarm.studies.results import load
@@ -65,6 +66,7 @@ __all__ = [
     "noisy",
     "parts",
     "plan",
+    "plots",
     "problem",
     "problem_names",
     "pso",
@@ -73,17 +75,19 @@ __all__ = [
     "restore",
     "save",
     "scipy_method",
+    "stats",
     "sweep",
 ]
 
 # These need pandas and SciPy's statistics, which are slow to import.
-_ON_DEMAND = {"audit": "audit", "load": "results", "plan": "plan", "sweep": "sweep"}
+_ON_DEMAND = {"audit": "audit", "load": "results", "plan": "plan", "plots": "plots", "stats": "stats", "sweep": "sweep"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'jaxswarm' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxswarm.studies.{_ON_DEMAND[name]}"), name)
+    module = importlib.import_module(f"jaxswarm.studies.{_ON_DEMAND[name]}")
+    return module if name in ("plots", "stats") else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,12 +1,14 @@
 """The `jaxswarm` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 
 import jaxswarm
 from jaxswarm.cli import commands
 from jaxswarm.papers.paper import NAMES
+from jaxswarm.run.processes import LostProcess
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -14,7 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments.pop("command")(**arguments)
     except (ValueError, TypeError, OSError) as error:
-        print(f"jaxswarm: error: {error}", file=sys.stderr)
+        print(f"jaxswarm: error: {error}", file=sys.stderr, flush=True)
+        if isinstance(error, LostProcess):
+            os._exit(2)  # on a normal exit, JAX would wait minutes for the lost one, and then abort
         return 2
     except commands.CellsFailed as error:
         print(f"jaxswarm: {error}", file=sys.stderr)
@@ -40,6 +44,11 @@ def _parser() -> argparse.ArgumentParser:
     job.add_argument("--coordinator", metavar="HOST:PORT", help="or give the first process's address, with:")
     job.add_argument("--processes", type=int, metavar="N", help="the number of processes")
     job.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+
+    report = subparsers.add_parser("report", help="write a page of tables and plots for a folder of results")
+    report.set_defaults(command=commands.report)
+    report.add_argument("folder", metavar="DIR", help="what run or reproduce saved")
+    report.add_argument("--out", metavar="DIR", help="write report.html and tables/ here (default: with the results)")
 
     reproduce = subparsers.add_parser("reproduce", help="run a paper's study, and compare with its tables")
     reproduce.set_defaults(command=commands.reproduce)

@@ -22,7 +22,8 @@ from jaxswarm.problems.registry import problem, problem_names
 from jaxswarm.run.processes import together
 from jaxswarm.studies.audit import audit as run_audit
 from jaxswarm.studies.plan import plan
-from jaxswarm.studies.results import Results
+from jaxswarm.studies.report import write_report, write_tables
+from jaxswarm.studies.results import Results, load
 from jaxswarm.studies.source import read_source
 from jaxswarm.studies.study import Study, labelled, precision_of, read_study
 from jaxswarm.studies.sweep import run_study
@@ -64,6 +65,14 @@ def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
     results = run_study(checked, out, progress=True)
     _refuse_failures(results)
     _say(f"Saved in {out}. For tables and plots, run: jaxswarm report {shlex.quote(str(out))}")
+
+
+def report(folder: str, out: str | None) -> None:
+    results, place = load(folder), Path(out or folder)
+    place.mkdir(parents=True, exist_ok=True)
+    write_tables(results, place / "tables")
+    write_report(results, place / "report.html")
+    print(f"Wrote {place / 'report.html'}, and its tables in {place / 'tables'}")
 
 
 class CellsFailed(Exception):

@@ -7,6 +7,10 @@ import jax
 import numpy as np
 
 
+class LostProcess(ConnectionError):
+    """Another process of the job has died, or cannot be reached."""
+
+
 def exchange(message: bytes) -> list[bytes]:
     """Every process's message, in their order. All must call it, and each waits for the others."""
     if jax.process_count() == 1:
@@ -17,7 +21,7 @@ def exchange(message: bytes) -> list[bytes]:
         try:
             return process_allgather(row)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            raise ConnectionError(f"lost touch with another process of the job: {error}") from error
+            raise LostProcess(f"lost touch with another process of the job: {error}") from error
 
     sizes = gathered(np.array([len(message)], np.int32))[:, 0].tolist()
     if not any(sizes):

@@ -6,6 +6,7 @@ import dataclasses
 import importlib
 import os
 import pkgutil
+import re
 import sys
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -110,7 +111,7 @@ def read_source(study: Any) -> tuple[Mapping[str, Any], Place]:
     try:
         return tomllib.loads(text), Place(path, text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise StudyError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
+        raise StudyError(f"{path} is not valid TOML: {error}. {_hint(text, str(error))}") from None
 
 
 def _decoded(content: bytes, path: Path) -> str:
@@ -122,7 +123,12 @@ def _decoded(content: bytes, path: Path) -> str:
         raise StudyError(f"{path}, line {line}: this is not UTF-8. Save the file in that encoding") from None
 
 
-def _hint(text: str) -> str:
-    if set(text) & set("\u201c\u201d\u2018\u2019\u00a0\u2212"):
-        return " It holds a word processor's quotes, spaces or minus signs: type plain ones"
-    return ' Names need quotes, as in name = "qpso", and numbers are written as 0.5 or 1e4'
+def _hint(text: str, message: str) -> str:
+    found = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    shown = f"The line reads {line[:80]!r}."
+    if set(line) & set("\u201c\u201d\u2018\u2019\u00a0\u2212"):
+        return f"{shown} It holds a word processor's quotes, spaces or minus signs: type plain ones"
+    if "=" not in line:
+        return f"{shown} Write key = value, a heading such as [[methods]], or a comment after #"
+    return f'{shown} Names need quotes, as in name = "qpso", and numbers are written as 0.5 or 1e4'

@@ -121,4 +121,7 @@ def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path,
     assert "ZeroDivisionError" in capsys.readouterr().err
     (tmp_path / "own_models.py").write_text("raise SystemExit(1)")
     assert python("import jaxswarm as js; print(js.load('out').runs['fun'].tolist())") == "[7.0, 7.0]\n"
+    assert main(["report", str(tmp_path / "out")]) == 0
+    assert "ZeroDivisionError" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert main(["report", str(tmp_path)]) == 2
     assert main(["run", str(study)]) == main(["run", str(study), "--dry-run", "--processes", "2"]) == 2
