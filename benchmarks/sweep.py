@@ -23,8 +23,8 @@ from jaxswarm.core import draws
 from jaxswarm.run import loop
 from jaxswarm.run.recording import Recording
 from jaxswarm.run.workers import ONE_CORE
-from jaxswarm.studies.scheduling import Machine, schedule, worker_devices
-from jaxswarm.studies.study import read_study
+from jaxswarm.studies.definition.study import read_study
+from jaxswarm.studies.engine.scheduling import Machine, schedule, worker_devices
 
 SETTINGS = 10
 

@@ -27,11 +27,11 @@ from jaxswarm.run.stopping import Status
 from jaxswarm.run.storage import restore, save
 
 if TYPE_CHECKING:
-    from jaxswarm.studies import plots, stats
-    from jaxswarm.studies.audit import audit
-    from jaxswarm.studies.plan import plan
-    from jaxswarm.studies.results import load
-    from jaxswarm.studies.sweep import sweep
+    from jaxswarm.studies.analysis import plots, stats
+    from jaxswarm.studies.audit.audit import audit
+    from jaxswarm.studies.engine.plan import plan
+    from jaxswarm.studies.engine.sweep import sweep
+    from jaxswarm.studies.store.results import load
 
 __version__ = "0.1.0"
 
@@ -80,7 +80,14 @@ __all__ = [
 ]
 
 # These need pandas and SciPy's statistics, which are slow to import.
-_ON_DEMAND = {"audit": "audit", "load": "results", "plan": "plan", "plots": "plots", "stats": "stats", "sweep": "sweep"}
+_ON_DEMAND = {
+    "audit": "audit.audit",
+    "load": "store.results",
+    "plan": "engine.plan",
+    "plots": "analysis.plots",
+    "stats": "analysis.stats",
+    "sweep": "engine.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:

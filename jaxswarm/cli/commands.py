@@ -20,13 +20,13 @@ from jaxswarm.papers.figures import save_figures
 from jaxswarm.papers.paper import NAMES, load_paper
 from jaxswarm.problems.registry import problem, problem_names
 from jaxswarm.run.processes import together
-from jaxswarm.studies.audit import audit as run_audit
-from jaxswarm.studies.plan import plan
-from jaxswarm.studies.report import write_report, write_tables
-from jaxswarm.studies.results import Results, load
-from jaxswarm.studies.source import read_source
-from jaxswarm.studies.study import Study, labelled, precision_of, read_study
-from jaxswarm.studies.sweep import run_study
+from jaxswarm.studies.analysis.report import write_report, write_tables
+from jaxswarm.studies.audit.audit import audit as run_audit
+from jaxswarm.studies.definition.source import read_source
+from jaxswarm.studies.definition.study import Study, labelled, precision_of, read_study
+from jaxswarm.studies.engine.plan import plan
+from jaxswarm.studies.engine.sweep import run_study
+from jaxswarm.studies.store.results import Results, load
 
 
 def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:

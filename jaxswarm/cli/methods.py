@@ -4,8 +4,8 @@ import tomllib
 from typing import Any
 
 from jaxswarm.core.method import Method
-from jaxswarm.studies.source import Place
-from jaxswarm.studies.variants import read_variant
+from jaxswarm.studies.definition.source import Place
+from jaxswarm.studies.definition.variants import read_variant
 
 
 def method_from_arguments(name: str, assignments: list[str]) -> Method:

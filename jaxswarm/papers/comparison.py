@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxswarm.papers import verdicts
 from jaxswarm.papers.paper import Paper
-from jaxswarm.studies.study import Cell
+from jaxswarm.studies.definition.study import Cell
 
 
 def compare(paper: Paper, runs: pd.DataFrame) -> pd.DataFrame:

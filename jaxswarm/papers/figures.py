@@ -16,8 +16,8 @@ from jaxswarm.papers.paper import Paper, matching
 from jaxswarm.parts import value_of
 from jaxswarm.run.generation import context_of
 from jaxswarm.run.optimizer import Optimizer
-from jaxswarm.studies import plots
-from jaxswarm.studies.results import Results
+from jaxswarm.studies.analysis import plots
+from jaxswarm.studies.store.results import Results
 
 Figures = Iterator[tuple[str, Figure]]
 

@@ -11,8 +11,8 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 from jaxswarm.core.checks import known_name
-from jaxswarm.studies.source import Place
-from jaxswarm.studies.study import Cell, expand
+from jaxswarm.studies.definition.source import Place
+from jaxswarm.studies.definition.study import Cell, expand
 
 NAMES = ("som-qpso", "sm-pso", "inertia-constriction", "mqpso", "essqga")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxswarm.studies.statistics import holm, rank_test
+from jaxswarm.studies.analysis.statistics import holm, rank_test
 
 
 def test_holm_on_a_worked_example():

@@ -4,7 +4,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.cli import main
-from jaxswarm.studies.study import read_study
+from jaxswarm.studies.definition.study import read_study
 
 TEXT = """\
 title = "Größe"

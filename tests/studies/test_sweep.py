@@ -8,7 +8,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
-from jaxswarm.studies import blocks, scheduling
+from jaxswarm.studies.engine import blocks, scheduling
 
 BOX = [(-1, 2)] * 3
 STUDY = {
@@ -164,7 +164,7 @@ def test_a_curve_spans_its_run(batches):
 def test_any_number_of_runs_on_several_devices(python):
     code = """
         import os, jax, jaxswarm as js
-        from jaxswarm.studies import blocks
+        from jaxswarm.studies.engine import blocks
         used, run = set(), blocks.Runner.run
         def spied(self, block):
             used.update(self._setup.start.low.devices())

@@ -3,9 +3,9 @@ import pyarrow as pa
 import pytest
 from matplotlib.figure import Figure
 
-from jaxswarm.studies.manifest import Manifest
-from jaxswarm.studies.pieces import Piece
-from jaxswarm.studies.results import Memory, Results
+from jaxswarm.studies.store.manifest import Manifest
+from jaxswarm.studies.store.pieces import Piece
+from jaxswarm.studies.store.results import Memory, Results
 
 
 def _piece(cell, fun, violation, nfev, target):

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import jaxswarm as js
-from jaxswarm.studies import plots
+from jaxswarm.studies.analysis import plots
 
 
 def test_convergence_carries_stopped_runs_forward_and_subtracts_the_optimum(made_up, ax):

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxswarm.studies import report
-from jaxswarm.studies.report import evidence, page
+from jaxswarm.studies.analysis import report
+from jaxswarm.studies.analysis.report import evidence, page
 
 LOW, HIGH = np.arange(10.0), np.arange(10.0) + 20
 

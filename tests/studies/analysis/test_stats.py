@@ -5,9 +5,9 @@ import pytest
 import scipy.stats
 
 import jaxswarm as js
-from jaxswarm.studies import comparisons, running_times, stats
-from jaxswarm.studies.outcomes import outcomes
-from jaxswarm.studies.statistics import critical_difference, holm, quantiles, rank_tests
+from jaxswarm.studies.analysis import comparisons, running_times, stats
+from jaxswarm.studies.analysis.outcomes import outcomes
+from jaxswarm.studies.analysis.statistics import critical_difference, holm, quantiles, rank_tests
 
 RNG = np.random.default_rng(0)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxswarm.studies.tables import table
+from jaxswarm.studies.analysis.tables import table
 
 FRAME = pd.DataFrame({"name": ["a", "b"], "runs": [30, 5], "mean": [-1.23456e-7, np.inf], "ert": [np.nan, 12345.6]})
 

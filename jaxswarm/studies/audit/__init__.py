@@ -1,0 +1,1 @@
+"""Test a method for bias and for worth."""

@@ -1,0 +1,1 @@
+"""From a study as its author wrote it to its checked cells."""

@@ -1,0 +1,161 @@
+"""A study's problems: each case is one objective in one space, with its limits."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxswarm.core.checks import known_name, real_number, whole_number
+from jaxswarm.core.space import Space
+from jaxswarm.problems import registry
+from jaxswarm.problems.benchmark import Benchmark
+from jaxswarm.run.constraints import Constraint, read_constraints
+from jaxswarm.run.identity import described
+from jaxswarm.run.objective import Host, Noisy, Problem, host, noisy, own_constraints, runs_on_host
+from jaxswarm.run.stopping import Limits
+from jaxswarm.studies.definition.grid import is_number
+from jaxswarm.studies.definition.source import Place
+
+MAX_DIM = 10**6
+
+SHARED_KEYS = (*Limits._fields, "target_error", "polish")
+"""What a study may set for all of its problems."""
+
+_INSTANCE_KEYS = ("instance", "shift", "rotate")
+_OBJECTIVE_KEYS = ("args", "constraints", "f_opt", "host", "noisy")
+KEYS = ("name", "label", "dim", "bounds", "init_bounds", *_INSTANCE_KEYS, *_OBJECTIVE_KEYS, *SHARED_KEYS)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    stem: str  # of its label
+    options: Mapping[str, Any]  # what the study gives, beyond the name and the dimension
+    fun: Any
+    dim: int
+    bounds: Any
+    init_bounds: Any
+    constraints: tuple[Constraint, ...]
+    args: tuple[Any, ...]
+    limits: Limits
+    polish: bool | None
+    f_opt: float | None
+    built_in: bool  # its name says what it computes
+    place: Place
+    label: str = ""  # unique in its study
+
+    @property
+    def on_host(self) -> bool:
+        return runs_on_host(self.fun, self.constraints)
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """What is unset is left out, which lets a later release add keys."""
+        facts = {name: getattr(self, name) for name in ("bounds", "init_bounds", "polish")} | self.limits._asdict()
+        facts |= {name: self.options.get(name) for name in (*_INSTANCE_KEYS, "constraints", "host", "noisy")}
+        facts |= {"args": self.args or None, "problem": self.fun if self._is_problem_object else None}
+        return json.dumps([self.name, described({name: fact for name, fact in facts.items() if fact is not None})])
+
+    @property
+    def _is_problem_object(self) -> bool:
+        return isinstance(self.fun, Problem) and not self.built_in
+
+
+def read_case(entry: Mapping[str, Any], place: Place) -> Case:
+    """`name` is a built-in problem's, or an objective, or `module:object` for one."""
+    options = {key: value for key, value in entry.items() if key not in ("name", "label", "dim") and value is not None}
+    given, label, dim = entry["name"], entry.get("label"), entry.get("dim")
+    with (place / "dim").blamed():
+        dim = None if dim is None else whole_number("dim", dim, 1, MAX_DIM)
+    built_in = isinstance(given, str) and ":" not in given
+    with (place / "name").blamed():
+        name = known_name("problem", given, registry.problem_names()) if built_in else _name_of(given, label)
+        fun = None if built_in else _resolved(given, place)
+    with place.blamed():
+        if built_in:
+            fun = registry.problem(name, dim, instance=options.get("instance"))
+        elif "instance" in options or not (callable(fun) or isinstance(fun, Noisy)):
+            raise TypeError(f"{name} must be an objective fun(x, *args), which takes no instance")
+        fun = _moved(fun, name, options)
+        dim = dim or getattr(fun, "dim", None)
+        bounds = _range(options.get("bounds", getattr(fun, "bounds", None)), "bounds", dim, place)
+        if bounds is None:
+            raise ValueError(f"{name} needs bounds, such as bounds = [-5, 5] with dim = 10")
+        count = Space(bounds).box.dim
+        if dim not in (None, count):
+            raise ValueError(f"dim is {dim}, but bounds holds {count} variables")
+        f_opt = options.get("f_opt", getattr(fun, "f_opt", None))
+        f_opt = None if f_opt is None else real_number("f_opt", f_opt)
+        rules, args = options.get("constraints", own_constraints(fun)), _resolved(options.get("args", ()), place)
+        rules = [_resolved(rule, place) for rule in rules] if isinstance(rules, list) else _resolved(rules, place)
+        fun = noisy(fun) if _flag("noisy", options) else fun
+        return Case(
+            name=name,
+            stem=f"{label or name} {count}-D",
+            options=options,
+            fun=host(fun) if _flag("host", options) and not isinstance(fun, Host) else fun,
+            dim=count,
+            bounds=bounds,
+            init_bounds=_range(options.get("init_bounds"), "init_bounds", count, place),
+            constraints=read_constraints(rules),
+            args=tuple(args) if isinstance(args, list | tuple) else (args,),
+            limits=_limits(options, name, f_opt),
+            polish=_flag("polish", options),
+            f_opt=f_opt,
+            built_in=built_in,
+            place=place,
+        )
+
+
+def _name_of(given: Any, label: Any) -> str:
+    if isinstance(given, str):
+        return given
+    fun = given.fun if isinstance(given, Host | Noisy) else given
+    return str(label or getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
+
+
+def _resolved(value: Any, place: Place) -> Any:
+    return place.imported(value) if isinstance(value, str) and ":" in value else value
+
+
+def _moved(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
+    for key, move in (("shift", Benchmark.shifted), ("rotate", Benchmark.rotated)):
+        if key in options:
+            if not isinstance(fun, Benchmark):
+                raise ValueError(f"{key} applies to the classic test functions, not to {name}")
+            fun = move(fun, whole_number(f"{key}, the seed of an instance,", options[key], 0, 2**63 - 1))
+    return fun
+
+
+def _range(value: Any, key: str, dim: int | None, place: Place) -> Any:
+    """As `minimize` takes it. One pair stands for every variable."""
+    value = _resolved(value, place)
+    if isinstance(value, list | tuple | np.ndarray) and len(value) == 2 and all(map(is_number, value)):
+        if dim is None:
+            raise ValueError(f"{key} is one pair for every variable, so dim must say how many there are")
+        return np.tile(np.array(value, float), (dim, 1))
+    if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
+        with contextlib.suppress(ValueError, TypeError):  # the space says what is wrong
+            return np.array(value, float)
+    return value
+
+
+def _flag(key: str, options: Mapping[str, Any]) -> bool | None:
+    if not isinstance(options.get(key), bool | None):
+        raise TypeError(f"{key} must be true or false, not {options[key]!r}")
+    return options.get(key)
+
+
+def _limits(options: Mapping[str, Any], name: str, f_opt: float | None) -> Limits:
+    limits = Limits(*map(options.get, Limits._fields))
+    if "target_error" not in options:
+        return limits
+    if limits.target is not None:
+        raise ValueError("give target or target_error, not both")
+    if f_opt is None:
+        raise ValueError(f"target_error counts from the optimum, so {name} needs f_opt")
+    return limits._replace(target=f_opt + real_number("target_error", options["target_error"], low=0))

@@ -1,0 +1,195 @@
+"""A study, checked and expanded into its cells."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from jaxswarm.core.checks import ENABLE_X64, known_name, whole_number
+from jaxswarm.run.workers import SHARDS
+from jaxswarm.studies.definition import cases, grid
+from jaxswarm.studies.definition.cases import Case, read_case
+from jaxswarm.studies.definition.source import Place, read_source
+from jaxswarm.studies.definition.variants import Variant, read_variant
+
+MAX_CELLS = 100_000
+MAX_RUNS = 10_000_000
+
+_OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard")
+
+Entries = list[tuple[dict[str, Any], Place]]
+Labelled = TypeVar("Labelled", Variant, Case)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """The runs of one variant on one case."""
+
+    variant: Variant
+    case: Case
+    runs: int
+    seed: int
+
+    @functools.cached_property
+    def id(self) -> str:
+        """The same in any study, process and release. It leaves out `runs`, so that a cell can grow."""
+        facts = json.dumps([self.variant.identity, self.case.identity, self.seed])
+        return hashlib.sha256(facts.encode()).hexdigest()[:16]
+
+    @property
+    def method(self) -> str:
+        return self.variant.name
+
+    @property
+    def problem(self) -> str:
+        return self.case.name
+
+    @property
+    def dim(self) -> int:
+        return self.case.dim
+
+    @functools.cached_property
+    def labels(self) -> dict[str, Any]:
+        population = getattr(self.variant.method, "population", None) or self.variant.method.batch_size(self.dim)
+        return {"method": self.method, "problem": self.problem, "dim": self.dim, "population": int(population)}
+
+
+class Study(NamedTuple):
+    cells: list[Cell]
+    title: str = ""
+    shard: str = "runs"
+    given: Any = None  # as its author wrote it
+
+
+def read_study(study: Any) -> Study:
+    """From a mapping, or from the path of a TOML file."""
+    data, place = read_source(study)
+    asked, actual = precision_of(data, place), jnp.result_type(float).name
+    with (place / "precision").blamed():
+        if asked not in (None, actual):
+            fix = ENABLE_X64.replace("True", str(asked == "float64"))
+            raise ValueError(f"the study asks for {asked}, but JAX is set to {actual}. First run {fix}")
+    return expand(data, place)
+
+
+def precision_of(data: Mapping[str, Any], place: Place) -> str | None:
+    """The precision that a study asks for, which must be in force before it is expanded."""
+    asked = _top_level(data, place).get("precision")
+    with (place / "precision").blamed():
+        return None if asked is None else known_name("precision", asked, ("float32", "float64"))
+
+
+def expand(data: Mapping[str, Any], place: Place) -> Study:
+    """Every method on every problem. Equal cells count once."""
+    top = _top_level(data, place)
+    with (place / "runs").blamed():
+        runs = whole_number("runs", top.get("runs", 30), 1)
+    with (place / "seed").blamed():
+        seed = whole_number("seed", top.get("seed", 0), 0, 2**63 - 1)
+    with (place / "shard").blamed():
+        shard = known_name("shard", top.get("shard", "runs"), SHARDS)
+    shared = {key: top[key] for key in cases.SHARED_KEYS if key in top}
+    methods = _entries(top, "methods", place)
+    problems = [(_inherited(entry, shared), at) for entry, at in _entries(top, "problems", place)]
+    _refuse_absurd_size(methods, problems, runs, place)
+
+    variants = [read_variant(point, at) for entry, at in methods for point in grid.points(entry)]
+    found = [read_case(point, at) for entry, at in problems for point in grid.points(entry)]
+    _refuse_namesakes(found)
+    cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
+    return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data)
+
+
+def labelled(cells: list[Cell]) -> list[Cell]:
+    """Each distinct cell once, with labels that tell all the variants and cases apart."""
+    variants, found = _labelled([cell.variant for cell in cells]), _labelled([cell.case for cell in cells])
+    relabelled = (Cell(variants[c.variant.identity], found[c.case.identity], c.runs, c.seed) for c in cells)
+    return list({cell.id: cell for cell in relabelled}.values())
+
+
+def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
+    unique: dict[str, Labelled] = {}
+    for item in items:
+        unique.setdefault(item.identity, item)
+    details = [item.settings if isinstance(item, Variant) else item.options for item in unique.values()]
+    labels = grid.distinct_labels([item.stem for item in unique.values()], details)
+    return {
+        key: dataclasses.replace(item, label=label) for (key, item), label in zip(unique.items(), labels, strict=True)
+    }
+
+
+def _top_level(data: Mapping[str, Any], place: Place) -> dict[str, Any]:
+    return place.with_known_keys("study key", data, (*_OWN_KEYS, *cases.SHARED_KEYS))
+
+
+def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:
+    """A lone entry needs no list, and one with only a name needs no table."""
+    given = top.get(section, [])
+    entries = []
+    with place.blamed():
+        if isinstance(given, list | tuple) and not given:
+            raise ValueError(f"it has no {section}. Add a table [[{section}]] with a name")
+    for index, entry in enumerate(given if isinstance(given, list | tuple) else [given]):
+        at = place / section / index
+        entry = entry if isinstance(entry, Mapping) else {"name": entry}
+        for key in entry:
+            with (at / key).blamed():
+                _refuse_misplaced(key, section)
+        if section == "problems":
+            entry = at.with_known_keys("problem key", entry, cases.KEYS)
+        else:  # the method says which settings there are
+            entry = {_spelled(key, ("name", "label", "operators")) or key: value for key, value in entry.items()}
+        with at.blamed():
+            if "name" not in entry:
+                raise ValueError(f"it needs a name, and has only: {', '.join(map(str, entry)) or 'nothing'}")
+        entries.append((entry, at))
+    return entries
+
+
+def _spelled(key: Any, names: tuple[str, ...]) -> str | None:
+    with contextlib.suppress(ValueError):
+        return known_name("key", key, names)
+    return None
+
+
+def _refuse_misplaced(key: Any, section: str) -> None:
+    """In TOML, a key at the end of a file falls into the last table."""
+    if _spelled(key, _OWN_KEYS + cases.SHARED_KEYS * (section == "methods")):
+        raise ValueError(f"{key} belongs to the whole study. In a file, write it above the first table")
+
+
+def _inherited(entry: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    """A problem's own target, in either form, replaces the study's."""
+    targets = {"target", "target_error"}
+    replaced = targets if targets & entry.keys() else set()
+    return {key: value for key, value in shared.items() if key not in replaced} | entry
+
+
+def _refuse_absurd_size(methods: Entries, problems: Entries, runs: int, place: Place) -> None:
+    sizes = [0, 0]
+    for side, entries in enumerate((methods, problems)):
+        for entry, at in entries:
+            with at.blamed():
+                sizes[side] += grid.size(entry)
+    cells = sizes[0] * sizes[1]
+    with place.blamed():
+        if cells > MAX_CELLS or cells * runs > MAX_RUNS:
+            raise ValueError(
+                f"{sizes[0]:,} method settings on {sizes[1]:,} problems make {cells:,} cells and {cells * runs:,} "
+                f"runs. The limit is {MAX_CELLS:,} cells and {MAX_RUNS:,} runs: shorten the lists, or split the study"
+            )
+
+
+def _refuse_namesakes(found: list[Case]) -> None:
+    """Functions are known by name, so two of one name would pass for one."""
+    functions: dict[str, Any] = {}
+    for case in found:
+        function = getattr(case.fun, "fun", case.fun)
+        with case.place.blamed():
+            if not case.built_in and functions.setdefault(case.identity, function) != function:
+                raise ValueError(f"another objective is also called {case.name}. Give each a label")

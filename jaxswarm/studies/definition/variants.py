@@ -1,0 +1,73 @@
+"""A study's methods: each variant is one method at one setting."""
+
+import dataclasses
+import functools
+import inspect
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxswarm.core.checks import known_name
+from jaxswarm.core.method import Method
+from jaxswarm.methods import registry
+from jaxswarm.parts.schedules import geometric, linear
+from jaxswarm.run.identity import described
+from jaxswarm.studies.definition.source import Place
+
+_SCHEDULES = {"linear": linear, "geometric": geometric}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variant:
+    name: str
+    stem: str  # of its label
+    settings: Mapping[str, Any]  # those that the study gives
+    method: Method
+    place: Place
+    label: str = ""  # unique in its study
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """It describes the method as built, so a default is the same whether or not it is spelled out."""
+        return json.dumps([self.name, described(self.method)])
+
+
+def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
+    """`name` is a registered name, a method, a function that builds one, or `module:object` for either."""
+    label = entry.get("label")
+    with (place / "name").blamed():
+        name, build, allowed = _recipe(entry["name"], label, place)
+    given = {key: value for key, value in entry.items() if key not in ("name", "label")}
+    settings = given if allowed is None else place.with_known_keys(f"{name} setting", given, [*allowed, "label"])
+    for key, value in settings.items():
+        with (place / key).blamed():
+            settings[key] = _decoded(value)
+    with place.blamed():
+        return Variant(name, str(label or name), settings, registry.as_method(build(**settings)), place)
+
+
+def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
+    """A name, a function of the settings, and their names where those can be known."""
+    if isinstance(given, str) and ":" not in given:
+        name = known_name("method", given, registry.RECIPES)
+        return name, registry.RECIPES[name], registry.setting_names(name)
+    found = place.imported(given) if isinstance(given, str) else given
+    kind = type(getattr(found, "motion", found)).__name__
+    name = given if isinstance(given, str) else str(label or getattr(found, "__name__", kind))
+    if isinstance(found, Method):
+        fields = [field.name for field in dataclasses.fields(found)]
+        return name, lambda **settings: found.replace(**settings) if settings else found, fields
+    if not callable(found):
+        raise TypeError(f"a method is a name, a method object or a function that builds one, not {found!r}")
+    parameters = inspect.signature(found).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return name, found, None if takes_any else list(parameters)
+
+
+def _decoded(setting: Any) -> Any:
+    if not isinstance(setting, Mapping):
+        return setting
+    match list(setting.items()):
+        case [(kind, [start, end])]:
+            return _SCHEDULES[known_name("schedule", kind, _SCHEDULES)](start, end)
+    raise ValueError(f"a schedule is written as {{linear = [start, end]}}, not {setting}")

@@ -1,0 +1,1 @@
+"""From cells to finished runs, on all devices and hosts."""

@@ -1,0 +1,98 @@
+"""Run one block from its first swarm to its results."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxswarm.core import draws
+from jaxswarm.run import loop
+from jaxswarm.run.drivers import CHUNK_SECONDS, results_of
+from jaxswarm.run.generation import State
+from jaxswarm.run.host_workers import HostWorkers
+from jaxswarm.run.stopping import Status
+from jaxswarm.run.workers import ONE_CORE, replicated
+from jaxswarm.studies.engine.scheduling import RECORDING, Block, Group
+from jaxswarm.studies.store.pieces import Outcomes
+
+CURVE_POINTS = 64
+
+_advance = jax.jit(loop.advance, static_argnames="recording")
+_advance_on_one_core = jax.jit(loop.advance, static_argnames="recording", compiler_options=ONE_CORE)
+
+
+class Stopped(Exception):
+    """The sweep has ended, so the block was left unfinished."""
+
+
+class Runner:
+    """A group's blocks on one device."""
+
+    def __init__(self, group: Group, device: Any, stop: threading.Event) -> None:
+        self._group, self._stop, self._steps = group, stop, 1
+        self._marks, self._seed = curve_marks(group.batches), draws.seed_words(group.cells[0].seed)
+        mesh = group.objective and group.objective.mesh
+        place = functools.partial(replicated, mesh=mesh) if mesh else functools.partial(jax.device_put, device=device)
+        self._setup, self._objective = place((group.setup, group.objective))
+        self._advance = _advance_on_one_core if group.fills_the_cores else _advance
+
+    def run(self, block: Block) -> Outcomes:
+        group, (cells, runs) = self._group, self._group.padded(block)
+        methods = jax.tree.map(lambda leaf: leaf[cells], group.methods)
+        states = loop.start(self._setup, self._seed, runs, bool(group.case.constraints), methods)
+        states, values = self._to_the_end(states, self._stepper(methods))
+        # A result does not depend on the method, so without it all methods share one program.
+        parts = self._setup.replace(method=None), self._objective, group.polish_within
+        result = jax.device_get(results_of(*parts, states.tally, states.key))
+
+        ended = self._marks[None] >= result.nit[:, None]
+        last = np.where(result.violation > 0, np.nan, result.fun)
+        summary = {name: getattr(result, name) for name in ("fun", "violation", "nfev", "nit", "success", "status")}
+        curves = {
+            "nfev": np.where(ended, result.nfev[:, None], (self._marks[None] + 1) * group.setup.batch_size),
+            "fun": np.where(ended, last[:, None], values),
+            "x": np.hstack([leaf.reshape(len(runs), -1) for leaf in jax.tree.leaves(result.x)], dtype=np.float64),
+        }
+        summary |= {"cell": self._ids[cells], "run": runs}
+        return jax.tree.map(lambda column: column[: len(block.runs)], Outcomes(summary, curves))
+
+    @functools.cached_property
+    def _ids(self) -> np.ndarray:
+        return np.array([cell.id for cell in self._group.cells], object)
+
+    def _stepper(self, methods: Any) -> Callable[[State, int], tuple[State, Any]]:
+        case = self._group.case
+        if self._objective is None:
+            return HostWorkers(self._group.setup, case.fun, case.constraints, case.args, RECORDING).advance
+        setup, objective = self._setup, self._objective
+        return lambda states, steps: self._advance(setup, objective, states, np.int32(steps), RECORDING, methods)
+
+    def _to_the_end(self, states: State, advance: Callable[[State, int], tuple[State, Any]]) -> tuple[State, Any]:
+        """Returns the last states, and the best feasible values at the marks."""
+        values = np.full((len(states.key), len(self._marks)), np.nan, states.batch.dtype)
+        taken, running = 0, True
+        while running:
+            if self._stop.is_set():
+                raise Stopped
+            began, steps = time.monotonic(), self._steps
+            states, log = advance(states, steps)
+            running = bool((np.asarray(states.tally.status) == Status.RUNNING).any())
+            within = slice(*np.searchsorted(self._marks, [taken, taken + steps]))
+            values[:, within] = np.asarray(log["feasible"])[:, self._marks[within] - taken]
+            if running and self._objective is not None:
+                affordable = steps * CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
+                self._steps = max(1, min(int(affordable), RECORDING.rows))
+            taken += steps
+        return states, values
+
+
+def curve_marks(batches: int) -> np.ndarray:
+    """The generations that a curve keeps: half by equal steps, and half by equal factors."""
+    if batches <= CURVE_POINTS:
+        return np.arange(batches)
+    spaced = [space(1, batches, CURVE_POINTS // 2) for space in (np.linspace, np.geomspace)]
+    return np.unique(np.concatenate(spaced).round().astype(int)) - 1

@@ -1,0 +1,156 @@
+"""A study's results on disk: `study.json`, `failures.json`, and a file for each piece in `runs/` and `curves/`."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from jaxswarm.core.files import written_atomically
+from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest, same_witness
+from jaxswarm.studies.store.pieces import Piece
+
+_ADVICE = "It is untouched; choose another folder"
+_PIECE = "[0-9a-f]" * 16 + "-[0-9]*.parquet"
+
+
+class Folder:
+    """A piece counts as saved once its file is in `runs/`. Its curves are written first."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._root = self.path.resolve()  # results are read on demand, perhaps from another working folder
+
+    def manifest(self) -> Manifest:
+        file = self._root / "study.json"
+        if not file.is_file():
+            raise FileNotFoundError(f"{self.path} is not a folder of results: it has no study.json")
+        try:
+            found = json.loads(file.read_bytes())
+            version = {FORMAT: found["format_version"]}[found["format"]]
+            if version == FORMAT_VERSION:
+                manifest = Manifest(**{field.name: found[field.name] for field in dataclasses.fields(Manifest)})
+                manifest.labels.validate()
+                return manifest
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(f"{self.path} holds a study.json that is damaged or not jaxswarm's. {_ADVICE}") from None
+        raise ValueError(f"{self.path} has format version {version}, which needs a newer jaxswarm")
+
+    def failures(self) -> dict[str, str]:
+        file = self._root / "failures.json"
+        return json.loads(file.read_bytes())["errors"] if file.exists() else {}
+
+    def tables(self, kind: str, columns: list[str] | None, cells: pa.Array | None = None) -> Iterator[pa.Table]:
+        """Each piece's "runs" or "curves". Pieces that hold none of `cells` are passed over."""
+        if not self._root.is_dir():
+            raise FileNotFoundError(f"the results in {self.path} are gone")
+        for file in self._pieces():
+            if cells is None or pc.any(pc.is_in(self._read(file, ["cell"])["cell"], cells)).as_py():
+                yield self._read(self._root / kind / file.name, columns)
+
+    @contextlib.contextmanager
+    def claimed(self, manifest: Manifest) -> Iterator[None]:
+        """Become the folder's one writer. It may hold a part of this study, but nothing else."""
+        if self._root.exists() and not self._root.is_dir():
+            raise NotADirectoryError(f"{self.path} is a file. Results need a folder")
+        if not (self._root / "study.json").exists() and self._pieces():
+            raise ValueError(f"{self.path} holds runs, but no study.json that says whose. {_ADVICE}")
+        self._root.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = filelock.FileLock(self._root / ".lock").acquire(blocking=False)
+        except filelock.Timeout:
+            raise BlockingIOError(
+                f"another sweep is writing to {self.path}. Wait for it, or use another folder"
+            ) from None
+        with lock:
+            if (self._root / "study.json").exists():
+                manifest = self._continuing(self.manifest(), manifest)
+            self._prepare(manifest)
+            yield
+
+    def save(self, piece: Piece, manifest: Manifest) -> None:
+        name = f"{piece.runs['cell'][0]}-{piece.runs['run'][0]}.parquet"
+        self._write(self._root / "curves" / name, piece.curves, use_dictionary=["cell"], write_statistics=False)
+        self._write(self._root / "runs" / name, manifest.labelled(piece.runs))
+
+    def save_failures(self, errors: dict[str, str]) -> None:
+        self._write_json("failures.json", {"errors": errors})
+
+    def _continuing(self, before: Manifest, wanted: Manifest) -> Manifest:
+        """`wanted`, with a note of other places where its runs were made, once it is seen to hold all that is here."""
+        if not self._pieces():
+            return wanted
+        if before.precision != wanted.precision:
+            raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {_ADVICE}")
+        old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
+        for table in self.tables("runs", ["cell", "run"]):
+            for row in table.group_by("cell", use_threads=False).aggregate([("run", "max")]).to_pylist():
+                if difference := _difference(old.get(row["cell"]), new.get(row["cell"]), row["run_max"]):
+                    raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
+        then, now = ({"device": each.device, "versions": each.versions} for each in (before, wanted))
+        if then != now:
+            warnings.warn(f"the runs in {self.path} were made with {then}. Any new ones may differ", stacklevel=1)
+        return dataclasses.replace(wanted, earlier=[each for each in [*before.earlier, then] if each != now])
+
+    def _prepare(self, manifest: Manifest) -> None:
+        """Clear away what a crash left, and give every file this study's columns, so that they read as one table."""
+        fields = {field.name: getattr(manifest, field.name) for field in dataclasses.fields(manifest)}
+        self._write_json("study.json", fields)
+        for kind in Piece._fields:
+            (self._root / kind).mkdir(exist_ok=True)
+        saved = {file.name for file in self._pieces()}
+        orphans = [file for file in self._root.glob(f"curves/{_PIECE}") if file.name not in saved]
+        drafts = [*self._root.glob(f"*/.{_PIECE}.*.tmp"), *self._root.glob(".*.json.*.tmp")]
+        for file in [*orphans, *drafts, self._root / "failures.json"]:
+            file.unlink(missing_ok=True)
+        for file in self._pieces():
+            table = self._read(file, None)
+            if not _same_labels(table, labelled := manifest.labelled(table), list(manifest.columns)):
+                self._write(file, labelled)
+
+    def _pieces(self) -> list[Path]:
+        return sorted(self._root.glob("runs/[!.]*.parquet"))
+
+    def _read(self, file: Path, columns: list[str] | None) -> pa.Table:
+        try:
+            with pq.ParquetFile(file) as parquet:
+                table = parquet.read(columns, use_threads=False)
+            return table.select(columns or table.column_names)
+        except (pa.ArrowException, OSError, KeyError):
+            name = self.path / file.parent.name / file.name
+            raise ValueError(
+                f"{name} is missing, damaged or not jaxswarm's. To make its runs again, move runs/{file.name} away "
+                "and run the study again"
+            ) from None
+
+    def _write(self, file: Path, table: pa.Table, **options: Any) -> None:
+        with written_atomically(file) as draft:
+            pq.write_table(table, draft, **options)
+
+    def _write_json(self, name: str, content: dict[str, Any]) -> None:
+        text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | content, indent=1)
+        with written_atomically(self._root / name) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+
+def _same_labels(table: pa.Table, wanted: pa.Table, labels: list[str]) -> bool:
+    return table.schema.equals(wanted.schema) and table.select(labels).equals(wanted.select(labels))
+
+
+def _difference(old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int) -> str | None:
+    what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
+    if new is None:
+        return f"this one lacks {what}, or gives it other settings, bounds or limits"
+    if last_run >= new["runs"]:
+        return f"it has more than {new['runs']} runs of {what}"
+    if old and not same_witness(old["witness"], new["witness"]):
+        return f"the objective or the constraints of {old['case']} now give other values"
+    return None

@@ -1,0 +1,64 @@
+"""What `study.json` holds: the study, its cells with their labels, and where it ran."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+FORMAT = "jaxswarm study"
+FORMAT_VERSION = 1
+
+OUTCOMES = pa.schema(
+    {
+        "run": pa.int64(),
+        "fun": pa.float64(),
+        "violation": pa.float64(),
+        "nfev": pa.int64(),
+        "nit": pa.int64(),
+        "success": pa.bool_(),
+        "status": pa.int64(),
+    }
+)
+_TYPES = {"text": pa.string(), "integer": pa.int64(), "number": pa.float64()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Manifest:
+    """Plain data, so that reading it runs no code."""
+
+    title: str
+    precision: str
+    device: str
+    versions: dict[str, str]
+    earlier: list[dict[str, Any]]  # other devices and versions on which some of the runs were made
+    study: Any  # as its author wrote it
+    columns: dict[str, str]  # the type of each label
+    settings: list[str]  # the labels that are settings of methods
+    cells: list[dict[str, Any]]  # labels, `runs`, and for a user's objective a `witness`
+
+    @functools.cached_property
+    def labels(self) -> pa.Table:
+        """A row for each cell."""
+        schema = pa.schema({name: _TYPES[kind] for name, kind in self.columns.items()})
+        return pa.Table.from_pylist(self.cells, schema)
+
+    def labelled(self, outcomes: pa.Table) -> pa.Table:
+        """Rows of runs, with every label of their cells in front."""
+        labels = self.labels.take(self.index_of(outcomes))
+        return pa.table(
+            [*labels.columns, *outcomes.select(OUTCOMES.names).columns], labels.schema.names + OUTCOMES.names
+        )
+
+    def index_of(self, rows: pa.Table) -> pa.ChunkedArray:
+        """Each row's place among the cells, or null."""
+        return pc.index_in(rows["cell"], self.labels["cell"])
+
+
+def same_witness(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return True
+    values = np.array(first, float), np.array(second, float)
+    return len(first) == len(second) and bool(np.isclose(*values, rtol=1e-4, atol=0, equal_nan=True).all())

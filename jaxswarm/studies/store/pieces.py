@@ -1,0 +1,52 @@
+"""Finished runs as Arrow tables, which is how they travel between processes and reach the disk."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from jaxswarm.run.processes import exchange
+from jaxswarm.studies.store.manifest import OUTCOMES
+
+
+class Outcomes(NamedTuple):
+    """NumPy columns with a row for each run."""
+
+    summary: dict[str, np.ndarray]
+    curves: dict[str, np.ndarray]  # each (runs, points); `x` is the best point's values, flattened
+
+
+class Piece(NamedTuple):
+    """Two tables with a row for each run, in one order."""
+
+    runs: pa.Table  # cell, and the columns of OUTCOMES
+    curves: pa.Table  # cell, run, and the lists nfev, fun and x
+
+
+def piece_of(outcomes: list[Outcomes]) -> Piece | None:
+    if not outcomes:
+        return None
+    schema = OUTCOMES.insert(0, pa.field("cell", pa.string()))
+    runs = pa.table({name: np.concatenate([each.summary[name] for each in outcomes]) for name in schema.names}, schema)
+    lists = {name: _lists([each.curves[name] for each in outcomes]) for name in ("nfev", "fun", "x")}
+    return Piece(runs, pa.table({"cell": runs["cell"], "run": runs["run"], **lists}))
+
+
+def _lists(blocks: list[np.ndarray]) -> pa.Array:
+    lengths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
+    return pa.ListArray.from_arrays(np.cumsum(lengths).astype(np.int32), np.concatenate(blocks, axis=None))
+
+
+def pooled(piece: Piece | None) -> Piece | None:
+    """The pieces of all processes as one."""
+    if jax.process_count() == 1:
+        return piece
+    tables = []
+    for table in piece or (None, None):
+        sink = pa.BufferOutputStream()
+        if table is not None:
+            with pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write_table(table)
+        tables.append([pa.ipc.open_stream(sent).read_all() for sent in exchange(sink.getvalue().to_pybytes()) if sent])
+    return Piece(*map(pa.concat_tables, tables)) if tables[0] else None

@@ -1,0 +1,132 @@
+"""The results of a study, on disk or in memory."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxswarm.core.checks import known_name
+from jaxswarm.studies.store.folder import Folder
+from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
+from jaxswarm.studies.store.pieces import Piece
+
+
+class Memory:
+    """What a `Folder` is to results that are not saved."""
+
+    def __init__(self) -> None:
+        self._pieces: list[Piece] = []
+
+    def tables(self, kind: str, columns: list[str], cells: Any = None) -> Iterator[pa.Table]:
+        return (getattr(piece, kind).select(columns) for piece in self._pieces)
+
+    def save(self, piece: Piece, manifest: Manifest) -> None:
+        self._pieces.append(piece)
+
+    def save_failures(self, errors: dict[str, str]) -> None:
+        """The results carry them."""
+
+
+class Results:
+    """What `sweep` and `load` return. Each table is a pandas DataFrame, read when it is first used.
+
+    A *variant* is a method at one setting, a *case* is a problem at one dimension and budget, and a *cell* is the
+    runs of a variant on a case. Rows are in the study's order.
+    """
+
+    def __init__(self, manifest: Manifest, store: Folder | Memory, errors: dict[str, str]) -> None:
+        self._manifest, self._store, self._errors = manifest, store, errors
+
+    @property
+    def title(self) -> str:
+        return self._manifest.title
+
+    @property
+    def environment(self) -> dict[str, Any]:
+        """The `precision`, `device` and library `versions`, and under `earlier` any others that made some runs."""
+        return {name: getattr(self._manifest, name) for name in ("precision", "device", "versions", "earlier")}
+
+    @property
+    def settings(self) -> list[str]:
+        """The columns that are settings of methods."""
+        return list(self._manifest.settings)
+
+    @functools.cached_property
+    def cells(self) -> pd.DataFrame:
+        """A row for each cell: its labels, the `runs` that were planned, and how many are `done`."""
+        done = np.zeros(len(self._manifest.cells), int)
+        for table in self._tables("runs", []):
+            done += np.bincount(table["index"], minlength=len(done))
+        return self._manifest.labels.to_pandas().assign(runs=self._planned, done=done)
+
+    @functools.cached_property
+    def runs(self) -> pd.DataFrame:
+        """A row for each run: its cell's labels, `run`, and the fields of its `Result`."""
+        return self._manifest.labelled(self._joined("runs", OUTCOMES.remove(0))).to_pandas()
+
+    @functools.cached_property
+    def curves(self) -> pd.DataFrame:
+        """The best feasible `fun` of each `cell` and `run` against `nfev`, at up to 64 points a run."""
+        table = self._joined("curves", pa.schema({"nfev": pa.list_(pa.int64()), "fun": pa.list_(pa.float64())}))
+        rows = table.select(["cell", "run"]).take(pc.list_parent_indices(table["fun"])).to_pandas()
+        return rows.assign(**{name: pc.list_flatten(table[name]).to_numpy() for name in ("nfev", "fun")})
+
+    @functools.cached_property
+    def points(self) -> pd.DataFrame:
+        """The best `x` of each `cell` and `run`, as one array of its variables' values."""
+        return self._joined("curves", pa.schema({"x": pa.list_(pa.float64())})).to_pandas()
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The `error` of each cell that failed in the last attempt."""
+        names = ["cell", "variant", "case"]
+        failed = [cell for cell in self._manifest.cells if cell["cell"] in self._errors]
+        return pd.DataFrame(
+            [[*map(cell.get, names), self._errors[cell["cell"]]] for cell in failed], columns=[*names, "error"]
+        )
+
+    def select(self, **labels: Any) -> "Results":
+        """The cells whose labels have these values, or any in a list, as in `select(method="qpso", dim=[10, 20])`."""
+        frame = self._manifest.labels.to_pandas()
+        kept = np.ones(len(frame), bool)
+        for name, wanted in labels.items():
+            values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+            kept &= frame[known_name("label", name, frame.columns)].isin(values).to_numpy()
+        cells = [cell for cell, keep in zip(self._manifest.cells, kept, strict=True) if keep]
+        return Results(dataclasses.replace(self._manifest, cells=cells), self._store, self._errors)
+
+    def __repr__(self) -> str:
+        cells, failed = self.cells, len(self.failures)
+        return (
+            f"<Results: {cells['done'].sum():,} of {cells['runs'].sum():,} runs in {len(cells):,} cells, "
+            f"{cells['variant'].nunique():,} variants on {cells['case'].nunique():,} cases"
+            f"{f', {failed:,} cells failed' if failed else ''}>"
+        )
+
+    @functools.cached_property
+    def _planned(self) -> np.ndarray:
+        return np.array([cell["runs"] for cell in self._manifest.cells], int)
+
+    def _tables(self, kind: str, columns: list[str]) -> Iterator[pa.Table]:
+        """Our rows of each piece, with their cells' `index`. The folder may have grown since."""
+        planned = pa.array(self._planned)
+        for table in self._store.tables(kind, ["cell", "run", *columns], self._manifest.labels["cell"]):
+            index = self._manifest.index_of(table)
+            yield table.append_column("index", index).filter(pc.less(table["run"], planned.take(index)))
+
+    def _joined(self, kind: str, columns: pa.Schema) -> pa.Table:
+        schema = pa.schema([("cell", pa.string()), ("run", pa.int64()), *columns, ("index", pa.int32())])
+        tables = [schema.empty_table(), *(table.cast(schema) for table in self._tables(kind, columns.names))]
+        return pa.concat_tables(tables).sort_by([("index", "ascending"), ("run", "ascending")]).drop_columns("index")
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """The results that `sweep` saved in a folder, finished or not. Loading runs none of the study's code."""
+    folder = Folder(path)
+    return Results(folder.manifest(), folder, folder.failures())
