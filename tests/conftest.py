@@ -22,6 +22,12 @@ def x64():
     yield from _with_x64(True)
 
 
+@pytest.fixture
+def float32():
+    """For a test that may turn x64 on."""
+    yield from _with_x64(False)
+
+
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])
 def dtype(request):
     """Run the test in each precision."""

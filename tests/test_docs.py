@@ -1,24 +1,54 @@
-"""The examples in the README and the manual run as they are written."""
+"""The examples in the README, the manual and the notebooks run as they are written."""
 
 import re
+import shlex
 from pathlib import Path
 
 import jax
 import pytest
 
+from jaxswarm.cli import main
+
 ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+EXAMPLES = {page.name: re.findall(r"```(python|toml|sh)\n(.*?)```", text, re.DOTALL) for page, text in PAGES.items()}
 
 
-@pytest.mark.parametrize("name", [name for name, examples in PAGES.items() if examples])
-def test_examples_run_and_succeed(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", [name for name, examples in EXAMPLES.items() if examples])
+def test_examples_run_and_succeed(name, tmp_path, monkeypatch, float32):
+    """A TOML block is saved under the name in its first line."""
     monkeypatch.chdir(tmp_path)
     names = {}
     with jax.numpy_rank_promotion("allow"):
-        for example in PAGES[name]:
-            exec(example, names)
+        for language, example in EXAMPLES[name]:
+            if language == "python":
+                exec(example, names)
+            elif language == "toml":
+                Path(example.split()[1]).write_text(example, encoding="utf-8")
+            else:
+                for program, *arguments in map(shlex.split, example.splitlines()):
+                    assert (program, main(arguments)) == ("jaxswarm", 0)
             assert "result" not in names or names["result"].success.all()
-    assert "result" in names
+            assert "results" not in names or names["results"].failures.empty
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for path, heading in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)", text):
+            target = (page.parent / path).resolve() if path else page
+            assert target.exists(), (page.name, path)
+            if heading:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+                assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], heading
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_from_top_to_bottom_and_draws(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if "Warning" in output.get("text", "")]

@@ -74,3 +74,8 @@ def as_method(chosen: str | Method) -> Method:
     if not isinstance(chosen, Method):
         raise TypeError(f'method must be a name such as "qpso" or an object such as js.qpso(), not {chosen!r}')
     return chosen
+
+
+def name_of(chosen: str | Method) -> str:
+    """What to call a method in a table. A swarm that has no name goes by its motion's."""
+    return chosen if isinstance(chosen, str) else type(getattr(chosen, "motion", chosen)).__name__

@@ -13,7 +13,6 @@ from jaxswarm.parts.breeding import Breeding, blend, tournament
 from jaxswarm.parts.competition import Competition
 from jaxswarm.parts.comprehensive import ComprehensiveLearning
 from jaxswarm.parts.double_chain import DoubleChain, decode_chains
-from jaxswarm.parts.episodes import Episode
 from jaxswarm.parts.gates import GradientStep, MomentumStep, StepRule, not_gate, rotation_direction
 from jaxswarm.parts.informed import FullyInformed
 from jaxswarm.parts.mutagens import Cauchy, Chaotic, Gaussian, SobolPoint, SobolStep
@@ -40,7 +39,6 @@ __all__ = [
     "Context",
     "Damped",
     "DoubleChain",
-    "Episode",
     "EvaluatedMeanBest",
     "Fitness",
     "FitnessAdaptive",

@@ -147,7 +147,7 @@ def test_a_failing_cell_is_reported_and_sinks_no_other(tmp_path):
     results = js.load(tmp_path)
     assert results.cells["done"].tolist() == [0, 0, 2, 2, 2, 0]
     assert "in the corner" in results.failures["error"].iloc[-1]
-    assert list(js.plan(study).errors) == [f"drifting step={step} on untraceable 2-D" for step in (0, 5)]
+    assert list(js.plan(study).failures) == [f"drifting step={step} on untraceable 2-D" for step in (0, 5)]
 
     broken.clear()
     assert len(js.sweep(study, tmp_path).runs) == 12

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.methods.random_search import random_search
-from jaxswarm.methods.registry import as_method
+from jaxswarm.methods.registry import as_method, name_of
 from jaxswarm.run.optimizer import Optimizer
 from jaxswarm.studies.analysis.statistics import holm, rank_test
 from jaxswarm.studies.audit.findings import ALPHA, LARGE_EFFECT, LARGE_RATIO, Audit
@@ -56,7 +56,7 @@ def audit(
         "precision": jnp.result_type(float).name,
         "seed": seed if isinstance(seed, int) else str(seed),
     }
-    return Audit(method if isinstance(method, str) else type(method).__name__, settings, _judged(pd.DataFrame(rows)))
+    return Audit(name_of(method), settings, _judged(pd.DataFrame(rows)))
 
 
 def _contenders(method: Method) -> dict[str, Method]:

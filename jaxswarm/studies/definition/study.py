@@ -21,6 +21,7 @@ MAX_CELLS = 100_000
 MAX_RUNS = 10_000_000
 
 _OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard")
+KEYS = (*_OWN_KEYS, *cases.SHARED_KEYS)
 
 Entries = list[tuple[dict[str, Any], Place]]
 Labelled = TypeVar("Labelled", Variant, Case)
@@ -124,7 +125,7 @@ def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
 
 
 def _top_level(data: Mapping[str, Any], place: Place) -> dict[str, Any]:
-    return place.with_known_keys("study key", data, (*_OWN_KEYS, *cases.SHARED_KEYS))
+    return place.with_known_keys("study key", data, KEYS)
 
 
 def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:

@@ -52,8 +52,7 @@ def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., An
         name = known_name("method", given, registry.RECIPES)
         return name, registry.RECIPES[name], registry.setting_names(name)
     found = place.imported(given) if isinstance(given, str) else given
-    kind = type(getattr(found, "motion", found)).__name__
-    name = given if isinstance(given, str) else str(label or getattr(found, "__name__", kind))
+    name = given if isinstance(given, str) else str(label or getattr(found, "__name__", registry.name_of(found)))
     if isinstance(found, Method):
         fields = [field.name for field in dataclasses.fields(found)]
         return name, lambda **settings: found.replace(**settings) if settings else found, fields

@@ -17,7 +17,7 @@ class Plan:
         evaluations: the most that the runs can take. Targets and patience may stop them sooner.
         memory: an estimate from above of the bytes that a worker needs on its device.
         workers: the devices, or the cores of a lone CPU device, among which the runs are shared.
-        errors: why cells are bound to fail, by their variant and case.
+        failures: why cells are bound to fail, by their variant and case.
     """
 
     cells: int
@@ -26,13 +26,13 @@ class Plan:
     evaluations: int
     memory: int
     workers: int
-    errors: dict[str, str]
+    failures: dict[str, str]
 
     def __str__(self) -> str:
         rows = {name: f"{getattr(self, name):,}" for name in ("cells", "runs", "programs")}
         rows["evaluations"] = f"{self.evaluations:,} at most"
         rows["memory"] = f"{self.memory / 2**20:,.1f} MiB for each of {self.workers} workers"
-        failing = [f"will fail: {name}: {error}" for name, error in self.errors.items()]
+        failing = [f"will fail: {name}: {error}" for name, error in self.failures.items()]
         return "\n".join([*(f"{name:12}{text}" for name, text in rows.items()), *failing])
 
 
@@ -61,5 +61,5 @@ def plan(study: Any) -> Plan:
         evaluations=sum(group.evaluations for group in groups),
         memory=memory,
         workers=machine.workers,
-        errors={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
+        failures={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
     )

@@ -1,0 +1,112 @@
+"""`surface.txt` lists all that users may rely on. A line may be added or extended, but never removed.
+
+After adding to the surface, write the list again with `python tests/test_surface.py`.
+"""
+
+import dataclasses
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import jaxswarm as js
+from jaxswarm import cli
+from jaxswarm.methods import registry
+from jaxswarm.problems.bbob import Bbob
+from jaxswarm.problems.benchmark import Benchmark
+from jaxswarm.problems.designs import Design
+from jaxswarm.run.generation import Info
+from jaxswarm.run.result import History
+from jaxswarm.studies.audit.findings import Audit
+from jaxswarm.studies.definition import cases, study
+from jaxswarm.studies.engine.plan import Plan
+from jaxswarm.studies.store.results import Results
+
+LIST = Path(__file__).with_name("surface.txt")
+REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
+
+RETURNED = (Audit, History, Info, Plan, js.Result, Results)
+"""Users read these, and do not build them."""
+
+INTERNAL = {"LearnedBasis": {"cloud", "draw", "learn"}}
+
+
+def signature(function):
+    def shown(default):
+        plain = default is inspect.Parameter.empty or isinstance(default, str | int | float | tuple | None)
+        return default if plain else ...
+
+    parameters = [
+        each.replace(annotation=each.empty, default=shown(each.default))
+        for each in inspect.signature(function).parameters.values()
+        if each.name != "self"
+    ]
+    return str(inspect.Signature(parameters)).replace("Ellipsis", "...")
+
+
+def members(name, kind):
+    if issubclass(kind, enum.Enum):
+        return [f"{name}.{member.name} = {member.value}" for member in kind]
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxswarm")]
+    names = {member for base in ours for member in vars(base)}
+    names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
+    # A part's members are its constructor's arguments and those of its interface, which are listed already.
+    interfaces = [base for base in ours[1:] if base.__name__ in js.parts.__all__]
+    names -= {member for base in interfaces for member in dir(base)} | INTERNAL.get(kind.__name__, set())
+    if dataclasses.is_dataclass(kind) and kind not in RETURNED and not name.startswith("<"):
+        names -= {field.name for field in dataclasses.fields(kind)}
+    found = {member: getattr(kind, member, None) for member in sorted(names) if not member.startswith("_")}
+    return [
+        f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}" for member, value in found.items()
+    ]
+
+
+def exported(prefix, module):
+    for name in module.__all__:
+        value, name = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from exported(name, value)
+            continue
+        if value not in RETURNED:
+            yield name + ("" if isinstance(value, enum.EnumType) else signature(value))
+        if inspect.isclass(value):
+            yield from members(name, value)
+
+
+def surface():
+    yield from exported("js", js)
+    for kind in RETURNED:
+        yield from [] if kind is js.Result else members(f"<{kind.__name__}>", kind)
+    shared = ("name", "dim", "bounds", "constraints", "x_opt", "f_opt")
+    for kind in (Benchmark, Design, Bbob):
+        wanted = (*shared, "shifted", "rotated", "with_optimum_at")
+        yield from (line for line in members(f"<{kind.__name__}>", kind) if re.split(r"\W", line)[3] in wanted)
+    for name in js.method_names():
+        yield f"method {name}: {' '.join(registry.setting_names(name))}"
+    yield from (f"problem {name}" for name in js.problem_names())
+    yield from (f"study key {key}" for key in study.KEYS)
+    yield from (f"problem key {key}" for key in cases.KEYS)
+    for command, parser in cli._parser()._subparsers._group_actions[0].choices.items():
+        for action in parser._actions[1:]:
+            yield f"jaxswarm {command} {'/'.join(action.option_strings) or action.dest.upper()}"
+
+
+def test_the_surface_is_the_listed_one():
+    assert list(surface()) == LIST.read_text(encoding="utf-8").splitlines()
+
+
+def test_the_reference_names_every_export_and_flag():
+    words = set(re.findall(r"[\w-]+", REFERENCE.read_text(encoding="utf-8")))
+    names = {name for module in (js, js.parts, js.parts.draws, js.qmc, js.plots, js.stats) for name in module.__all__}
+    flags = {line.split()[-1] for line in surface() if re.match(r"jaxswarm \w+ --", line)}
+    assert not (names | flags) - words
+
+
+def test_every_export_is_documented():
+    modules = (js, js.parts, js.parts.draws, js.qmc, js.plots, js.stats)
+    docs = {name: getattr(module, name).__doc__ for module in modules for name in module.__all__}
+    assert not [name for name, doc in docs.items() if not doc or doc.startswith(f"{name}(")]
+
+
+if __name__ == "__main__":
+    LIST.write_text("".join(f"{line}\n" for line in surface()), encoding="utf-8")
