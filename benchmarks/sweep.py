@@ -24,7 +24,8 @@ from jaxswarm.run import loop
 from jaxswarm.run.recording import Recording
 from jaxswarm.run.workers import ONE_CORE
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.engine.scheduling import Machine, schedule, worker_devices
+from jaxswarm.studies.engine.groups import Machine, worker_devices
+from jaxswarm.studies.engine.scheduling import schedule
 
 SETTINGS = 10
 

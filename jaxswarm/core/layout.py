@@ -6,6 +6,7 @@ moves the data. So for such swarms the step's own equations are rewritten to wor
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -82,6 +83,8 @@ def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
         operands = [read(var) for var in eqn.invars]
         if eqn.primitive.name == "jit":
             results = _evaluate(eqn.params["jaxpr"], operands)
+        elif eqn.primitive.name == "cond" and eqn.params.get("branches_platforms") is None:
+            results = lax.switch(operands[0], [partial(_branch, each) for each in eqn.params["branches"]], operands[1:])
         elif (result := _in_swapped_order(eqn, operands)) is not None:
             results = [result]
         else:
@@ -91,6 +94,10 @@ def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
             results = jax.core.eval_jaxpr(alone, [], *known.values())
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _branch(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    return [_plain(output) for output in _evaluate(closed, inputs)]
 
 
 def _in_swapped_order(eqn: Any, operands: list[Any]) -> Any:

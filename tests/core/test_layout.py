@@ -11,6 +11,7 @@ STEPS = {
     "slices": lambda x: jnp.concatenate([jnp.concatenate([x[:2, 1::2], x[:2, ::2]], 1), x[2:] * 2]),
     "transposes": lambda x: (x.T * 2).T + (x.T @ x).sum(0)[None],
     "no rule": lambda x: jnp.cumsum(jnp.sort(x, axis=0), axis=1)[::-1] + jax.nn.relu(x - 0.5),
+    "branch": lambda x: x + jax.lax.switch(jnp.int32(1), [jnp.sin, lambda y: y * y.sum(1, keepdims=True)], x),
     "control flow": lambda x: jax.lax.fori_loop(0, 3, lambda i, y: y * x + i, x),
 }
 

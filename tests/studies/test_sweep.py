@@ -8,7 +8,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
-from jaxswarm.studies.engine import blocks, scheduling
+from jaxswarm.studies.engine import blocks, groups
 
 BOX = [(-1, 2)] * 3
 STUDY = {
@@ -75,10 +75,19 @@ def test_numeric_settings_and_instances_share_one_program(compiles):
     assert (found.cells, found.runs, found.programs, found.evaluations) == (6, 36, 1, results.runs["nfev"].sum())
 
 
+def test_classic_functions_share_a_program_and_keep_their_own_values(x64):
+    names, method = ["sphere", "rosenbrock", "schwefel"], {"name": "pso", "population": 6}
+    study = {"runs": 2, "max_generations": 3, "methods": method, "problems": {"name": names, "dim": 3, "shift": [1, 2]}}
+    assert js.plan(study).programs == 1
+    results = js.sweep(study)
+    for row, x in zip(results.runs.itertuples(), results.points["x"], strict=True):
+        assert row.fun == pytest.approx(float(js.problem(row.problem, 3).shifted(int(row.shift))(x)), rel=1e-12)
+
+
 def test_blocks_fit_the_memory_and_change_no_figure(monkeypatch, x64):
     study = STUDY | {"runs": 7, "methods": STUDY["methods"][0]}
     whole, roomy = js.sweep(study), js.plan(study)
-    monkeypatch.setattr(scheduling, "host_memory", lambda: roomy.memory * roomy.workers)
+    monkeypatch.setattr(groups, "host_memory", lambda: roomy.memory * roomy.workers)
     assert js.plan(study).memory <= max(roomy.memory / 2, roomy.memory / -(-14 // roomy.workers))
     pd.testing.assert_frame_equal(js.sweep(study).runs, whole.runs, rtol=1e-9)
 

@@ -16,7 +16,7 @@ from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.stopping import Status
 from jaxswarm.run.workers import ONE_CORE, replicated
-from jaxswarm.studies.engine.scheduling import RECORDING, Block, Group
+from jaxswarm.studies.engine.groups import RECORDING, Block, Group
 from jaxswarm.studies.store.pieces import Outcomes
 
 CURVE_POINTS = 64

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxswarm.studies.engine.blocks import Runner, Stopped
-from jaxswarm.studies.engine.scheduling import Block, Group, described_error
+from jaxswarm.studies.engine.groups import Block, Group
+from jaxswarm.studies.engine.scheduling import described_error
 from jaxswarm.studies.store.pieces import Outcomes
 
 

@@ -14,7 +14,7 @@ from jaxswarm.core.machine import usable_devices
 from jaxswarm.run.generation import fitness_of
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.study import Cell, Study
-from jaxswarm.studies.engine.scheduling import Group
+from jaxswarm.studies.engine.groups import Group
 from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
 
 _LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")

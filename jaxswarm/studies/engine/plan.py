@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any
 
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.engine.scheduling import Machine, described_error, schedule
+from jaxswarm.studies.engine.groups import Machine
+from jaxswarm.studies.engine.scheduling import described_error, schedule
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,10 @@ from jaxswarm.run.processes import exchange, together
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.engine.crew import Crew
 from jaxswarm.studies.engine.describing import manifest_of
+from jaxswarm.studies.engine.groups import Machine, worker_devices
 from jaxswarm.studies.engine.ledger import Ledger
 from jaxswarm.studies.engine.progress import Progress
-from jaxswarm.studies.engine.scheduling import Machine, schedule, worker_devices
+from jaxswarm.studies.engine.scheduling import schedule
 from jaxswarm.studies.store.folder import Folder
 from jaxswarm.studies.store.manifest import Manifest
 from jaxswarm.studies.store.pieces import piece_of, pooled
