@@ -19,11 +19,10 @@ from jaxswarm.papers import comparison, verdicts
 from jaxswarm.papers.figures import save_figures
 from jaxswarm.papers.paper import NAMES, load_paper
 from jaxswarm.problems.registry import problem, problem_names
-from jaxswarm.run.processes import together
 from jaxswarm.studies.analysis.report import write_report, write_tables
 from jaxswarm.studies.audit.audit import audit as run_audit
 from jaxswarm.studies.definition.source import read_source
-from jaxswarm.studies.definition.study import Study, labelled, precision_of, read_study
+from jaxswarm.studies.definition.study import Study, labelled, precision_of
 from jaxswarm.studies.engine.plan import plan
 from jaxswarm.studies.engine.sweep import run_study
 from jaxswarm.studies.store.results import Results, load
@@ -60,9 +59,7 @@ def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
     if dry_run:
         _say(plan(study))
         return
-    with together():
-        checked = read_study(study)
-    results = run_study(checked, out, progress=True)
+    results = run_study(study, out, progress=True)
     _refuse_failures(results)
     _say(f"Saved in {out}. For tables and plots, run: jaxswarm report {shlex.quote(str(out))}")
 

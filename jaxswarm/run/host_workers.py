@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -63,7 +63,8 @@ class HostWorkers:
     def gather(self, states: State, part: Any = lambda states: states) -> Any:
         return jax.device_get(part(states))
 
-    def advance(self, states: State, steps: int) -> tuple[State, Any]:
+    def advance(self, states: State, steps: int, check: Callable[[], None] = lambda: None) -> tuple[State, Any]:
+        """`check` is called after each evaluation, and may raise to end the batch."""
         keys, decoded = _asked(self._setup, states)
         shape, dtype = states.batch.shape[:2], states.batch.dtype
         running = np.asarray(states.tally.status) == Status.RUNNING
@@ -77,9 +78,11 @@ class HostWorkers:
             for constraint in self._constraints:
                 for index, values in self._calls(_as_host(constraint.function), keys, points, constraint.takes_args):
                     fitness.violation[places[index]] += constraint.excess(values, np).sum()  # type: ignore[index]
+                    check()
             for index, value in self._calls(self._fun, keys, points, takes_args=True):
                 fitness.value[places[index]] = _held(np.asarray(one_number(value)).item(), dtype)
                 evaluated[places[index]] = True
+                check()
         return _told(self._setup, states, fitness, self._recording)
 
     def probe(self, point: np.ndarray) -> Fitness:

@@ -1,10 +1,11 @@
-"""Digests of what a run was asked to do, by which checkpoints and results know their own problem.
+"""Descriptions of what a run was asked to do, by which checkpoints and results know their own problem.
 
 They must not change between releases. So classes and functions count by name alone, and a setting at its
 default is left out, which lets a later release add settings.
 """
 
 import dataclasses
+import hashlib
 import json
 import os
 import types
@@ -22,7 +23,7 @@ from jaxswarm.run.objective import Host
 
 def digest(value: Any) -> int:
     """32 bits that are never zero."""
-    return zlib.crc32(json.dumps(described(value)).encode()) or 1
+    return zlib.crc32(json.dumps(described(value, [])).encode()) or 1
 
 
 def function_name(fun: Any) -> str:
@@ -35,36 +36,51 @@ def function_name(fun: Any) -> str:
     return name
 
 
-def described(value: Any) -> Any:
-    """Plain data that is equal for equal values, in any process."""
+def described(value: Any, opaque: list[Any]) -> Any:
+    """Plain data that is equal for equal values, in any process.
+
+    Users' functions and objects cannot be described in full. They are added to `opaque`.
+    """
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Options):
-        return described(value.values.tolist())
+        return described(value.values.tolist(), opaque)
     if isinstance(value, os.PathLike | bytes):
         return os.fspath(value) if isinstance(value, os.PathLike) else value.hex()
     if isinstance(value, types.SimpleNamespace):
-        return described(vars(value))
+        return described(vars(value), opaque)
     if isinstance(value, FromCount):
-        samples = [value.function(jax.numpy.int32(generation)) for generation in (0, 1, 10, 100, 1000)]
-        return described(samples) if is_traced(samples) else [f"{np.asarray(sample).item():.4g}" for sample in samples]
+        opaque.append(value.function)
+        return _sampled(value.function)
     if isinstance(value, dict):
-        return sorted([str(key), described(item)] for key, item in value.items())
+        return sorted([str(key), described(item, opaque)] for key, item in value.items())
     if isinstance(value, list | tuple):
-        return [described(item) for item in value]
+        return [described(item, opaque) for item in value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [(f.name, described(getattr(value, f.name)), described(f.default)) for f in dataclasses.fields(value)]
-        return [type(value).__name__, {name: item for name, item, default in fields if item != default}]
+        fields = [(f, described(getattr(value, f.name), opaque)) for f in dataclasses.fields(value)]
+        return [type(value).__name__, {f.name: item for f, item in fields if item != described(f.default, [])}]
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return described(jax.random.key_data(value))
+        return described(jax.random.key_data(value), opaque)
     if isinstance(value, jax.core.Tracer):
         raise Traced
     if isinstance(value, int | float) or (hasattr(value, "__array__") and not isinstance(value, type)):
         array = np.asarray(value)
-        if array.dtype.kind in "biuf":
-            return [array.shape, zlib.crc32(np.ascontiguousarray(array, "<f8").tobytes())]
-        return [str(item) if isinstance(item, int) else described(item) for item in array.ravel().tolist()]
+        if array.dtype.kind not in "biuf":
+            return [str(item) if isinstance(item, int) else described(item, opaque) for item in array.ravel().tolist()]
+        if array.ndim == 0:
+            number = array.item()
+            return str(int(number)) if number % 1 == 0 else repr(number)
+        return [array.shape, hashlib.sha256(np.ascontiguousarray(array, "<f8").tobytes()).hexdigest()]
+    if not (isinstance(value, types.FunctionType) and str(value.__module__).startswith("jaxswarm.")):
+        opaque.append(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _sampled(schedule: Any) -> list[str]:
+    samples = [schedule(jax.numpy.int32(generation)) for generation in (0, 1, 10, 100, 1000)]
+    if is_traced(samples):
+        raise Traced
+    return [f"{np.asarray(sample).item():.4g}" for sample in samples]
 
 
 class Traced(Exception):

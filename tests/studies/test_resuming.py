@@ -63,6 +63,9 @@ def test_only_what_is_new_is_computed(tmp_path, computed):
     plain = pd.read_parquet(tmp_path / "runs").sort_values(["cell", "run"], ignore_index=True)
     pd.testing.assert_frame_equal(plain, larger.sort_values(["cell", "run"], ignore_index=True))
     assert set(plain["beta"]) == {"0.6", "0.75", "linear(1, 0.4)"}
+    assert len(js.load(tmp_path).select(beta=0.6, method="QPSO").runs) == 6
+    with pytest.raises(ValueError, match="no cell has dim 4"):
+        js.load(tmp_path).select(dim=4)
 
 
 @pytest.mark.parametrize(
@@ -84,14 +87,63 @@ def test_a_different_study_is_refused_and_the_folder_untouched(change, named, tm
     assert contents(tmp_path) == before
 
 
-def test_an_edited_objective_is_noticed(tmp_path):
-    def study(scale):
-        return STUDY | {"problems": SPHERE | {"name": lambda x: scale * x @ x}}
+@pytest.mark.parametrize(
+    "entry",
+    [
+        lambda edit: {"name": lambda x: js.problem("rosenbrock", 3)(x) + 10 * edit, "bounds": [-30, 30]},
+        lambda edit: {"constraints": lambda x: 1 + edit - x[0]},
+    ],
+)
+def test_edited_code_is_noticed_even_after_a_broken_edit(entry, tmp_path):
+    def swept(edit):
+        return js.sweep(STUDY | {"problems": SPHERE | entry(edit)}, tmp_path)
 
-    js.sweep(study(1), tmp_path)
-    assert len(js.sweep(study(1), tmp_path).runs) == 8
+    swept(0)
+    assert len(swept(0).runs) == 8
+    with pytest.warns(RuntimeWarning, match="2 cells failed.*TypeError"):
+        swept(None)
     with pytest.raises(ValueError, match="now give other values"):
-        js.sweep(study(2), tmp_path)
+        swept(1)
+
+
+def test_a_changed_default_is_noticed(tmp_path):
+    def swept(default):
+        class Drift(js.parts.Motion):
+            step: float = default
+
+            def move(self, state, particles, key, context):
+                return particles.current.x + self.step, state
+
+        js.sweep(STUDY | {"methods": js.parts.Swarm(Drift(), population=4)}, tmp_path)
+
+    swept(1.0)
+    with pytest.raises(ValueError, match=r"had motion\.step = 1, which is now 2"):
+        swept(2.0)
+
+
+def test_a_simulator_that_exits_fails_its_cell_and_ctrl_c_waits_for_no_batch(monkeypatch):
+    study = STUDY | {"methods": "pso", "runs": 1}
+    with pytest.warns(RuntimeWarning, match="SystemExit"):
+        js.sweep(study | {"problems": SPHERE | {"name": js.host(lambda x: sys.exit(0))}})
+
+    crews, calls = [], []
+
+    def interrupted(self, seconds):
+        crews.append(self)
+        while not calls:
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    def slow(x):
+        calls.append(x)
+        while not crews:
+            time.sleep(0.01)
+        return float(crews[0]._stop.wait(60))
+
+    monkeypatch.setattr(crew.Crew, "harvest", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        js.sweep(study | {"problems": SPHERE | {"name": js.host(slow)}})
+    assert len(calls) == 1
 
 
 def test_other_versions_are_noted_and_other_formats_refused(tmp_path):
@@ -99,8 +151,10 @@ def test_other_versions_are_noted_and_other_formats_refused(tmp_path):
     file = tmp_path / "study.json"
     saved = json.loads(file.read_text())
     file.write_text(json.dumps(saved | {"versions": {"jax": "0.1"}}), encoding="utf-8-sig")
+    js.sweep(STUDY, tmp_path)
+    assert js.load(tmp_path).environment["versions"] == {"jax": "0.1"}  # nothing was run
     with pytest.warns(UserWarning, match="were made with"):
-        js.sweep(STUDY, tmp_path)
+        js.sweep(STUDY | {"runs": 5}, tmp_path)
     assert js.load(tmp_path).environment["earlier"][0]["versions"] == {"jax": "0.1"}
     for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 2}, "newer jaxswarm")):
         file.write_text(json.dumps(saved | change))

@@ -83,6 +83,10 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
         ("[2, 3]", "3\nbounds = [[0, 1], [0, 1]]", r"dim is 3, but bounds holds 2"),
         ("[2, 3]", "3\ntarget = 1\ntarget_error = 1", r"not both"),
         ("runs = 3", 'precision = "float64"', r"line 2: .*jax_enable_x64"),
+        ("[2, 3]", "2\nf_opt = 79.48\ntarget_error = 1e-8", r'cannot tell.*precision = "float64"'),
+        ("1000", "-5", r"line 3: max_evaluations must be at least 1"),
+        ("runs = 3", "dim = 3", r"line 2: dim belongs in an entry of problems"),
+        ("runs = 3", "seed = [1, 2]", r"raise runs"),
         ("runs = 3", "runs = 1e9", r"10,000,000,000 runs. The limit is 100,000 cells and 10,000,000 runs"),
         ('"pso"', '"pso"' + "".join(f"\n{k} = {[*range(300)]}" for k in ("c1", "c2", "inertia")), r"The limit is"),
     ],
@@ -98,11 +102,49 @@ def test_what_is_not_a_study_is_refused(saved):
     for content, message in ((TEXT.encode("latin-1"), "line 1: .*UTF-8"), ("", "no methods"), ("#" * 2**21, "larger")):
         with pytest.raises(ValueError, match=message):
             js.plan(saved(content))
-    twins = [{"name": lambda x, k=k: k * x[0], "bounds": [(0, 1)]} for k in (1, 2)]
-    with pytest.raises(ValueError, match="Give each a label"):
-        js.plan({"methods": "pso", "problems": twins})
     with pytest.raises(ValueError, match="more than the device has"):
         js.plan({"methods": {"name": "pso", "population": 10**6}, "problems": {"name": "sphere", "dim": 10**6}})
+
+
+class Model:
+    def __init__(self, scale):
+        self.scale = scale
+
+
+@pytest.mark.parametrize(
+    ("section", "entry"),
+    [
+        ("problems", lambda k: {"name": lambda x: k * x[0], "bounds": [(0, 1)]}),
+        ("problems", lambda k: {"name": "sphere", "constraints": js.Equal(lambda x: k - x[0])}),
+        ("problems", lambda k: {"name": "sphere", "args": [Model(k)]}),
+        ("methods", lambda k: {"name": "qpso", "beta": lambda generation: 1.0 - (generation > 200 * k) / 2}),
+    ],
+)
+def test_entries_that_cannot_be_told_apart_are_never_merged(section, entry):
+    study, twins = {"methods": "pso", "problems": "sphere"}, [entry(1), entry(2)]
+    with pytest.raises(ValueError, match="Give each a label"):
+        read_study(study | {section: twins})
+    assert (
+        len(read_study(study | {section: [twin | {"label": f"twin {i}"} for i, twin in enumerate(twins)]}).cells) == 2
+    )
+    assert len(read_study(study | {section: [twins[0]] * 2}).cells) == 1
+
+
+def test_close_numbers_differ_and_an_optimum_must_be_in_reach():
+    betas = [0.673671259426493, 0.6846639328212819, 1, 1 + 2**-52]
+    problems = [{"name": "sphere", "bounds": bounds} for bounds in ([-1, 2], [1, 2])]
+    cells = read_study({"methods": {"name": "qpso", "beta": betas}, "problems": problems}).cells
+    assert [cell.case.f_opt for cell in cells] == [0] * 4 + [None] * 4
+
+
+def test_a_module_beside_the_file_is_the_one_that_is_used(saved, tmp_path):
+    for folder in (tmp_path / "a", tmp_path / "b"):
+        folder.mkdir()
+        (folder / "namesake.py").write_text("def f(x): return x[0]")
+        (folder / "s.toml").write_text('methods = "pso"\nproblems = { name = "namesake:f", bounds = [[0, 1]] }')
+    read_study(tmp_path / "a" / "s.toml")
+    with pytest.raises(ValueError, match="another module called namesake"):
+        read_study(tmp_path / "b" / "s.toml")
 
 
 def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path, capsys, python):
@@ -118,7 +160,7 @@ def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path,
     assert main(["run", str(study), "--dry-run"]) == 0
     assert "evaluations 120 at most" in capsys.readouterr().out
     assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 1
-    assert "ZeroDivisionError" in capsys.readouterr().err
+    assert "ZeroDivisionError: division by zero (in own_models.py, line 5)" in capsys.readouterr().err
     (tmp_path / "own_models.py").write_text("raise SystemExit(1)")
     assert python("import jaxswarm as js; print(js.load('out').runs['fun'].tolist())") == "[7.0, 7.0]\n"
     assert main(["report", str(tmp_path / "out")]) == 0

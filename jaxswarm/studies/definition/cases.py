@@ -3,10 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import json
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.checks import known_name, real_number, whole_number
@@ -14,10 +14,10 @@ from jaxswarm.core.space import Space
 from jaxswarm.problems import registry
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.run.constraints import Constraint, read_constraints
-from jaxswarm.run.identity import described
 from jaxswarm.run.objective import Host, Noisy, Problem, host, noisy, own_constraints, runs_on_host
 from jaxswarm.run.stopping import Limits
 from jaxswarm.studies.definition.grid import is_number
+from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.source import Place
 
 MAX_DIM = 10**6
@@ -45,6 +45,7 @@ class Case:
     polish: bool | None
     f_opt: float | None
     built_in: bool  # its name says what it computes
+    given_object: Any  # the objective, where the study holds it and not its name
     place: Place
     label: str = ""  # unique in its study
 
@@ -53,16 +54,18 @@ class Case:
         return runs_on_host(self.fun, self.constraints)
 
     @functools.cached_property
-    def identity(self) -> str:
+    def identity(self) -> Identity:
         """What is unset is left out, which lets a later release add keys."""
         facts = {name: getattr(self, name) for name in ("bounds", "init_bounds", "polish")} | self.limits._asdict()
-        facts |= {name: self.options.get(name) for name in (*_INSTANCE_KEYS, "constraints", "host", "noisy")}
-        facts |= {"args": self.args or None, "problem": self.fun if self._is_problem_object else None}
-        return json.dumps([self.name, described({name: fact for name, fact in facts.items() if fact is not None})])
+        facts |= {name: self.options.get(name) for name in (*_INSTANCE_KEYS, "constraints")}
+        facts |= {name: self.options.get(name) or None for name in ("host", "noisy")}
+        facts |= {"args": self.args or None, "objective": self.given_object}
+        names = {key: value for key, value in self.options.items() if isinstance(value, str)}
+        return identify(self.name, {name: fact for name, fact in facts.items() if fact is not None}, [self.stem, names])
 
     @property
-    def _is_problem_object(self) -> bool:
-        return isinstance(self.fun, Problem) and not self.built_in
+    def has_users_code(self) -> bool:
+        return not self.built_in or "constraints" in self.options
 
 
 def read_case(entry: Mapping[str, Any], place: Place) -> Case:
@@ -85,10 +88,11 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
         bounds = _range(options.get("bounds", getattr(fun, "bounds", None)), "bounds", dim, place)
         if bounds is None:
             raise ValueError(f"{name} needs bounds, such as bounds = [-5, 5] with dim = 10")
-        count = Space(bounds).box.dim
+        space = Space(bounds)
+        count = space.box.dim
         if dim not in (None, count):
             raise ValueError(f"dim is {dim}, but bounds holds {count} variables")
-        f_opt = options.get("f_opt", getattr(fun, "f_opt", None))
+        f_opt = options.get("f_opt", _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None))
         f_opt = None if f_opt is None else real_number("f_opt", f_opt)
         rules, args = options.get("constraints", own_constraints(fun)), _resolved(options.get("args", ()), place)
         rules = [_resolved(rule, place) for rule in rules] if isinstance(rules, list) else _resolved(rules, place)
@@ -107,6 +111,7 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             polish=_flag("polish", options),
             f_opt=f_opt,
             built_in=built_in,
+            given_object=None if isinstance(given, str) else _bare(given),
             place=place,
         )
 
@@ -114,8 +119,22 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
 def _name_of(given: Any, label: Any) -> str:
     if isinstance(given, str):
         return given
-    fun = given.fun if isinstance(given, Host | Noisy) else given
+    fun = _bare(given)
     return str(label or getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
+
+
+def _bare(fun: Any) -> Any:
+    return fun.fun if isinstance(fun, Host | Noisy) else fun
+
+
+def _own_optimum(fun: Any, space: Space) -> Any:
+    """A problem's least value, unless the study's bounds leave out the point that has it."""
+    if isinstance(fun, Problem) and (x_opt := getattr(fun, "x_opt", None)) is not None:
+        try:
+            space.encode(np.asarray(x_opt))
+        except ValueError:
+            return None
+    return getattr(fun, "f_opt", None)
 
 
 def _resolved(value: Any, place: Place) -> Any:
@@ -158,4 +177,8 @@ def _limits(options: Mapping[str, Any], name: str, f_opt: float | None) -> Limit
         raise ValueError("give target or target_error, not both")
     if f_opt is None:
         raise ValueError(f"target_error counts from the optimum, so {name} needs f_opt")
-    return limits._replace(target=f_opt + real_number("target_error", options["target_error"], low=0))
+    error, dtype = real_number("target_error", options["target_error"], low=0), jnp.result_type(float)
+    if 0 < error < 4 * np.spacing(dtype.type(abs(f_opt))):
+        fix = 'Set precision = "float64"' if dtype == np.float32 else "Raise it"
+        raise ValueError(f"{dtype} cannot tell a target_error of {error:g} beside an optimum of {f_opt:g}. {fix}")
+    return limits._replace(target=f_opt + error)

@@ -8,7 +8,9 @@ import os
 import pkgutil
 import re
 import sys
+import sysconfig
 import tomllib
+import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +49,7 @@ class Place:
             yield
         except StudyError:
             raise
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, OverflowError) as error:
             raise StudyError(f"{self}: {error}") from error
 
     def with_known_keys(self, kind: str, entry: Mapping[Any, Any], keys: Iterable[str]) -> dict[str, Any]:
@@ -62,16 +64,21 @@ class Place:
         return found
 
     def imported(self, name: str) -> Any:
-        """The object `module:object`, from beside the file, the working folder or the environment. It runs code."""
-        for folder in (self.file.parent if self.file else Path(), Path()):
-            if str(folder.resolve()) not in sys.path:
-                sys.path.append(str(folder.resolve()))  # it stays, for what the module imports later
-        importlib.invalidate_caches()
+        """The object `module:object`, from beside the file, the environment or the working folder. It runs code."""
         module, _, inside = name.strip().partition(":")
+        module, home = module.removesuffix(".py"), (self.file.parent if self.file else Path()).resolve()
+        top = module.partition(".")[0]
+        beside = [file for file in (home / top / "__init__.py", home / f"{top}.py") if self.file and file.is_file()]
+        # The folders stay on the path, for what the module imports later.
+        sys.path[:] = dict.fromkeys([*[str(home)] * bool(beside), *sys.path, str(home), os.getcwd()])
+        importlib.invalidate_caches()
         try:
-            return pkgutil.resolve_name(f"{module.removesuffix('.py')}:{inside}")
-        except Exception as error:
-            raise ValueError(f"cannot load {name}: {type(error).__name__}: {error}") from error
+            loaded = getattr(importlib.import_module(top), "__file__", None)
+            if beside and Path(loaded or "").resolve() != beside[0].resolve():
+                raise ImportError(f"another module called {top} is loaded already, from {loaded}. Rename one")
+            return pkgutil.resolve_name(f"{module}:{inside}")
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"cannot load {name}: {described_error(error)}") from error
 
     def _line(self) -> int | None:
         """The first line with which the file holds this path. tomllib keeps no positions."""
@@ -83,6 +90,15 @@ class Place:
                     if _holds(tomllib.loads("\n".join(lines[:count])), self.path):
                         return count
         return dataclasses.replace(self, path=self.path[:-1])._line() if len(self.path) > 2 else None
+
+
+def described_error(error: BaseException) -> str:
+    """With the last line of the user's own code that it passed through, if any."""
+    libraries = ("<", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(Path(__file__).parents[2]))
+    frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    where = f" (in {Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{where}"
 
 
 def _holds(data: Any, path: tuple[Any, ...]) -> bool:

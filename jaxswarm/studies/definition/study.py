@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Cell:
     @functools.cached_property
     def id(self) -> str:
         """The same in any study, process and release. It leaves out `runs`, so that a cell can grow."""
-        facts = json.dumps([self.variant.identity, self.case.identity, self.seed])
+        facts = json.dumps([self.variant.identity.text, self.case.identity.text, self.seed])
         return hashlib.sha256(facts.encode()).hexdigest()[:16]
 
     @property
@@ -91,17 +91,22 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
     with (place / "runs").blamed():
         runs = whole_number("runs", top.get("runs", 30), 1)
     with (place / "seed").blamed():
+        if isinstance(top.get("seed"), list | tuple | range):
+            raise ValueError("seed is one number, from which every run gets its own. For more of them, raise runs")
         seed = whole_number("seed", top.get("seed", 0), 0, 2**63 - 1)
     with (place / "shard").blamed():
         shard = known_name("shard", top.get("shard", "runs"), SHARDS)
     shared = {key: top[key] for key in cases.SHARED_KEYS if key in top}
+    for key in shared.keys() & {"max_generations", "max_evaluations", "patience"}:
+        with (place / key).blamed():
+            if shared[key] is not None and not isinstance(shared[key], Iterable):
+                whole_number(key, shared[key], int(key != "max_generations"))
     methods = _entries(top, "methods", place)
     problems = [(_inherited(entry, shared), at) for entry, at in _entries(top, "problems", place)]
     _refuse_absurd_size(methods, problems, runs, place)
 
     variants = [read_variant(point, at) for entry, at in methods for point in grid.points(entry)]
     found = [read_case(point, at) for entry, at in problems for point in grid.points(entry)]
-    _refuse_namesakes(found)
     cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
     return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data)
 
@@ -109,14 +114,19 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
 def labelled(cells: list[Cell]) -> list[Cell]:
     """Each distinct cell once, with labels that tell all the variants and cases apart."""
     variants, found = _labelled([cell.variant for cell in cells]), _labelled([cell.case for cell in cells])
-    relabelled = (Cell(variants[c.variant.identity], found[c.case.identity], c.runs, c.seed) for c in cells)
+    relabelled = (Cell(variants[c.variant.identity.text], found[c.case.identity.text], c.runs, c.seed) for c in cells)
     return list({cell.id: cell for cell in relabelled}.values())
 
 
 def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
     unique: dict[str, Labelled] = {}
-    for item in items:
-        unique.setdefault(item.identity, item)
+    for item in dict.fromkeys(items):
+        with item.place.blamed():
+            if not unique.setdefault(item.identity.text, item).identity.is_surely(item.identity):
+                raise ValueError(
+                    f"two entries for {item.stem} differ only in functions or objects that have the same names. "
+                    "Give each a label, in an entry of its own"
+                )
     details = [item.settings if isinstance(item, Variant) else item.options for item in unique.values()]
     labels = grid.distinct_labels([item.stem for item in unique.values()], details)
     return {
@@ -125,6 +135,10 @@ def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
 
 
 def _top_level(data: Mapping[str, Any], place: Place) -> dict[str, Any]:
+    for key in data:
+        with (place / key).blamed():
+            if name := _spelled(key, ("population", "dim", "bounds")):
+                raise ValueError(f"{name} belongs in an entry of {'methods' if name == 'population' else 'problems'}")
     return place.with_known_keys("study key", data, KEYS)
 
 
@@ -146,6 +160,8 @@ def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:
         else:  # the method says which settings there are
             entry = {_spelled(key, ("name", "label", "operators")) or key: value for key, value in entry.items()}
         with at.blamed():
+            if isinstance(entry.get("label"), list | tuple):
+                raise ValueError("an entry has one label. For several, write several entries")
             if "name" not in entry:
                 raise ValueError(f"it needs a name, and has only: {', '.join(map(str, entry)) or 'nothing'}")
         entries.append((entry, at))
@@ -184,13 +200,3 @@ def _refuse_absurd_size(methods: Entries, problems: Entries, runs: int, place: P
                 f"{sizes[0]:,} method settings on {sizes[1]:,} problems make {cells:,} cells and {cells * runs:,} "
                 f"runs. The limit is {MAX_CELLS:,} cells and {MAX_RUNS:,} runs: shorten the lists, or split the study"
             )
-
-
-def _refuse_namesakes(found: list[Case]) -> None:
-    """Functions are known by name, so two of one name would pass for one."""
-    functions: dict[str, Any] = {}
-    for case in found:
-        function = getattr(case.fun, "fun", case.fun)
-        with case.place.blamed():
-            if not case.built_in and functions.setdefault(case.identity, function) != function:
-                raise ValueError(f"another objective is also called {case.name}. Give each a label")

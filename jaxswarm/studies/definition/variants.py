@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,8 +10,8 @@ from jaxswarm.core.checks import known_name
 from jaxswarm.core.method import Method
 from jaxswarm.methods import registry
 from jaxswarm.parts.schedules import geometric, linear
-from jaxswarm.run.identity import described
-from jaxswarm.studies.definition.source import Place
+from jaxswarm.studies.definition.identities import Identity, identify
+from jaxswarm.studies.definition.source import Place, described_error
 
 _SCHEDULES = {"linear": linear, "geometric": geometric}
 
@@ -27,9 +26,9 @@ class Variant:
     label: str = ""  # unique in its study
 
     @functools.cached_property
-    def identity(self) -> str:
+    def identity(self) -> Identity:
         """It describes the method as built, so a default is the same whether or not it is spelled out."""
-        return json.dumps([self.name, described(self.method)])
+        return identify(self.name, self.method, [self.stem, dict(self.settings)])
 
 
 def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
@@ -43,7 +42,13 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
         with (place / key).blamed():
             settings[key] = _decoded(value)
     with place.blamed():
-        return Variant(name, str(label or name), settings, registry.as_method(build(**settings)), place)
+        try:
+            method = build(**settings)
+        except (ValueError, TypeError):
+            raise
+        except Exception as error:
+            raise ValueError(f"{name} raised {described_error(error)}") from error
+        return Variant(name, str(label or name), settings, registry.as_method(method), place)
 
 
 def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:

@@ -64,10 +64,15 @@ class Runner:
     def _ids(self) -> np.ndarray:
         return np.array([cell.id for cell in self._group.cells], object)
 
+    def _check(self) -> None:
+        if self._stop.is_set():
+            raise Stopped
+
     def _stepper(self, methods: Any) -> Callable[[State, int], tuple[State, Any]]:
         case = self._group.case
         if self._objective is None:
-            return HostWorkers(self._group.setup, case.fun, case.constraints, case.args, RECORDING).advance
+            workers = HostWorkers(self._group.setup, case.fun, case.constraints, case.args, RECORDING)
+            return functools.partial(workers.advance, check=self._check)
         setup, objective = self._setup, self._objective
         return lambda states, steps: self._advance(setup, objective, states, np.int32(steps), RECORDING, methods)
 
@@ -76,8 +81,7 @@ class Runner:
         values = np.full((len(states.key), len(self._marks)), np.nan, states.batch.dtype)
         taken, running = 0, True
         while running:
-            if self._stop.is_set():
-                raise Stopped
+            self._check()
             began, steps = time.monotonic(), self._steps
             states, log = advance(states, steps)
             running = bool((np.asarray(states.tally.status) == Status.RUNNING).any())

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.engine.blocks import Runner, Stopped
 from jaxswarm.studies.engine.groups import Block, Group
-from jaxswarm.studies.engine.scheduling import described_error
 from jaxswarm.studies.store.pieces import Outcomes
 
 
@@ -44,6 +44,7 @@ class Crew:
 
     def __init__(self, groups: list[Group], missing: Mapping[str, np.ndarray], devices: list[Any]) -> None:
         unfinished = [group for group in groups if any(missing[cell.id].any() for cell in group.cells)]
+        unfinished.sort(key=lambda group: group.objective is None)  # waiting for a turn must hold up nothing else
         turns = itertools.accumulate((group.least_blocks for group in unfinished), initial=0)
         self._tasks = [_Task(group, missing, turn) for group, turn in zip(unfinished, turns, strict=False)]
         self._unclaimed, self._devices, self._x64 = iter(self._tasks), devices, jax.enable_x64.value
@@ -101,7 +102,7 @@ class Crew:
             yield runner.run(block)
         except Stopped:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if len(cells) == 1:
                 self._failures |= dict.fromkeys(cells.values(), described_error(error))
                 return

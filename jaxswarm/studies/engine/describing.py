@@ -20,12 +20,13 @@ from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
 _LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")
 _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
-_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness"}
+_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness", "numbers"}
 
 
 def manifest_of(study: Study, groups: list[Group]) -> Manifest:
-    witnesses = {group.case: group for group in groups if not group.case.built_in}
+    witnesses = {group.case: group for group in groups if group.case.has_users_code}
     witnesses = {case: _witness(group) for case, group in witnesses.items()}
+    numbers = {variant: _numbers(variant.method) for variant in dict.fromkeys(cell.variant for cell in study.cells)}
     rows, settings = [], {"population": None}
     for cell in study.cells:
         own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
@@ -35,11 +36,11 @@ def manifest_of(study: Study, groups: list[Group]) -> Manifest:
     for name in dict.fromkeys([*(name for row in rows for name in row), *settings]):
         if name not in columns:
             numeric = all(is_number(row[name]) for row in rows if name in row)
-            columns[name] = "number" if numeric else "text"
+            columns[name] = "text" if not numeric else "integer" if name in _CASE_COLUMNS else "number"
     plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
     cells = [
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
-        | {"runs": cell.runs, "witness": witnesses.get(cell.case)}
+        | {"runs": cell.runs, "witness": witnesses.get(cell.case), "numbers": numbers[cell.variant]}
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {name: metadata.version(name) for name in ("jaxswarm", "jax", "jaxlib", "numpy")}
@@ -67,13 +68,20 @@ def _labels(cell: Cell) -> dict[str, Any]:
     return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
 
 
+def _numbers(method: Any) -> dict[str, str]:
+    """Its numeric settings. An identity leaves out those at their defaults, which may change."""
+    leaves = jax.tree.leaves_with_path(method)
+    return {jax.tree_util.keystr(path): as_text(leaf) for path, leaf in leaves if is_number(leaf)}
+
+
 def _witness(group: Group) -> Any:
-    """Code cannot be compared across processes, so an objective is known by its values at three fixed points."""
+    """Code cannot be compared across processes, so an objective is known by its values at a few fixed points."""
     if group.objective is None or group.objective.staged.has_effects:
         return None
     low, high = map(np.asarray, group.setup.space.box)
-    fractions = np.arange(1, 3 * len(low) + 1).reshape(3, -1) * (math.sqrt(5) - 1) / 2 % 1
-    points = (low + fractions * (high - low)).astype(low.dtype)
+    offsets = np.arange(1, 5 * len(low) + 1).reshape(5, -1) * (math.sqrt(5) - 1) / 2 % 1 - 0.5
+    # Far from the centre, values are often so large that they would hide a change.
+    points = (low + (0.5 + offsets * np.array([[1], [1], [1], [0.1], [0.01]])) * (high - low)).astype(low.dtype)
     setup = group.setup.replace(method=None)
     return [str(value) for point in points for value in jax.tree.leaves(fitness_of(setup, group.objective, point))]
 

@@ -43,9 +43,7 @@ class Ledger:
             if self._store:
                 self._store.save(piece, self._manifest)
             self.tick_off(piece.runs)
-        cells = {cell["cell"]: index for index, cell in enumerate(self._manifest.cells)} if failures else {}
-        unfinished = np.logical_or.reduceat(self.missing, self._starts[:-1])
-        new = {cell: error for cell, error in failures.items() if unfinished[cells[cell]] and cell not in self.failures}
-        self.failures |= new
-        if new and self._store:
-            self._store.save_failures(self.failures)
+        if failures.keys() - self.failures.keys():
+            self.failures |= failures
+            if self._store:
+                self._store.save_failures(self.failures)

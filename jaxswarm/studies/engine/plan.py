@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any
 
+from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.engine.groups import Machine
-from jaxswarm.studies.engine.scheduling import described_error, schedule
+from jaxswarm.studies.engine.scheduling import schedule
 
 
 @dataclasses.dataclass(frozen=True)

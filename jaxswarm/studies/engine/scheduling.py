@@ -11,6 +11,7 @@ from jaxswarm.run.objective import is_noisy, stage_objective
 from jaxswarm.run.polish import plan_polish
 from jaxswarm.run.setup import Setup, build_setup, prepared
 from jaxswarm.studies.definition.cases import Case
+from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.engine import memory
@@ -41,8 +42,9 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         case, setup = cells[0].case, _checked_setup(cells[0], machine)
         if case not in objectives:
             objectives[case] = _staged(case, setup, study.shard)
-        if isinstance(objective := objectives[case], Exception):
-            failures |= {cell.id: described_error(objective) for cell in cells}
+        if isinstance(objective := objectives[case], BaseException):
+            error = described_error(objective).replace("wrap it as js.host(fun)", "set host = true")
+            failures |= {cell.id: error for cell in cells}
             continue
         with case.place.blamed():
             setup, within = plan_polish(case.polish, setup, None if is_noisy(case.fun) else objective)
@@ -52,10 +54,6 @@ def schedule(study: Study, machine: Machine) -> Schedule:
     for group in groups:
         group.least_blocks = -(-machine.workers // len(groups))
     return Schedule(sorted(groups, key=lambda group: -group.evaluations * group.case.dim), failures)
-
-
-def described_error(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
 
 
 def _checked_setup(cell: Cell, machine: Machine) -> Setup:
@@ -83,6 +81,6 @@ def _staged(case: Case, setup: Setup, shard: str) -> Any:
         return None
     try:
         objective = stage_objective(case.fun, case.constraints, case.args, setup.point_like())
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         return error
     return objective.over(usable_devices()) if shard == "evaluations" else objective

@@ -1,7 +1,6 @@
 """Run what is missing of a study, on every device and process, and save it as it comes."""
 
 import contextlib
-import hashlib
 import json
 import os
 import warnings
@@ -15,11 +14,11 @@ from jaxswarm.studies.engine.crew import Crew
 from jaxswarm.studies.engine.describing import manifest_of
 from jaxswarm.studies.engine.groups import Machine, worker_devices
 from jaxswarm.studies.engine.ledger import Ledger
+from jaxswarm.studies.engine.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.engine.progress import Progress
 from jaxswarm.studies.engine.scheduling import schedule
 from jaxswarm.studies.store.folder import Folder
-from jaxswarm.studies.store.manifest import Manifest
-from jaxswarm.studies.store.pieces import piece_of, pooled
+from jaxswarm.studies.store.pieces import piece_of
 from jaxswarm.studies.store.results import Memory, Results
 
 _SAVE_SECONDS = 0.5
@@ -41,23 +40,24 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
     >>> results.runs.groupby("variant").size().to_dict()
     {'qpso beta=0.6': 5, 'qpso beta=0.75': 5}
     """
-    with together():
-        checked = read_study(study)
-    results = run_study(checked, out, progress)
+    results = run_study(study, out, progress)
     if len(failed := results.failures):
         first = "{variant} on {case}: {error}".format(**failed.iloc[0])
         warnings.warn(f"{len(failed)} cells failed: see `failures`. The first is {first}", RuntimeWarning, stacklevel=2)
     return results
 
 
-def run_study(study: Study, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
+def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
+    """`sweep` without its warning. It also takes a `Study`."""
+    with together():
+        study = given if isinstance(given, Study) else read_study(given)
     machine, leads = Machine.here(study.shard), jax.process_index() == 0
     store = Memory() if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
         with together():
             groups, failures = schedule(study, machine)
             manifest = manifest_of(study, groups)
-        _refuse_other_studies(manifest)
+        refuse_other_studies(manifest, failures)
         ledger = Ledger(manifest, store if leads or out is None else None)
         with together():
             if leads and isinstance(store, Folder):
@@ -89,9 +89,3 @@ def _collect(crew: Crew, ledger: Ledger, failures: dict[str, str], shown: Progre
         with together():
             ledger.enter(piece, failures | {cell: error for _, found in news for cell, error in found.items()})
         shown.update(ledger.cells_done, ledger.runs_done, finished)
-
-
-def _refuse_other_studies(manifest: Manifest) -> None:
-    facts = json.dumps([manifest.precision, [(cell["cell"], cell["runs"]) for cell in manifest.cells]])
-    if len(set(exchange(hashlib.sha256(facts.encode()).digest()))) > 1:
-        raise ValueError("the processes were given different studies. All must run the same one, in one precision")

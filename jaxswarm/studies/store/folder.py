@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -90,14 +91,21 @@ class Folder:
             return wanted
         if before.precision != wanted.precision:
             raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {_ADVICE}")
-        old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
-        for table in self.tables("runs", ["cell", "run"]):
-            for row in table.group_by("cell", use_threads=False).aggregate([("run", "max")]).to_pylist():
-                if difference := _difference(old.get(row["cell"]), new.get(row["cell"]), row["run_max"]):
-                    raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
         then, now = ({"device": each.device, "versions": each.versions} for each in (before, wanted))
-        if then != now:
-            warnings.warn(f"the runs in {self.path} were made with {then}. Any new ones may differ", stacklevel=1)
+        tolerance = {"tolerance": 100 * float(np.finfo(wanted.precision).eps)} if then == now else {}
+        old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
+        missing = sum(cell["runs"] for cell in wanted.cells)
+        for table in self.tables("runs", ["cell", "run"]):
+            missing -= len(table)
+            for cell, last_run in zip(*_last_runs(table), strict=True):
+                if difference := _difference(old.get(cell), new.get(cell), last_run, **tolerance):
+                    raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
+                if cell in old and old[cell]["witness"] is not None:  # the objective may be broken just now
+                    new[cell] = new[cell] | {"witness": old[cell]["witness"]}
+        wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier)
+        if then == now or not missing:
+            return dataclasses.replace(wanted, device=before.device, versions=before.versions)
+        warnings.warn(f"the runs in {self.path} were made with {then}. The new ones may differ", stacklevel=1)
         return dataclasses.replace(wanted, earlier=[each for each in [*before.earlier, then] if each != now])
 
     def _prepare(self, manifest: Manifest) -> None:
@@ -145,12 +153,25 @@ def _same_labels(table: pa.Table, wanted: pa.Table, labels: list[str]) -> bool:
     return table.schema.equals(wanted.schema) and table.select(labels).equals(wanted.select(labels))
 
 
-def _difference(old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int) -> str | None:
+def _last_runs(table: pa.Table) -> tuple[list[str], list[int]]:
+    found = table.group_by("cell", use_threads=False).aggregate([("run", "max")])
+    return found["cell"].to_pylist(), found["run_max"].to_pylist()
+
+
+def _difference(
+    old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int, **tolerance: float
+) -> str | None:
     what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
     if new is None:
         return f"this one lacks {what}, or gives it other settings, bounds or limits"
     if last_run >= new["runs"]:
         return f"it has more than {new['runs']} runs of {what}"
-    if old and not same_witness(old["witness"], new["witness"]):
+    if old is None:
+        return None
+    was, numbers = ({"population": cell["population"], **cell["numbers"]} for cell in (old, new))
+    for name in was.keys() & numbers.keys():
+        if was[name] != numbers[name]:
+            return f"{what} had {name.lstrip('.')} = {was[name]}, which is now {numbers[name]}"
+    if not same_witness(old["witness"], new["witness"], **tolerance):
         return f"the objective or the constraints of {old['case']} now give other values"
     return None

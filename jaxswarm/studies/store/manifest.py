@@ -37,7 +37,7 @@ class Manifest:
     study: Any  # as its author wrote it
     columns: dict[str, str]  # the type of each label
     settings: list[str]  # the labels that are settings of methods
-    cells: list[dict[str, Any]]  # labels, `runs`, and for a user's objective a `witness`
+    cells: list[dict[str, Any]]  # labels, `runs`, the method's `numbers`, and for a user's code a `witness`
 
     @functools.cached_property
     def labels(self) -> pa.Table:
@@ -57,8 +57,9 @@ class Manifest:
         return pc.index_in(rows["cell"], self.labels["cell"])
 
 
-def same_witness(first: Any, second: Any) -> bool:
+def same_witness(first: Any, second: Any, tolerance: float = 1e-4) -> bool:
+    """The default tolerance allows for the rounding of another device or compiler."""
     if first is None or second is None:
         return True
     values = np.array(first, float), np.array(second, float)
-    return len(first) == len(second) and bool(np.isclose(*values, rtol=1e-4, atol=0, equal_nan=True).all())
+    return len(first) == len(second) and bool(np.isclose(*values, rtol=tolerance, atol=0, equal_nan=True).all())

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxswarm.run.processes import exchange
 from jaxswarm.studies.store.manifest import OUTCOMES
 
 
@@ -36,17 +34,3 @@ def piece_of(outcomes: list[Outcomes]) -> Piece | None:
 def _lists(blocks: list[np.ndarray]) -> pa.Array:
     lengths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
     return pa.ListArray.from_arrays(np.cumsum(lengths).astype(np.int32), np.concatenate(blocks, axis=None))
-
-
-def pooled(piece: Piece | None) -> Piece | None:
-    """The pieces of all processes as one."""
-    if jax.process_count() == 1:
-        return piece
-    tables = []
-    for table in piece or (None, None):
-        sink = pa.BufferOutputStream()
-        if table is not None:
-            with pa.ipc.new_stream(sink, table.schema) as writer:
-                writer.write_table(table)
-        tables.append([pa.ipc.open_stream(sent).read_all() for sent in exchange(sink.getvalue().to_pybytes()) if sent])
-    return Piece(*map(pa.concat_tables, tables)) if tables[0] else None

@@ -96,8 +96,9 @@ class Results:
         frame = self._manifest.labels.to_pandas()
         kept = np.ones(len(frame), bool)
         for name, wanted in labels.items():
+            column = frame[known_name("label", name, frame.columns)]
             values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-            kept &= frame[known_name("label", name, frame.columns)].isin(values).to_numpy()
+            kept &= column.isin([_as_stored(value, column) for value in values]).to_numpy()
         cells = [cell for cell, keep in zip(self._manifest.cells, kept, strict=True) if keep]
         return Results(dataclasses.replace(self._manifest, cells=cells), self._store, self._errors)
 
@@ -124,6 +125,17 @@ class Results:
         schema = pa.schema([("cell", pa.string()), ("run", pa.int64()), *columns, ("index", pa.int32())])
         tables = [schema.empty_table(), *(table.cast(schema) for table in self._tables(kind, columns.names))]
         return pa.concat_tables(tables).sort_by([("index", "ascending"), ("run", "ascending")]).drop_columns("index")
+
+
+def _as_stored(value: Any, column: pd.Series) -> Any:
+    """A value of this column, in which numbers are text if anything else is."""
+    present = column.dropna().unique().tolist()
+    if not pd.api.types.is_numeric_dtype(column):
+        text = str(value).lower() if isinstance(value, bool) else value if isinstance(value, str) else f"{value:.12g}"
+        return text if text in present else known_name(str(column.name), text, present or ["none"])
+    if value not in present:
+        raise ValueError(f"no cell has {column.name} {value!r}. Choose from: {', '.join(map(str, present[:20]))}")
+    return value
 
 
 def load(path: str | os.PathLike[str]) -> Results:
