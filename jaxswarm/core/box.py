@@ -26,7 +26,8 @@ class Box(NamedTuple):
     def clip(self, points: jax.Array) -> jax.Array:
         """The nearest point in the box. A coordinate that is NaN goes to the lower limit."""
         low, high = self.low[None], self.high[None]
-        return jnp.where(points > high, high, jnp.where(points >= low, points, low))
+        raised = jnp.where(points > low, points, low)  # each line is one instruction on x86
+        return jnp.where(raised < high, raised, high)
 
     def from_unit(self, fractions: jax.Array) -> jax.Array:
         """Stretch points of the unit cube over the box."""

@@ -7,6 +7,7 @@ easy as 1, 2, 3"). Draws from one key are independent when their `stream` number
 than splitting the key.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.layout import NARROW
+from jaxswarm.core.platform import stored, tuning
 
 __all__ = ["bits", "cauchy", "fold_in", "integers", "laplace", "normal", "uniform", "weights"]
 
@@ -73,13 +75,12 @@ def as_key(seed: Any) -> jax.Array:
 
 def fold_in(key: Any, number: ArrayLike) -> jax.Array:
     """A new JAX key for each `number`."""
-    return as_key(jnp.stack(threefry(seed_words(key), jnp.asarray(number).astype(jnp.uint32), _KEY_STREAM)))
+    return as_key(stored(_pairs(seed_words(key), jnp.asarray(number).astype(jnp.uint32), _KEY_STREAM)))
 
 
 def bits(key: jax.Array, shape: Shape, stream: int = 0) -> jax.Array:
     """Uniform uint32 words."""
-    size = math.prod(shape)
-    return _arrange(jnp.concatenate(_blocks(key, (size + 1) // 2, stream))[:size], shape)
+    return _bits(seed_words(key), np.uint32(stream), tuple(shape))
 
 
 def uniform(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
@@ -91,7 +92,7 @@ def weights(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> 
     """Two independent arrays, uniform on (0, 1) in steps of 2**-16, for the price of one."""
     words = bits(key, shape, stream)
     first, second = words >> np.uint32(16), words & np.uint32(0xFFFF)
-    return (_to_float(first, dtype) + 0.5) * 2.0**-16, (_to_float(second, dtype) + 0.5) * 2.0**-16
+    return _to_float(first, dtype) * 2.0**-16 + 2.0**-17, _to_float(second, dtype) * 2.0**-16 + 2.0**-17
 
 
 def laplace(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
@@ -115,13 +116,46 @@ def integers(key: jax.Array, shape: Shape, count: ArrayLike, stream: int = 0) ->
     return (bits(key, shape, stream) % jnp.asarray(count).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _blocks(key: jax.Array, count: int, stream: int) -> tuple[jax.Array, jax.Array]:
-    return threefry(seed_words(key), jnp.arange(count, dtype=jnp.uint32), np.uint32(stream))
+@functools.partial(jax.jit, static_argnames="shape")
+def _bits(key: jax.Array, stream: ArrayLike, shape: Shape) -> jax.Array:
+    """Words 2i and 2i + 1 are those of block i, however they are computed."""
+    size = math.prod(shape)
+    if tuning().words == "inline":
+        return _words_at(key, _places(shape), stream)
+    if tuning().words == "pairs":
+        words = stored(_pairs(key, jnp.arange((size + 1) // 2, dtype=jnp.uint32), stream)).reshape(-1)[:size]
+    else:
+        halves = (jnp.arange(*ends, dtype=jnp.uint32) for ends in ((0, size // 2), (size // 2, size)))
+        words = jnp.concatenate([_words_at(key, places, stream) for places in halves])
+    return _arrange(words, shape)
+
+
+def _pairs(key: jax.Array, blocks: jax.Array, stream: ArrayLike) -> jax.Array:
+    """Both words of each block, along a new last axis. Unlike a stack, this fuses into one kernel."""
+    first, second = threefry(key, blocks, stream)
+    is_first = jax.lax.broadcasted_iota(np.int32, (*blocks.shape, 2), blocks.ndim) == 0
+    return jnp.where(is_first, first[..., None], second[..., None])
+
+
+def _words_at(key: jax.Array, places: jax.Array, stream: ArrayLike) -> jax.Array:
+    return jax.lax.select(places & np.uint32(1) == 0, *threefry(key, places >> np.uint32(1), stream))
+
+
+def _places(shape: Shape) -> jax.Array:
+    """`_arrange` of 0, 1, 2, ..., with no transpose to lead a GPU's compiler into transposing the swarm."""
+    if tuning().particles_along_memory or not _by_column(shape):
+        return _arrange(jnp.arange(math.prod(shape), dtype=jnp.uint32), shape)
+    row, column = (jax.lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
+    return column * np.uint32(shape[0]) + row
+
+
+def _by_column(shape: Shape) -> bool:
+    return len(shape) == 2 and shape[1] <= NARROW
 
 
 def _arrange(words: jax.Array, shape: Shape) -> jax.Array:
     """Fill `shape` in the order that a CPU will read it. Every platform gets the same array."""
-    if len(shape) == 2 and shape[1] <= NARROW:
+    if _by_column(shape):
         return words.reshape(shape[::-1]).T
     return words.reshape(shape)
 
@@ -137,7 +171,7 @@ def _fraction_and_spare_bit(key: jax.Array, shape: Shape, dtype: np.dtype, strea
         word = bits(key, shape, stream)
         fraction = _to_float(word >> np.uint32(8), dtype) * 2.0**-24
     else:
-        high, word = (_arrange(words, shape) for words in _blocks(key, math.prod(shape), stream))
+        high, word = threefry(seed_words(key), _places(shape), np.uint32(stream))
         upper, lower = _to_float(high >> np.uint32(5), dtype), _to_float(word >> np.uint32(6), dtype)
         fraction = upper * 2.0**-27 + lower * 2.0**-53
     return fraction, (word & np.uint32(1)).astype(bool)

@@ -1,5 +1,6 @@
 """The one definition of "a is better than b"."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -49,13 +50,14 @@ class Order(NamedTuple):
         return select(self.better(challenger.fitness, incumbent.fitness), challenger, incumbent)
 
     def best(self, points: Scored) -> Scored:
-        return take(points, self.argbest(points.fitness))
+        index, fitness = self._extreme(points.fitness, worst=False)
+        return Scored(take(points.x, index), fitness)
 
     def argbest(self, fitness: Fitness) -> jax.Array:
-        return self._extreme(fitness, worst=False)
+        return self._extreme(fitness, worst=False)[0]
 
     def argworst(self, fitness: Fitness) -> jax.Array:
-        return self._extreme(fitness, worst=True)
+        return self._extreme(fitness, worst=True)[0]
 
     def rank(self, fitness: Fitness) -> jax.Array:
         """Each point's place, from 0 for the best. `argsort` is its inverse."""
@@ -81,17 +83,29 @@ class Order(NamedTuple):
         excess = jnp.where((violation <= self.tolerance) & (violation < jnp.inf), 0, violation)
         return jnp.where(jnp.isnan(value), jnp.nan, excess), value
 
-    def _extreme(self, fitness: Fitness, worst: bool) -> jax.Array:
-        keys = self._keys(fitness)
-
-        def keep(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            first, second = (b, a) if worst else (a, b)
-            a_wins = _precedes((*first[:-1], a[-1]), (*second[:-1], b[-1]))
-            return tuple(lax.select(a_wins, x, y) for x, y in zip(a, b, strict=True))
-
+    def _extreme(self, fitness: Fitness, worst: bool) -> tuple[jax.Array, Fitness]:
+        """The index and the fitness come from one reduction, which saves an accelerator a kernel."""
+        keys = tuple(~_ordinal(key) if worst else _ordinal(key) for key in self._keys(fitness))
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
-        loser = (*(key.dtype.type(-np.inf if worst else np.nan) for key in keys), np.int32(len(index)))
-        return lax.reduce((*keys, index), loser, keep, (0,))[-1]
+
+        def keep(a: Any, b: Any) -> Any:
+            a_wins = a[1] < b[1]
+            for mine, theirs in zip(a[0][::-1], b[0][::-1], strict=True):
+                a_wins = (mine < theirs) | ((mine == theirs) & a_wins)
+            return jax.tree.map(functools.partial(lax.select, a_wins), a, b)
+
+        last = jax.tree.map(lambda key: key.dtype.type(np.iinfo(key.dtype).max), (keys, index))
+        unused = jax.tree.map(lambda leaf: leaf.dtype.type(0), fitness)
+        return lax.reduce((keys, index, fitness), (*last, unused), keep, (0,))[1:]
+
+
+def _ordinal(values: jax.Array) -> jax.Array:
+    """Integers in the order of `values`, with NaN last. They compare in far fewer instructions."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    integers = np.iinfo(f"int{8 * values.dtype.itemsize}")
+    size = lax.bitcast_convert_type(jnp.abs(values), integers.dtype)
+    return jnp.where(values < 0, -size, jnp.where(values > 0, size, jnp.where(values == 0, 0, integers.max)))
 
 
 def _precedes(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> jax.Array:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from jaxswarm.core.platform import tuning
+
 NARROW = 48
 """With up to this many variables, particles lie along memory."""
 
@@ -49,7 +51,7 @@ def _swapped(value: Any) -> Any:
 
 def to_memory_order(tree: Any, n: int, dim: int) -> Any:
     """Swap a batch of states' `(runs, ..., dim)` leaves, where that is faster for `n` points on this platform."""
-    if jax.default_backend() != "cpu" or dim > min(NARROW, 2 * n):
+    if not tuning().particles_along_memory or dim > min(NARROW, 2 * n):
         return tree
     return jax.tree.map(lambda a: Swapped(_swapped(a)) if a.ndim == 3 and a.shape[2] == dim else a, tree)
 
@@ -109,6 +111,8 @@ def _in_swapped_order(eqn: Any, operands: list[Any]) -> Any:
         return None
     if name in _ELEMENTWISE:
         return Swapped(eqn.primitive.bind(*map(_swapped, operands), **params))
+    if name == "optimization_barrier" and len(operands) == 1:
+        return Swapped(lax.optimization_barrier(operands[0].data))
     if name in _REDUCTIONS and {1, 2} & set(params["axes"]):
         axes = tuple(sorted(_SWAP[axis] for axis in params["axes"]))
         return eqn.primitive.bind(operands[0].data, **(params | {"axes": axes}))

@@ -5,6 +5,7 @@ the function is traced on each call. The arrays that it closes over become leave
 a static part that compares equal to any other trace of the same computation.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -47,6 +48,11 @@ class Staged(PyTree):
     def has_effects(self) -> bool:
         return bool(self.program.jaxpr.effects)
 
+    @property
+    def work(self) -> float:
+        """How many numbers a call reads and writes, or infinity if it has a loop."""
+        return _work(self.program.jaxpr)
+
     def __call__(self, *args: Any) -> Any:
         inputs = [*jax.lax.stop_gradient(self.constants), *jax.tree.leaves(args)]
         return jax.tree.unflatten(self.program.outputs, jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
@@ -62,6 +68,13 @@ def stage(function: Callable[..., Any], *args: Any) -> Staged:
     jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def _work(jaxpr: Any) -> float:
+    if any(eqn.primitive.name in ("scan", "while") for eqn in jaxpr.eqns):
+        return math.inf
+    variables = (var for eqn in jaxpr.eqns for var in (*eqn.invars, *eqn.outvars))
+    return sum(getattr(var.aval, "size", 0) for var in variables) + sum(map(_work, core.subjaxprs(jaxpr)))
 
 
 def _describe_jaxpr(jaxpr: Any, seen: dict[int, Hashable]) -> Hashable:

@@ -16,7 +16,8 @@ Boundary: TypeAlias = Callable[[jax.Array, jax.Array, Box], jax.Array]
 
 def halfway(previous: jax.Array, proposed: jax.Array, box: Box) -> jax.Array:
     """Go half of the way to the wall. A swarm can close in on the wall, but does not pile up on it."""
-    return jnp.where(box.outside(proposed), 0.5 * (previous + box.clip(proposed)), proposed)
+    wall = box.clip(proposed)
+    return jnp.where(wall == proposed, proposed, 0.5 * (previous + wall))
 
 
 def reflect(previous: jax.Array, proposed: jax.Array, box: Box) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxswarm.core.box import Box
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context, Method
+from jaxswarm.core.platform import total
 from jaxswarm.core.pytree import PyTree, select, static, take
 from jaxswarm.parts.boundaries import BOUNDARIES
 from jaxswarm.parts.initializers import INITIALIZERS
@@ -53,7 +54,7 @@ class Particles(NamedTuple):
         offsets = self.personal_best.x - self.global_best.x[None]
         if weights is not None:
             offsets *= weights[:, None] / jnp.mean(weights)
-        return self.global_best.x + jnp.mean(offsets, axis=0)
+        return self.global_best.x + total(offsets) / len(offsets)
 
 
 class Motion(PyTree, abc.ABC):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.method import Context
+from jaxswarm.core.platform import stored
 from jaxswarm.parts.schedules import coefficient, value_of
 from jaxswarm.parts.swarm import Motion, Particles
 
@@ -25,6 +26,7 @@ def constriction_factor(c1: Any, c2: Any) -> jax.Array:
 
 def advance(x: jax.Array, velocity: jax.Array, box: Box) -> tuple[jax.Array, jax.Array]:
     """x + v, and the velocity that is left: none along an axis on which the particle would leave the box."""
+    velocity = stored(velocity)
     proposed = x + velocity
     return proposed, jnp.where(box.outside(proposed), 0, velocity)
 

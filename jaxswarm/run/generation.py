@@ -12,6 +12,7 @@ import numpy as np
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
+from jaxswarm.core.platform import total
 from jaxswarm.core.pytree import select
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
@@ -22,6 +23,7 @@ class State(NamedTuple):
     """Everything that a run needs in order to go on: a pytree of arrays."""
 
     key: jax.Array  # (2,) uint32. It never changes: each generation's key is derived from it.
+    next_key: jax.Array  # the method's, derived a generation ahead so that no kernel waits for it
     batch: jax.Array  # (batch_size, dim) coordinates, waiting to be evaluated
     method: Any
     tally: Tally
@@ -53,7 +55,7 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     batch, memory = setup.method.init(points, draws.fold_in(first, 0), context_of(setup, tally, tolerance))
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
     tally = tally._replace(best=nothing._replace(x=batch[0]))
-    return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity)
+    return State(jax.random.key_data(key), _key_after(key, tally), batch, memory, tally, tolerance, setup.identity)
 
 
 @jax.jit
@@ -92,11 +94,12 @@ def next_state(setup: Setup, state: State, told: Fitness) -> tuple[State, Info]:
         tally = tally._replace(stall=jnp.where(tolerance > 0, 0, tally.stall))
     tally = tally._replace(status=setup.limits.status(tally, setup.batch_size))
     context = context_of(setup, tally, tolerance, fitness)
-    batch, memory = setup.method.update(state.method, scored, draws.fold_in(state.key, tally.batches), context)
+    batch, memory = setup.method.update(state.method, scored, draws.as_key(state.next_key), context)
     value, violation = tally.best.fitness
     violation = jnp.zeros_like(value) if violation is None else violation
     info = Info(setup.signed(value), violation, told.value, improved, tally.status != Status.RUNNING)
-    return state._replace(batch=_checked_batch(setup, batch), method=memory, tally=tally, tolerance=tolerance), info
+    state = state._replace(next_key=_key_after(state.key, tally), batch=_checked_batch(setup, batch))
+    return state._replace(method=memory, tally=tally, tolerance=tolerance), info
 
 
 def context_of(setup: Setup, tally: Tally, tolerance: jax.Array, fitness: Fitness | None = None) -> Context:
@@ -122,9 +125,13 @@ def _counted(setup: Setup, before: Tally, scored: Scored) -> tuple[Tally, jax.Ar
         nfev=before.nfev + setup.batch_size,
         batches=before.batches + 1,
         stall=jnp.where(improved | (before.batches == 0), 0, before.stall + 1),
-        at_resolution=_at_resolution(scored.fitness.value, best.fitness.value) | (before.at_resolution & ~improved),
+        at_resolution=_at_resolution(before, scored.fitness.value, best.fitness.value, improved),
     )
     return tally, improved
+
+
+def _key_after(key: jax.Array, tally: Tally) -> jax.Array:
+    return jax.random.key_data(draws.fold_in(key, tally.batches + 1))
 
 
 def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:
@@ -137,8 +144,14 @@ def _checked_batch(setup: Setup, batch: jax.Array) -> jax.Array:
     return box.clip(batch.astype(box.low.dtype))
 
 
-def _at_resolution(values: jax.Array, best: jax.Array) -> jax.Array:
+def _at_resolution(before: Tally, values: jax.Array, best: jax.Array, improved: jax.Array) -> jax.Array:
+    """Ties are counted with the earlier best, so that the count need not wait for the search for the new one."""
     if values.dtype != np.float32:
         return jnp.bool(False)
-    ties = jnp.abs(values - best) <= 4 * np.finfo(np.float32).eps * jnp.abs(best)
-    return jnp.sum(ties, dtype=jnp.int32) > max(1, len(values) // 4)
+    earlier = before.best.fitness.value
+
+    def ties(value: jax.Array) -> jax.Array:
+        return jnp.abs(value - earlier) <= 4 * np.finfo(np.float32).eps * jnp.abs(earlier)
+
+    crowded = total(ties(values).astype(jnp.int32)) > max(1, len(values) // 4)
+    return (crowded & ties(best)) | (before.at_resolution & ~improved)

@@ -1,12 +1,15 @@
 """The compiled loop over generations, for a batch of runs. Both drivers stand on it."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxswarm.core import layout
+from jaxswarm.core.packing import Packed, pack, unpack
+from jaxswarm.core.platform import tuning
 from jaxswarm.core.pytree import select
 from jaxswarm.run import generation
 from jaxswarm.run.generation import State
@@ -15,8 +18,14 @@ from jaxswarm.run.recording import Recording
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status
 
+_METHOD_WORK = 30  # for each coordinate
+_LAUNCH_BOUND = 10**9  # with more work, a generation dwarfs its launches, and a block would only be slow to compile
 
-@functools.partial(jax.jit, static_argnames="constrained")
+Step: TypeAlias = Callable[[State], tuple[State, Any]]  # of every run, with its row of the log
+Carry: TypeAlias = tuple[jax.Array, Any, Any]  # the steps taken, the states and the log
+
+
+@partial(jax.jit, static_argnames="constrained")
 def start(setup: Setup, seed: jax.Array, runs: jax.Array, constrained: bool, methods: Any = None) -> State:
     """The first states of the runs with these indices. `methods` is as for `advance`."""
 
@@ -28,6 +37,11 @@ def start(setup: Setup, seed: jax.Array, runs: jax.Array, constrained: bool, met
 
 def _with_method(setup: Setup, method: Any) -> Setup:
     return setup if method is None else setup.replace(method=method)
+
+
+def work(setup: Setup, objective: Objective, runs: int) -> float:
+    """Roughly how many numbers a generation reads and writes."""
+    return runs * setup.batch_size * (objective.staged.work + _METHOD_WORK * setup.space.box.dim)
 
 
 def unless_stopped(before: State, after: State) -> State:
@@ -44,23 +58,72 @@ def advance(
     `methods` gives each run its own settings: it is the setup's method, with an axis of runs on every leaf.
     """
 
-    def step(state: State, method: Any) -> tuple[State, Any]:
+    def step_one(state: State, method: Any) -> tuple[State, Any]:
         stepped, info = generation.step(_with_method(setup, method), state, objective.on_batch)
         return unless_stopped(state, stepped), recording.row(state, info)
 
-    def unfinished(carry: tuple[jax.Array, State, Any]) -> jax.Array:
+    def step(states: State) -> tuple[State, Any]:
+        return jax.vmap(step_one)(states, methods)
+
+    runs = len(states.key)
+    shapes = recording.shapes(setup, runs, recording.rows)
+    log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
+    if tuning().block > 1 and not objective.staged.has_effects and work(setup, objective, runs) <= _LAUNCH_BOUND:
+        return _in_blocks(step, setup, states, steps, log)
+    return _one_by_one(step, setup, states, steps, log)
+
+
+def _one_by_one(step: Step, setup: Setup, states: State, steps: Any, log: Any) -> tuple[State, Any]:
+    def unfinished(carry: Carry) -> jax.Array:
         taken, states, _ = carry
         running = jnp.any(states.tally.status == Status.RUNNING)
         return running if steps is None else running & (taken < steps)
 
-    def body(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
+    def body(carry: Carry) -> Carry:
         taken, states, log = carry
-        states, row = layout.step_in_memory_order(lambda states: jax.vmap(step)(states, methods), states)
-        log = jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, taken, 1), log, row)
-        return taken + 1, states, log
+        states, row = layout.step_in_memory_order(step, states)
+        return taken + 1, states, _logged(log, [row], taken)
 
-    shapes = recording.shapes(setup, runs=len(states.key), rows=recording.rows)
-    log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     states = layout.to_memory_order(states, setup.batch_size, setup.space.box.dim)
     _, states, log = jax.lax.while_loop(unfinished, body, (jnp.int32(0), states, log))
     return layout.from_memory_order(states), log
+
+
+def _in_blocks(step: Step, setup: Setup, states: State, steps: Any, log: Any) -> tuple[State, Any]:
+    """The host must read each test for stopping, so whole blocks of steps come first, and then the few that are left.
+
+    A block never passes `steps` or the budget. It can pass a target, which changes no result, as tallies freeze.
+    """
+
+    @jax.jit
+    def packed_step(packed: Packed) -> Packed:
+        # The barrier keeps XLA from fusing across steps, so that a step rounds alike wherever it stands in a block.
+        return jax.lax.optimization_barrier(pack(step(unpack(packed)[0])))
+
+    def has_room(carry: Carry, length: int) -> jax.Array:
+        taken, packed, _ = carry
+        tally = unpack(packed)[0].tally
+        left = jax.vmap(lambda tally: setup.limits.remaining(tally, setup.batch_size))(tally)
+        going = jnp.any((tally.status == Status.RUNNING) & ((left >= length) | (length == 1)))
+        return going if steps is None else going & (taken + length <= steps)
+
+    def block(carry: Carry, length: int) -> Carry:
+        (taken, packed, log), rows = carry, []
+        for _ in range(length):
+            packed = packed_step(packed)
+            rows.append(unpack(packed)[1])
+        return taken + length, packed, _logged(log, rows, taken)
+
+    carry = jnp.int32(0), pack((states, jax.tree.map(lambda rows: rows[:, 0], log))), log
+    rows = min((rows.shape[1] for rows in jax.tree.leaves(log)), default=tuning().block)
+    for length in (tuning().block, 1) if rows >= tuning().block else (1,):
+        carry = jax.lax.while_loop(partial(has_room, length=length), partial(block, length=length), carry)
+    return unpack(carry[1])[0], carry[2]
+
+
+def _logged(log: Any, rows: list[Any], taken: jax.Array) -> Any:
+    def written(old: jax.Array, *new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(old, jnp.stack(new, axis=1), taken, 1, allow_negative_indices=False)
+
+    return jax.tree.map(written, log, *rows)

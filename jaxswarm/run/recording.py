@@ -16,7 +16,7 @@ from jaxswarm.run.setup import Setup
 AUTO_LIMIT = 2**22
 """By default the best values are recorded, unless runs x batches would pass this."""
 
-_CHUNK_ROWS = 1024
+_CHUNK_ROWS = 4096
 _CHUNK_BYTES = 2**24
 
 

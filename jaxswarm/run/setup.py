@@ -19,6 +19,8 @@ from jaxswarm.run.stopping import Limits, checked_limits
 
 IDENTITY = ("method or its settings", "bounds", "limits", "x0 or init_bounds", "direction")
 
+_decode = jax.jit(Space.decode)  # for its cache of traces
+
 
 class Setup(PyTree):
     method: Method
@@ -41,7 +43,7 @@ class Setup(PyTree):
         """The shapes of one point, as a compiled objective gets it."""
         self.refuse_objects()
         box = self.space.box
-        return jax.eval_shape(Space.decode, self.space, jax.ShapeDtypeStruct((box.dim,), box.low.dtype))
+        return _decode.eval_shape(self.space, jax.ShapeDtypeStruct((box.dim,), box.low.dtype))
 
     def refuse_objects(self) -> None:
         for name in self.space.object_names:

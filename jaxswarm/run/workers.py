@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.machine import cores, usable_devices
+from jaxswarm.core.platform import CPU_OPTIONS, ONE_CORE, QUICK_COMPILE
 from jaxswarm.run import loop
 from jaxswarm.run.generation import State, fitness_of
 from jaxswarm.run.objective import Objective
@@ -21,6 +22,7 @@ from jaxswarm.run.stopping import Status, Tally
 SHARDS = ("runs", "evaluations")
 
 _MOST_STEPS = 2**24
+_LIGHT_WORK = 100_000
 _BY_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
 
 
@@ -41,10 +43,14 @@ def _advance(
     return sharded(setup, objective, states, steps)
 
 
-_compiled = jax.jit(_advance, static_argnames=("recording", "mesh"))
-# With a group on every core, splitting each kernel over the cores as well only adds waiting.
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
-_compiled_for_one_core = jax.jit(_advance, static_argnames=("recording", "mesh"), compiler_options=ONE_CORE)
+@functools.cache
+def _compiled(**options: Any) -> Any:
+    return jax.jit(_advance, static_argnames=("recording", "mesh"), compiler_options=options)
+
+
+def is_light(setup: Setup, objective: Objective, runs: int) -> bool:
+    """Whether a generation is so little work that a quick compile matters more than fast kernels."""
+    return loop.work(setup, objective, runs) <= _LIGHT_WORK
 
 
 class Workers:
@@ -65,16 +71,21 @@ class Workers:
         self._groups = np.split(np.minimum(np.arange(share * count), runs - 1), count if threaded else 1)
         self._runs, self._recording = runs, recording.for_chunks(setup, runs)
         self._shared = self._placed((setup, objective), _SHARED)
-        self._function = _compiled_for_one_core if threaded and 2 * count > cores() else _compiled
+        options = ONE_CORE if threaded and 2 * count > cores() else CPU_OPTIONS
+        options = options | QUICK_COMPILE if is_light(setup, objective, share) else options
+        self._function = _compiled(**options) if usable_devices()[0].platform == "cpu" else _compiled()
         self._program: Any = None
         self.longest = self._recording.rows if recording.kind else _MOST_STEPS
 
     def place(self, states: State) -> list[State]:
-        """Share out NumPy states, and compile for them: other threads would not see the caller's JAX settings."""
-        groups = [jax.tree.map(lambda leaf, runs=runs: leaf[runs], states) for runs in self._groups]
-        groups = self._placed(groups, _BY_RUN)
+        """Share out NumPy states, and start to compile for them. Only this thread sees the caller's JAX settings."""
+        groups = [jax.tree.map(functools.partial(_rows, runs=runs), states) for runs in self._groups]
+        if self._replicas or self._mesh:  # a lone device takes NumPy's arrays faster than `device_put` does
+            groups = self._placed(groups, _BY_RUN)
         lowered = self._function.lower(*self._shared, groups[0], np.int32(0), self._recording, self._mesh)
-        self._program = lowered.compile()
+        compiler = ThreadPoolExecutor(1)
+        self._program = compiler.submit(lowered.compile)
+        compiler.shutdown(wait=False)
         return groups
 
     def gather(self, groups: list[Any], part: Any = lambda group: group) -> Any:
@@ -83,16 +94,18 @@ class Workers:
 
     def advance(self, groups: list[State], steps: int) -> tuple[list[State], Any]:
         """Take up to `steps` steps in every run. Returns the new groups and their log."""
+        program = self._program.result()
 
         def work(states: State) -> tuple[State, Any]:
             with jax.debug_nans(False), jax.debug_infs(False):
-                return jax.block_until_ready(self._program(*self._shared, states, np.int32(steps)))
+                return jax.block_until_ready(program(*self._shared, states, np.int32(steps)))
 
         first, *others = groups
         with ThreadPoolExecutor(max(len(others), 1)) as pool:
             pending = [pool.submit(work, states) for states in others]
             outcomes = [work(first), *(future.result() for future in pending)]
-        return [states for states, _ in outcomes], self.gather([log for _, log in outcomes])
+        logs = [{name: np.asarray(rows)[:, :steps] for name, rows in log.items()} for _, log in outcomes]
+        return [states for states, _ in outcomes], self.gather(logs)
 
     def probe(self, point: np.ndarray) -> Fitness:
         """The fitness that is minimised, at one point's coordinates."""
@@ -114,6 +127,11 @@ class Workers:
         if self._replicas:
             return replicated(tree, self._replicas)
         return jax.device_put(tree, None if self._mesh is None else NamedSharding(self._mesh, spec))
+
+
+def _rows(leaf: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """`leaf[runs]`, with no copy unless a run repeats."""
+    return leaf[runs[0] : runs[-1] + 1] if runs[-1] - runs[0] + 1 == len(runs) else leaf[runs]
 
 
 def replicated(tree: Any, mesh: Mesh) -> Any:

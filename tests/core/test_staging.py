@@ -36,3 +36,8 @@ def test_a_different_computation_is_never_mistaken(build):
     first, second = stage(build(0), X), stage(build(1), X)
     call = jax.jit(lambda staged: staged(X))
     assert not np.array_equal(call(first), call(second))
+
+
+def test_work_counts_nested_equations_and_has_no_bound_for_a_loop():
+    assert stage(jax.jit(jnp.cos), X).work >= stage(jnp.cos, X).work >= 2 * X.size
+    assert stage(jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y + 1, x)), X).work == np.inf

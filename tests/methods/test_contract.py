@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
+from jaxswarm.core.platform import tuned_for
 
 pytestmark = pytest.mark.parametrize("name", js.method_names())
 
@@ -87,7 +88,8 @@ def test_batched_equals_single_with_one_trace(name, x64):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators_with_no_host_callback(name, platform):
     run = jax.jit(lambda seed: js.minimize(bumpy, BOUNDS, method=build(name), seed=seed, runs=2, patience=9).fun)
-    module = jax.export.export(run, platforms=[platform])(0).mlir_module()
+    with tuned_for(platform):
+        module = jax.export.export(run, platforms=[platform])(0).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
 
