@@ -10,22 +10,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxswarm.core.platform import QUICK_COMPILE
 from jaxswarm.run import loop
 from jaxswarm.run.checkpoints import Checkpoints
 from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers, widened
 from jaxswarm.run.objective import Objective
 from jaxswarm.run.polish import polished
+from jaxswarm.run.polish_chunks import PolishChunks
 from jaxswarm.run.progress import progress_bar
 from jaxswarm.run.recording import Recording
 from jaxswarm.run.result import Result, result_of
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
-from jaxswarm.run.workers import Workers
+from jaxswarm.run.workers import Workers, is_light
 
 CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
+# A chunk begins by copying the states to new memory, so large ones need longer chunks for that to count little.
+_BYTES_A_SECOND, _LONGEST_SECONDS = 10**8, 2.0
 
 _results = jax.jit(jax.vmap(result_of, (None, 0)))
+# Only the outermost `jit` may give options, so these serve the chunked driver alone.
+_quick_results = jax.jit(_results, compiler_options=QUICK_COMPILE)
+_quick_start = jax.jit(loop.start, static_argnames="constrained", compiler_options=QUICK_COMPILE)
 
 
 @jax.jit
@@ -55,11 +62,8 @@ class Job(NamedTuple):
     def size(self) -> int:
         return self.runs or 1
 
-    def start(self) -> State:
-        return loop.start(self.setup, self.seed, np.arange(self.size, dtype=np.int32), self.constrained)
-
-    def results(self, tallies: Tally, keys: jax.Array, finished: bool) -> Result:
-        return results_of(self.setup, self.objective, self.polish_within if finished else None, tallies, keys)
+    def start(self, start: Any = loop.start) -> State:
+        return start(self.setup, self.seed, np.arange(self.size, dtype=np.int32), self.constrained)
 
     def shaped(self, result: Result) -> Result:
         return result if self.runs else jax.tree.map(lambda leaf: leaf[0], result)
@@ -77,7 +81,7 @@ class Watch(NamedTuple):
 def run_whole(job: Job) -> Result:
     """One traceable loop."""
     states, log = loop.advance(job.setup, job.objective, job.start(), None, job.recording)
-    result = job.results(states.tally, states.key, finished=True)
+    result = results_of(job.setup, job.objective, job.polish_within, states.tally, states.key)
     return job.shaped(result.replace(history=job.recording.history(job.setup, log, result)))
 
 
@@ -88,15 +92,23 @@ class ChunkedRun:
         self._job, self._workers, self._watch = job, workers, watch
         shapes = job.recording.shapes(job.setup, job.size, job.recording.rows)
         self._log = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
-        states = jax.device_get(job.start())
-        self._keys = states.key
+        states = jax.device_get(job.start(_quick_start))
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(states))
+        self._chunk_seconds = max(CHUNK_SECONDS, min(size / _BYTES_A_SECOND, _LONGEST_SECONDS))
         self._states: Any = workers.place(watch.checkpoints.resume(states, self._log) if watch.checkpoints else states)
+        self._polish = None
+        self._polished: tuple[Tally, np.ndarray] | None = None  # the tallies so far, and the numbers of gradients
+        if job.polish_within is not None:  # it compiles here, while the workers' loop does on another thread
+            light = is_light(job.setup, job.objective, job.size)
+            self._polish = PolishChunks(job.setup, job.objective, job.polish_within, states.tally, states.key, light)
 
     def run(self) -> Result:
         try:
             status = self._advance_until_stopped()
             self._save()
-            return self._result(self._tallies(), status, finished=status == Status.RUNNING)
+            if self._polish and status == Status.RUNNING:
+                status = self._polish_until_stopped(self._polish)
+            return self._result(self._tallies(), status)
         except BaseException as error:
             with contextlib.suppress(OSError):  # it must not cost the result, nor hide the first error
                 self._save()
@@ -134,12 +146,27 @@ class ChunkedRun:
                 stopped = watch.callback and self._callback_stops(watch.callback, tallies)
                 late = time.monotonic() >= watch.deadline
                 status = Status.CALLBACK if stopped else Status.MAX_TIME if late else Status.RUNNING
-                affordable = steps * min(CHUNK_SECONDS, watch.deadline - now) / max(now - began, 1e-6)
-                steps = 1 if watch.callback else max(1, min(int(affordable), self._workers.longest))
+                steps = 1 if watch.callback else min(self._affordable(steps, began, now), self._workers.longest)
                 status, steps = self._workers.agreed(status, steps)
                 if status != Status.RUNNING:
                     return status
         return Status.RUNNING
+
+    def _polish_until_stopped(self, polish: PolishChunks) -> Status:
+        searched, status, steps = self._tallies(), Status.RUNNING, 1
+        while status == Status.RUNNING:
+            began = time.monotonic()
+            self._polished = polish.advance(searched, steps)
+            if not (self._polished[0].status == Status.RUNNING).any():
+                break
+            now = time.monotonic()
+            status = Status.MAX_TIME if now >= self._watch.deadline else Status.RUNNING
+            status, steps = self._workers.agreed(status, self._affordable(steps, began, now))
+        return status
+
+    def _affordable(self, steps: int, began: float, now: float) -> int:
+        """The length of the next chunk, after one of `steps`."""
+        return max(1, int(steps * min(self._chunk_seconds, self._watch.deadline - now) / max(now - began, 1e-6)))
 
     def _callback_stops(self, callback: Callable[[Result], Any], tallies: Tally) -> bool:
         try:
@@ -156,10 +183,11 @@ class ChunkedRun:
         if self._watch.checkpoints and self._tallies().batches.any():
             self._watch.checkpoints.save(self._workers.gather(self._states), self._log)
 
-    def _result(self, tallies: Tally, status: Status, history: bool = True, finished: bool = False) -> Result:
+    def _result(self, tallies: Tally, status: Status, history: bool = True) -> Result:
         job = self._job
+        tallies, gradients = self._polished or (tallies, np.zeros_like(tallies.nfev))
         ended = np.where(tallies.status == Status.RUNNING, np.int32(status), tallies.status)
-        result = jax.device_get(job.results(tallies._replace(status=ended), self._keys, finished))  # type: ignore[arg-type]
+        result = jax.device_get(_quick_results(job.setup, tallies._replace(status=ended))).replace(njev=gradients)  # type: ignore[arg-type]
         if history and tallies.batches.all():
             result = result.replace(history=job.recording.history(job.setup, self._log, result))
         result = job.shaped(result)

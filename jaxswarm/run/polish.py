@@ -34,6 +34,15 @@ class _Descent(NamedTuple):
     origin: jax.Array
 
 
+class Polish(NamedTuple):
+    """One run's polish, part of the way."""
+
+    descent: _Descent
+    best: Scored
+    used: jax.Array  # evaluations, each with a gradient
+    done: jax.Array
+
+
 def plan_polish(asked: bool | None, setup: Setup, objective: Objective | None) -> tuple[Setup, Any]:
     """The setup with a polish's share held back from its budget, and the budget in all: None for no polish.
 
@@ -80,20 +89,57 @@ def _with_gradient(setup: Setup, objective: Objective, point: jax.Array) -> tupl
 
 def polished(setup: Setup, objective: Objective, budget: Any, tally: Tally, key: jax.Array) -> tuple[Tally, jax.Array]:
     """The tally of one run after its polish, and the number of gradients."""
+    polish = advanced(setup, objective, budget, tally, key)
+    return counted(setup, tally, polish), polish.used
+
+
+def counted(setup: Setup, tally: Tally, polish: Polish) -> Tally:
+    """The search's tally, with a polish so far. The run is still running until that is done."""
+    status = jnp.where(polish.done, tally.status, np.int32(Status.RUNNING))
+    status = jnp.where(_reached(setup, tally, polish.best), np.int32(Status.TARGET), status)
+    return tally._replace(best=polish.best, nfev=tally.nfev + polish.used, status=status)
+
+
+def _reached(setup: Setup, tally: Tally, best: Scored) -> Any:
+    target = setup.limits.target
+    return target is not None and tally._replace(best=best).feasible & (best.fitness.value <= target)
+
+
+def begun(tally: Tally) -> Polish:
+    """A polish before its first evaluation."""
+    done = ~(jnp.isin(tally.status, _FINISHED) & jnp.isfinite(tally.best.fitness.value))
+    return Polish(_starting_at(tally.best.x, tally), tally.best, jnp.zeros_like(tally.nfev), done)
+
+
+def _lbfgs() -> Any:
     import optax  # slow to import, and needed nowhere else
 
+    return optax.scale_by_lbfgs()
+
+
+def _starting_at(x: jax.Array, tally: Tally) -> _Descent:
+    zeros = jnp.zeros_like(x)
+    return _Descent(Scored(x, tally.best.fitness.worst_like()), zeros, zeros, jnp.int32(0), _lbfgs().init(x), x)
+
+
+def advanced(
+    setup: Setup,
+    objective: Objective,
+    budget: Any,
+    tally: Tally,
+    key: jax.Array,
+    polish: Polish | None = None,
+    until: Any = None,
+) -> Polish:
+    """Go on from `polish`, or from the beginning, until it is done or has used `until` evaluations."""
     setup, key = jax.lax.stop_gradient(setup), draws.fold_in(key, -1)
     allowed = allowance(tally.nfev, budget)
-    box, lbfgs = setup.space.box, optax.scale_by_lbfgs()
+    box, lbfgs = setup.space.box, _lbfgs()
     free = ~setup.space.discrete & (box.width > 0)
     width, eps = jnp.where(free, box.width, 1), jnp.finfo(box.width.dtype).eps
 
     def clipped(x: jax.Array) -> jax.Array:
         return box.clip(x[None])[0]
-
-    def starting_at(x: jax.Array) -> _Descent:
-        zeros = jnp.zeros_like(x)
-        return _Descent(Scored(x, tally.best.fitness.worst_like()), zeros, zeros, jnp.int32(0), lbfgs.init(x), x)
 
     def moved_to(descent: _Descent, trial: Scored, gradient: jax.Array) -> _Descent:
         blocked = ((trial.x <= box.low) & (gradient > 0)) | ((trial.x >= box.high) & (gradient < 0))
@@ -107,8 +153,8 @@ def polished(setup: Setup, objective: Objective, budget: Any, tally: Tally, key:
     def step_of(descent: _Descent) -> jax.Array:
         return clipped(descent.at.x + _BACKTRACK ** descent.misses.astype(width.dtype) * descent.direction * width)
 
-    def turn(carry: tuple[_Descent, Scored, jax.Array, jax.Array]) -> tuple[_Descent, Scored, jax.Array, jax.Array]:
-        descent, best, used, _ = carry
+    def turn(polish: Polish) -> Polish:
+        descent, best, used, _ = polish
         x = step_of(descent)
         (value, violation), gradient = _with_gradient(setup, objective, x)
         trial = Scored(x, Fitness(value, violation))
@@ -124,18 +170,12 @@ def polished(setup: Setup, objective: Objective, budget: Any, tally: Tally, key:
         size = 0.2 * 10 ** (-1.5 * draws.uniform(hop, (), x.dtype))
         near = clipped(best.x + jnp.where(free, size * width * draws.normal(hop, x.shape, x.dtype, stream=1), 0))
         flat = (used == 0) & jnp.all(gradient == 0)  # a staircase, on which gradients say nothing
-        return select(ended, starting_at(near), descent), best, used + 1, flat
+        return closed(Polish(select(ended, _starting_at(near, tally), descent), best, used + 1, flat))
 
-    def reached(best: Scored) -> Any:
-        target = setup.limits.target
-        return target is not None and tally._replace(best=best).feasible & (best.fitness.value <= target)
+    def closed(polish: Polish) -> Polish:
+        return polish._replace(done=polish.done | _reached(setup, tally, polish.best) | (polish.used >= allowed))
 
-    def unfinished(carry: tuple[_Descent, Scored, jax.Array, jax.Array]) -> jax.Array:
-        _, best, used, done = carry
-        return ~(done | reached(best)) & (used < allowed)
+    def unfinished(polish: Polish) -> jax.Array:
+        return ~polish.done if until is None else ~polish.done & (polish.used < until)
 
-    skipped = ~(jnp.isin(tally.status, _FINISHED) & jnp.isfinite(tally.best.fitness.value))
-    first = starting_at(tally.best.x), tally.best, jnp.zeros_like(tally.nfev), skipped
-    _, best, used, _ = jax.lax.while_loop(unfinished, turn, first)
-    status = jnp.where(reached(best), np.int32(Status.TARGET), tally.status)
-    return tally._replace(best=best, nfev=tally.nfev + used, status=status), used
+    return jax.lax.while_loop(unfinished, turn, closed(begun(tally) if polish is None else polish))

@@ -1,3 +1,7 @@
+import time
+import types
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +9,8 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
+from jaxswarm.run import drivers
+from jaxswarm.run.polish_chunks import PolishChunks
 
 VALLEY, BOX = js.problem("rosenbrock", 4), [(-2, 0.7)] * 4
 
@@ -77,3 +83,34 @@ def test_a_second_call_compiles_nothing(compiles):
     compiles.clear()
     assert int(run(-0.9, 1).njev) > 0
     assert not compiles
+
+
+def test_its_chunks_change_nothing(monkeypatch):
+    def run():
+        return js.minimize(VALLEY, BOX, method="random", max_generations=2, runs=3, polish=True)
+
+    usual = run()
+    monkeypatch.setattr(drivers, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(drivers, "_LONGEST_SECONDS", 0)
+    chex.assert_trees_all_equal(usual, run())
+
+
+@pytest.mark.parametrize("status", [js.Status.MAX_TIME, js.Status.INTERRUPTED])
+def test_a_time_limit_or_ctrl_c_stops_it_and_keeps_its_work(monkeypatch, status):
+    advance, clock, chunks = PolishChunks.advance, types.SimpleNamespace(monotonic=time.monotonic), []
+
+    def one_step_then_stop(self, searched, steps):
+        chunks.append(1)
+        if len(chunks) == 6 and status == js.Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if len(chunks) == 5 and status == js.Status.MAX_TIME:
+            clock.monotonic = lambda: time.monotonic() + 1e6
+        return advance(self, searched, 1)
+
+    monkeypatch.setattr(drivers, "time", clock)
+    monkeypatch.setattr(PolishChunks, "advance", one_step_then_stop)
+    options = {"method": "random", "max_generations": 2, "max_time": 1e5}
+    rough, result = (js.minimize(VALLEY, BOX, polish=polish, **options) for polish in (False, True))
+    assert (result.status, result.njev, result.nfev) == (status, 5, rough.nfev + 5)
+    assert result.fun < rough.fun
+    assert float(result.fun) == pytest.approx(float(VALLEY(result.x)), rel=1e-5)
