@@ -64,7 +64,8 @@ class Optimizer(PyTree):
 
     def init(self, key: Any, run: ArrayLike = 0) -> State:
         """The state before the first batch. `key` is a JAX key or an integer; `run` picks one of its runs."""
-        return generation.first_state(self._setup, draws.seed_words(key), run, constrained=True)
+        with jax.debug_nans(False), jax.debug_infs(False):  # they stand for what has yet to be evaluated
+            return generation.first_state(self._setup, draws.seed_words(key), run, constrained=True)
 
     def ask(self, state: State) -> tuple[Any, State]:
         """The batch to evaluate next, in the structure of the bounds with a leading axis. It holds until `tell`."""
@@ -85,7 +86,7 @@ class Optimizer(PyTree):
             violation = violation_of(constraints, self.batch_size).astype(dtype) + (
                 0 if violation is None else violation
             )
-        return generation.next_state(self._setup, state, Fitness(values, violation))
+        return self._told(state, Fitness(values, violation))
 
     def step(self, state: State, fun: Any, args: Any = ()) -> tuple[State, Info]:
         """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell."""
@@ -95,12 +96,17 @@ class Optimizer(PyTree):
         def evaluate(key: jax.Array, x: Any) -> Fitness:
             return fitness_at(fun, rules, draws.as_key(key), x, as_args(args))
 
-        return generation.step(self._setup, state, jax.vmap(evaluate))
+        return self._told(state, jax.vmap(evaluate)(*generation.asked(self._setup, state)))
 
     def result(self, state: State) -> Result:
         """The best point so far, and the counts."""
         result = result_of(self._setup, state.tally)
         return result.replace(x=self._setup.space.with_objects(result.x))
+
+    def _told(self, state: State, fitness: Fitness) -> tuple[State, Info]:
+        """NaN and infinity are ordinary values in a state, so JAX's checks for them watch only the objective."""
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return generation.next_state(self._setup, state, fitness)
 
     def _violation(self, state: State) -> Any:
         if not self._constraints():

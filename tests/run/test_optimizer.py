@@ -46,3 +46,14 @@ def test_tell_refuses_the_wrong_number_of_values():
     optimizer = js.Optimizer("som-qpso1", [(0, 1)])
     with pytest.raises(ValueError, match="each of 80 points"):
         optimizer.tell(optimizer.init(0), np.zeros(40))
+
+
+@pytest.mark.parametrize("method", ["pso", "auto"])
+def test_debug_nans_finds_the_objectives_and_none_of_ours(method):
+    opt = js.Optimizer(method, [(-1, 1)] * 2)
+    with jax.debug_nans(True), jax.debug_infs(True):
+        state, _ = opt.step(opt.init(0), lambda x: x @ x)
+        state, _ = opt.tell(state, opt.ask(state)[0].sum(axis=1))
+        assert opt.result(state).nit == 1
+        with pytest.raises(FloatingPointError):
+            opt.step(state, lambda x: jax.numpy.sqrt(x[0] - 2))
