@@ -18,7 +18,7 @@ lint: $(VENV)/.tools
 
 bench: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[bench]"
-	$(BIN)/python benchmarks/reference_cell.py
+	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/bbob.py
 
