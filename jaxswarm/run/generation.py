@@ -23,7 +23,6 @@ class State(NamedTuple):
     """Everything that a run needs in order to go on: a pytree of arrays."""
 
     key: jax.Array  # (2,) uint32. It never changes: each generation's key is derived from it.
-    next_key: jax.Array  # the method's, derived a generation ahead so that no kernel waits for it
     batch: jax.Array  # (batch_size, dim) coordinates, waiting to be evaluated
     method: Any
     tally: Tally
@@ -55,7 +54,7 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     batch, memory = setup.method.init(points, draws.fold_in(first, 0), context_of(setup, tally, tolerance))
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
     tally = tally._replace(best=nothing._replace(x=batch[0]))
-    return State(jax.random.key_data(key), _key_after(key, tally), batch, memory, tally, tolerance, setup.identity)
+    return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity)
 
 
 @jax.jit
@@ -72,14 +71,24 @@ def fitness_of(setup: Setup, objective: Callable[[jax.Array, Any], Fitness], poi
     return Fitness(setup.signed(value), violation)
 
 
-def step(setup: Setup, state: State, evaluate: Callable[[jax.Array, Any], Fitness]) -> tuple[State, Info]:
-    """`evaluate` takes the keys and the points of a whole batch."""
-    return next_state(setup, state, evaluate(*asked(setup, state)))
+def step(
+    setup: Setup, state: State, evaluate: Callable[[jax.Array, Any], Fitness], key: jax.Array | None = None
+) -> tuple[State, Info]:
+    """`evaluate` takes the keys and the points of a whole batch. `key` is as for `next_state`."""
+    return next_state(setup, state, evaluate(*asked(setup, state)), key)
+
+
+def next_key(state: State) -> jax.Array:
+    """The words of the key with which the method will make its next move."""
+    return jax.random.key_data(draws.fold_in(state.key, state.tally.batches + 1))
 
 
 @jax.jit
-def next_state(setup: Setup, state: State, told: Fitness) -> tuple[State, Info]:
-    """Take in the batch's fitness, in the user's sign, and have the method propose the next batch."""
+def next_state(setup: Setup, state: State, told: Fitness, key: jax.Array | None = None) -> tuple[State, Info]:
+    """Take in the batch's fitness, in the user's sign, and have the method propose the next batch.
+
+    `key` is `next_key(state)`, for a caller that has it already.
+    """
     setup, told = jax.lax.stop_gradient((setup, told))
     fitness = Fitness(setup.signed(told.value), told.violation)
     if fitness.violation is None and state.tally.best.fitness.violation is not None:
@@ -94,12 +103,13 @@ def next_state(setup: Setup, state: State, told: Fitness) -> tuple[State, Info]:
         tally = tally._replace(stall=jnp.where(tolerance > 0, 0, tally.stall))
     tally = tally._replace(status=setup.limits.status(tally, setup.batch_size))
     context = context_of(setup, tally, tolerance, fitness)
-    batch, memory = setup.method.update(state.method, scored, draws.as_key(state.next_key), context)
+    batch, memory = setup.method.update(
+        state.method, scored, draws.as_key(next_key(state) if key is None else key), context
+    )
     value, violation = tally.best.fitness
     violation = jnp.zeros_like(value) if violation is None else violation
     info = Info(setup.signed(value), violation, told.value, improved, tally.status != Status.RUNNING)
-    state = state._replace(next_key=_key_after(state.key, tally), batch=_checked_batch(setup, batch))
-    return state._replace(method=memory, tally=tally, tolerance=tolerance), info
+    return state._replace(batch=_checked_batch(setup, batch), method=memory, tally=tally, tolerance=tolerance), info
 
 
 def context_of(setup: Setup, tally: Tally, tolerance: jax.Array, fitness: Fitness | None = None) -> Context:
@@ -128,10 +138,6 @@ def _counted(setup: Setup, before: Tally, scored: Scored) -> tuple[Tally, jax.Ar
         at_resolution=_at_resolution(before, scored.fitness.value, best.fitness.value, improved),
     )
     return tally, improved
-
-
-def _key_after(key: jax.Array, tally: Tally) -> jax.Array:
-    return jax.random.key_data(draws.fold_in(key, tally.batches + 1))
 
 
 def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:

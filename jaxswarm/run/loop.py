@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,16 @@ from jaxswarm.run.stopping import Status
 _METHOD_WORK = 30  # for each coordinate
 _LAUNCH_BOUND = 10**9  # with more work, a generation dwarfs its launches, and a block would only be slow to compile
 
-Step: TypeAlias = Callable[[State], tuple[State, Any]]  # of every run, with its row of the log
-Carry: TypeAlias = tuple[jax.Array, Any, Any]  # the steps taken, the states and the log
+
+class _Held(NamedTuple):
+    """What the loop carries from step to step."""
+
+    states: State
+    keys: jax.Array  # each method's next, derived a step ahead so that no kernel waits for it
+
+
+Step: TypeAlias = Callable[[_Held], tuple[_Held, Any]]  # of every run, with its row of the log
+Carry: TypeAlias = tuple[jax.Array, Any, Any]  # the steps taken, what is held, and the log
 
 
 @partial(jax.jit, static_argnames="constrained")
@@ -58,39 +66,41 @@ def advance(
     `methods` gives each run its own settings: it is the setup's method, with an axis of runs on every leaf.
     """
 
-    def step_one(state: State, method: Any) -> tuple[State, Any]:
-        stepped, info = generation.step(_with_method(setup, method), state, objective.on_batch)
-        return unless_stopped(state, stepped), recording.row(state, info)
+    def step_one(held: _Held, method: Any) -> tuple[_Held, Any]:
+        state, key = held
+        stepped, info = generation.step(_with_method(setup, method), state, objective.on_batch, key)
+        return _Held(unless_stopped(state, stepped), generation.next_key(stepped)), recording.row(state, info)
 
-    def step(states: State) -> tuple[State, Any]:
-        return jax.vmap(step_one)(states, methods)
+    def step(held: _Held) -> tuple[_Held, Any]:
+        return jax.vmap(step_one)(held, methods)
 
     runs = len(states.key)
     shapes = recording.shapes(setup, runs, recording.rows)
     log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    held = _Held(states, jax.vmap(generation.next_key)(states))
     # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
     if tuning().block > 1 and not objective.staged.has_effects and work(setup, objective, runs) <= _LAUNCH_BOUND:
-        return _in_blocks(step, setup, states, steps, log)
-    return _one_by_one(step, setup, states, steps, log)
+        return _in_blocks(step, setup, held, steps, log)
+    return _one_by_one(step, setup, held, steps, log)
 
 
-def _one_by_one(step: Step, setup: Setup, states: State, steps: Any, log: Any) -> tuple[State, Any]:
+def _one_by_one(step: Step, setup: Setup, held: _Held, steps: Any, log: Any) -> tuple[State, Any]:
     def unfinished(carry: Carry) -> jax.Array:
-        taken, states, _ = carry
-        running = jnp.any(states.tally.status == Status.RUNNING)
+        taken, held, _ = carry
+        running = jnp.any(held.states.tally.status == Status.RUNNING)
         return running if steps is None else running & (taken < steps)
 
     def body(carry: Carry) -> Carry:
-        taken, states, log = carry
-        states, row = layout.step_in_memory_order(step, states)
-        return taken + 1, states, _logged(log, [row], taken)
+        taken, held, log = carry
+        held, row = layout.step_in_memory_order(step, held)
+        return taken + 1, held, _logged(log, [row], taken)
 
-    states = layout.to_memory_order(states, setup.batch_size, setup.space.box.dim)
-    _, states, log = jax.lax.while_loop(unfinished, body, (jnp.int32(0), states, log))
-    return layout.from_memory_order(states), log
+    held = layout.to_memory_order(held, setup.batch_size, setup.space.box.dim)
+    _, held, log = jax.lax.while_loop(unfinished, body, (jnp.int32(0), held, log))
+    return layout.from_memory_order(held).states, log
 
 
-def _in_blocks(step: Step, setup: Setup, states: State, steps: Any, log: Any) -> tuple[State, Any]:
+def _in_blocks(step: Step, setup: Setup, held: _Held, steps: Any, log: Any) -> tuple[State, Any]:
     """The host must read each test for stopping, so whole blocks of steps come first, and then the few that are left.
 
     A block never passes `steps` or the budget. It can pass a target, which changes no result, as tallies freeze.
@@ -103,7 +113,7 @@ def _in_blocks(step: Step, setup: Setup, states: State, steps: Any, log: Any) ->
 
     def has_room(carry: Carry, length: int) -> jax.Array:
         taken, packed, _ = carry
-        tally = unpack(packed)[0].tally
+        tally = unpack(packed)[0].states.tally
         left = jax.vmap(lambda tally: setup.limits.remaining(tally, setup.batch_size))(tally)
         going = jnp.any((tally.status == Status.RUNNING) & ((left >= length) | (length == 1)))
         return going if steps is None else going & (taken + length <= steps)
@@ -115,11 +125,11 @@ def _in_blocks(step: Step, setup: Setup, states: State, steps: Any, log: Any) ->
             rows.append(unpack(packed)[1])
         return taken + length, packed, _logged(log, rows, taken)
 
-    carry = jnp.int32(0), pack((states, jax.tree.map(lambda rows: rows[:, 0], log))), log
+    carry = jnp.int32(0), pack((held, jax.tree.map(lambda rows: rows[:, 0], log))), log
     rows = min((rows.shape[1] for rows in jax.tree.leaves(log)), default=tuning().block)
     for length in (tuning().block, 1) if rows >= tuning().block else (1,):
         carry = jax.lax.while_loop(partial(has_room, length=length), partial(block, length=length), carry)
-    return unpack(carry[1])[0], carry[2]
+    return unpack(carry[1])[0].states, carry[2]
 
 
 def _logged(log: Any, rows: list[Any], taken: jax.Array) -> Any:

@@ -108,8 +108,9 @@ def test_runs_are_sharded_over_devices(python):
         jax.config.update("jax_enable_x64", True)
         used, advance = set(), workers.Workers.advance
         def spy(self, groups, steps):
+            groups, log = advance(self, groups, steps)
             used.update(groups[0].batch.devices())
-            return advance(self, groups, steps)
+            return groups, log
         workers.Workers.advance = spy
         shift = jax.device_put(jax.numpy.ones(3), jax.devices()[0])
         options = {"args": (shift,), "runs": 7, "target": 0.1, "max_generations": 99}
