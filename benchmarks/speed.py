@@ -33,7 +33,9 @@ def evosax_peers(cell, target):
 
 
 def evosax(rounds):
-    race(f"PSO, {REFERENCE}", ours(REFERENCE, "pso-in"), evosax_peers(REFERENCE, Target(2)), rounds)
+    """`pso-in` is the reference cell's. Plain `pso` has fixed coefficients, as evosax has, and settles as early."""
+    for method in ("pso-in", "pso"):
+        race(f"{method}, {REFERENCE}", ours(REFERENCE, method), evosax_peers(REFERENCE, Target(2)), rounds)
 
 
 def outside_jax(rounds):
@@ -41,7 +43,7 @@ def outside_jax(rounds):
     for name, entry, target in (("pygmo", peers.pygmo_pso, 6), ("pyswarms", peers.pyswarms_pso, 25)):
         contenders.append(Peer(name, partial(entry, REFERENCE), Target(target)))
         contenders.append(Peer(f"{name}, a process a core", partial(entry, REFERENCE, CORES)))
-    title = f"PSO, {REFERENCE}. The target for pyswarms is for jax 0.12"
+    title = f"pso-in, {REFERENCE}. The target for pyswarms is for jax 0.12"
     race(title, ours(REFERENCE, "pso-in"), contenders, min(rounds, 2))
 
 
@@ -56,7 +58,7 @@ def c_loop(rounds):
 
 def shapes(rounds):
     for cell in (Cell(1, 10_000, 1000, 100), Cell(1000, 20, 10, 500)):
-        race(f"PSO, {cell}", ours(cell, "pso-in"), evosax_peers(cell, AHEAD), min(rounds, 2))
+        race(f"pso-in, {cell}", ours(cell, "pso-in"), evosax_peers(cell, AHEAD), min(rounds, 2))
 
 
 def scaling(rounds):
@@ -69,7 +71,7 @@ def scaling(rounds):
     fastest = {name: min(own[1:], key=lambda each: each.seconds) for name, own in laps.items()}
     memory = {name: in_new_process("jaxswarm", "pso-in", cell, 0)[2] for name, cell in cells.items()}
     target = Target(11, at_least=False)
-    print("\nPSO at ten times one size of the reference cell. Memory is a new process's peak, or its accelerator's")
+    print("\npso-in at ten times one size of the reference cell. Memory is a new process's peak, or its accelerator's")
     print(f"  {'':14}{'seconds':>9}{'cores':>7}{'mean best':>11}{'MiB':>7}{'time':>8}{'':14}{'memory':>7}")
     for name, (value, seconds, cpu_seconds) in fastest.items():
         line = f"  {name:14}{seconds:9.3g}{cpu_seconds / seconds:7.1f}{value:11.4g}{memory[name] / 2**20:7.0f}"
