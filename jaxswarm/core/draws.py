@@ -33,6 +33,7 @@ _KEY_STREAM = np.uint32(0xFFFFFFFF)  # reserved for deriving keys
 @jax.jit
 def threefry(key: jax.Array, x0: ArrayLike, x1: ArrayLike) -> tuple[jax.Array, jax.Array]:
     """Encrypt the counters `(x0, x1)` under the two words of `key`."""
+    key = jnp.asarray(key)
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = schedule[0] + x0, schedule[1] + x1
     for done in range(1, _ROUNDS + 1):
