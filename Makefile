@@ -1,5 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
+# What pip installs, and arguments for pytest.
+PACKAGE ?= --editable .
+TESTS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -7,26 +10,26 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/jaxswarm reproduce som-qpso --quick
 
-test: $(VENV)/.tools
-	$(BIN)/pytest -n auto
+test: $(VENV)/.test
+	$(BIN)/pytest -n auto $(TESTS)
 
-lint: $(VENV)/.tools
+lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[bench]"
+bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/bbob.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet $(PACKAGE)
 	touch $@
 
-$(VENV)/.tools: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+	$(BIN)/pip install --quiet $(PACKAGE)"[$*]"
 	touch $@

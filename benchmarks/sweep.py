@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -22,8 +23,8 @@ import jaxswarm as js
 from jaxswarm.core import draws
 from jaxswarm.run import loop
 from jaxswarm.run.recording import Recording
-from jaxswarm.run.workers import ONE_CORE
 from jaxswarm.studies.definition.study import read_study
+from jaxswarm.studies.engine import blocks
 from jaxswarm.studies.engine.groups import Machine, worker_devices
 from jaxswarm.studies.engine.scheduling import schedule
 
@@ -49,7 +50,7 @@ def bare_loop(runs):
     """A function that runs the whole study, and returns the seconds that it took."""
     checked, devices = read_study(study(runs)), worker_devices("runs")
     (group,), _ = schedule(checked, Machine.here("runs"))
-    blocks = [group.padded(block) for block in group.blocks({c.id: np.ones(c.runs, bool) for c in checked.cells})]
+    pieces = [group.padded(block) for block in group.blocks({c.id: np.ones(c.runs, bool) for c in checked.cells})]
 
     def all_blocks(setup, objective, methods, cells, indices):
         def one_block(block):
@@ -59,10 +60,10 @@ def bare_loop(runs):
 
         return jax.lax.map(one_block, (cells, indices))
 
-    compiled = jax.jit(all_blocks, compiler_options=ONE_CORE if group.fills_the_cores else None)
+    compiled = jax.jit(all_blocks, compiler_options=group.compiler_options)
 
     def work(worker):
-        columns = map(np.stack, zip(*blocks[worker :: len(devices)], strict=True))
+        columns = map(np.stack, zip(*pieces[worker :: len(devices)], strict=True))
         inputs = jax.device_put((group.setup, group.objective, group.methods, *columns), devices[worker])
         return np.asarray(compiled(*inputs))
 
@@ -75,12 +76,35 @@ def bare_loop(runs):
     return run
 
 
+def share_in_compiled_calls(runs):
+    """Of the time that all workers had, from reading the study to the last file."""
+    seconds = []
+
+    def timed(function):
+        def call(*args):
+            began = time.perf_counter()
+            outputs = jax.block_until_ready(function(*args))
+            seconds.append(time.perf_counter() - began)
+            return outputs
+
+        return call
+
+    def timed_advance(advance=blocks._advance, **options):
+        return timed(advance(**options))
+
+    timers = {name: timed(getattr(blocks, name)) for name in ("quick_start", "results_of")}
+    with mock.patch.multiple(blocks, _advance=timed_advance, **timers):
+        whole = swept(runs)
+    return sum(seconds) / (whole * len(worker_devices("runs")))
+
+
 def measure(what, runs, rounds):
     if what == "memory":
         swept(runs)
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     bare = bare_loop(runs)
-    return np.min([(swept(runs), bare()) for _ in range(rounds + 1)][1:], axis=0).tolist()
+    whole, bare = np.min([(swept(runs), bare()) for _ in range(rounds + 1)][1:], axis=0).tolist()
+    return whole, bare, share_in_compiled_calls(runs)
 
 
 def main():
@@ -100,8 +124,9 @@ def main():
     print(f"jax {jax.__version__}, {arguments.runs:,} runs of 20 particles x 10-D x 100 generations")
     small, large = (in_new_process("memory", runs) for runs in (arguments.runs // 10, arguments.runs))
     print(f"peak memory: {large / small:.3f} times that of a tenth of the runs")
-    whole, bare = in_new_process("time", arguments.runs)
+    whole, bare, inside = in_new_process("time", arguments.runs)
     print(f"sweep {whole:.2f} s, bare loop {bare:.2f} s: overhead {1 - bare / whole:.1%} of the sweep (target 10%)")
+    print(f"the workers' time outside compiled calls: {1 - inside:.1%} (target 10%)")
 
 
 if __name__ == "__main__":

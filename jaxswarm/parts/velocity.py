@@ -1,6 +1,7 @@
 """Motion with a velocity, as in Kennedy and Eberhart's particle swarm."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import jax
@@ -34,6 +35,7 @@ def advance(x: jax.Array, velocity: jax.Array, box: Box) -> tuple[jax.Array, jax
 class _Velocity(Motion):
     """Particles start at rest, and lose their speed along an axis on which they would leave the box."""
 
+    _: dataclasses.KW_ONLY
     c1: Any = 1.49618
     c2: Any = 1.49618
     max_speed: Any = 0.5
@@ -66,6 +68,7 @@ class Inertia(_Velocity):
     `max_speed` times the box's width. Under a local topology, the neighbourhood's best stands for the global best.
     """
 
+    _: dataclasses.KW_ONLY
     inertia: Any = 0.7298
 
     def __post_init__(self) -> None:
@@ -82,6 +85,7 @@ class Constriction(_Velocity):
     Otherwise as `Inertia`.
     """
 
+    _: dataclasses.KW_ONLY
     c1: Any = 2.05
     c2: Any = 2.05
 

@@ -32,7 +32,7 @@ _BYTES_A_SECOND, _LONGEST_SECONDS = 10**8, 2.0
 _results = jax.jit(jax.vmap(result_of, (None, 0)))
 # Only the outermost `jit` may give options, so these serve the chunked driver alone.
 _quick_results = jax.jit(_results, compiler_options=QUICK_COMPILE)
-_quick_start = jax.jit(loop.start, static_argnames="constrained", compiler_options=QUICK_COMPILE)
+quick_start = jax.jit(loop.start, static_argnames="constrained", compiler_options=QUICK_COMPILE)
 
 
 @jax.jit
@@ -92,7 +92,7 @@ class ChunkedRun:
         self._job, self._workers, self._watch = job, workers, watch
         shapes = job.recording.shapes(job.setup, job.size, job.recording.rows)
         self._log = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
-        states = jax.device_get(job.start(_quick_start))
+        states = jax.device_get(job.start(quick_start))
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(states))
         self._chunk_seconds = max(CHUNK_SECONDS, min(size / _BYTES_A_SECOND, _LONGEST_SECONDS))
         self._states: Any = workers.place(watch.checkpoints.resume(states, self._log) if watch.checkpoints else states)

@@ -137,15 +137,16 @@ def test_a_finished_checkpoint_gives_its_result_with_no_more_work(tmp_path):
         ({"max_generations": 31}, "limits"),
         ({"constraints": lambda x, c: x[0]}, "constraints"),
         ({"fun": lambda x, c: 2 * distance(x, c)}, "objective"),
-        ({"maximize": True}, "direction"),
+        ({"solve": js.maximize}, "direction"),
     ],
 )
 def test_another_problems_checkpoint_is_refused_by_name_and_left_untouched(change, named, tmp_path):
     path = tmp_path / "mine.ckpt"
     js.minimize(**CALL, checkpoint=path, callback=lambda result: result.nit == 2)
-    before = path.read_bytes()
+    before, call = path.read_bytes(), CALL | change
+    solve = call.pop("solve", js.minimize)
     with pytest.raises(ValueError, match=f"mine.ckpt belongs to another problem.*{named}"):
-        js.minimize(**CALL | change, checkpoint=path)
+        solve(**call, checkpoint=path)
     assert path.read_bytes() == before
 
 

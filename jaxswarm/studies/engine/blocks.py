@@ -11,18 +11,20 @@ import numpy as np
 
 from jaxswarm.core import draws
 from jaxswarm.run import loop
-from jaxswarm.run.drivers import CHUNK_SECONDS, results_of
+from jaxswarm.run.drivers import CHUNK_SECONDS, quick_start, results_of
 from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.stopping import Status
-from jaxswarm.run.workers import ONE_CORE, replicated
+from jaxswarm.run.workers import replicated
 from jaxswarm.studies.engine.groups import RECORDING, Block, Group
 from jaxswarm.studies.store.pieces import Outcomes
 
 CURVE_POINTS = 64
 
-_advance = jax.jit(loop.advance, static_argnames="recording")
-_advance_on_one_core = jax.jit(loop.advance, static_argnames="recording", compiler_options=ONE_CORE)
+
+@functools.cache
+def _advance(**options: Any) -> Any:
+    return jax.jit(loop.advance, static_argnames="recording", compiler_options=options)
 
 
 class Stopped(Exception):
@@ -38,12 +40,12 @@ class Runner:
         mesh = group.objective and group.objective.mesh
         place = functools.partial(replicated, mesh=mesh) if mesh else functools.partial(jax.device_put, device=device)
         self._setup, self._objective = place((group.setup, group.objective))
-        self._advance = _advance_on_one_core if group.fills_the_cores else _advance
+        self._advance = _advance(**group.compiler_options)
 
     def run(self, block: Block) -> Outcomes:
         group, (cells, runs) = self._group, self._group.padded(block)
         methods = jax.tree.map(lambda leaf: leaf[cells], group.methods)
-        states = loop.start(self._setup, self._seed, runs, bool(group.case.constraints), methods)
+        states = quick_start(self._setup, self._seed, runs, bool(group.case.constraints), methods)
         states, values = self._to_the_end(states, self._stepper(methods))
         # A result does not depend on the method, so without it all methods share one program.
         parts = self._setup.replace(method=None), self._objective, group.polish_within

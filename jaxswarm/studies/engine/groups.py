@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxswarm.core.machine import cores, host_memory, usable_devices
+from jaxswarm.core.platform import CPU_OPTIONS, ONE_CORE, QUICK_COMPILE
 from jaxswarm.run.objective import Objective
 from jaxswarm.run.polish import allowance
 from jaxswarm.run.processes import exchange
@@ -69,6 +70,7 @@ class Group:
     polish_within: Any
     machine: Machine
     least_blocks: int = 1
+    brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
 
     @property
     def case(self) -> Case:
@@ -112,10 +114,21 @@ class Group:
         return -(-self.runs // blocks)
 
     @property
-    def fills_the_cores(self) -> bool:
-        """Whether there are blocks enough that each had best keep to one CPU core."""
+    def block_bytes(self) -> int:
+        return self.shared_bytes + self.width * self.bytes_per_run
+
+    @property
+    def work(self) -> int:
+        """Coordinates x generations, over all runs."""
+        return self.evaluations * self.case.dim
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        if self.machine.platform != "cpu":
+            return {}
         shared = self.objective is not None and self.objective.mesh is not None
-        return self.machine.platform == "cpu" and not shared and 2 * self.runs > self.least_blocks * self.width
+        fills_the_cores = not shared and 2 * self.runs > self.least_blocks * self.width
+        return (ONE_CORE if fills_the_cores else CPU_OPTIONS) | (QUICK_COMPILE if self.brief else {})
 
     @property
     def program(self) -> Hashable:

@@ -53,7 +53,7 @@ def plan(study: Any) -> Plan:
     for group in groups:
         try:
             programs.add(group.program)
-            memory = max(memory, group.shared_bytes + group.width * group.bytes_per_run)
+            memory = max(memory, group.block_bytes)
         except Exception as error:  # a user's method could not be traced
             failures |= {cell.id: described_error(error) for cell in group.cells}
     return Plan(

@@ -1,5 +1,6 @@
 """Check a study's cells, and sort them into groups."""
 
+import collections
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxswarm.core.machine import host_memory, usable_devices
+from jaxswarm.run import loop
 from jaxswarm.run.objective import is_noisy, stage_objective
 from jaxswarm.run.polish import plan_polish
 from jaxswarm.run.setup import Setup, build_setup, prepared
@@ -17,6 +19,8 @@ from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.engine import memory
 from jaxswarm.studies.engine.groups import Group, Machine, shape_of
 from jaxswarm.studies.engine.sharing import share_programs
+
+_BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
 
 
 class Schedule(NamedTuple):
@@ -51,9 +55,21 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(methods[cell.variant][0] for cell in cells))
         groups.append(Group(cells, stacked, setup, objective, within, machine))
     share_programs(groups)
+    _allot(groups, machine)
+    return Schedule(sorted(groups, key=lambda group: -group.work), failures)
+
+
+def _allot(groups: list[Group], machine: Machine) -> None:
+    """Settle what depends on the other groups."""
+    alike: dict[Hashable, list[Any]] = collections.defaultdict(list)
     for group in groups:
         group.least_blocks = -(-machine.workers // len(groups))
-    return Schedule(sorted(groups, key=lambda group: -group.evaluations * group.case.dim), failures)
+        if group.objective is not None:
+            alike[shape_of((group.setup, group.objective))].append(group)
+    for members in alike.values():
+        work = sum(loop.work(each.setup, each.objective, each.runs) * each.batches for each in members)
+        for group in members:
+            group.brief = work < _BRIEF
 
 
 def _checked_setup(cell: Cell, machine: Machine) -> Setup:

@@ -1,0 +1,84 @@
+"""What users stored with a release opens in every later one. The files in `1/` must never be written again."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxswarm as js
+from jaxswarm.cli import main
+from jaxswarm.studies.definition.study import read_study
+
+FILES = Path(__file__).parent / "1"
+SPACE = {"a": js.Real(0.1, 5, 2, log=True), "n": js.Integer(0, 3), "on": js.Binary(), "c": js.Choice([1.0, 4.0])}
+
+
+def loss(x, centre):
+    return jnp.sum((x["a"] - centre) ** 2) + x["n"] + x["on"] + x["c"]
+
+
+CALL = {"fun": loss, "bounds": SPACE, "args": (np.array([1.0, 2.0]),), "runs": 2, "max_generations": 20}
+CALL |= {"method": js.qpso(6), "constraints": lambda x, centre: 1.5 - x["a"][0]}
+
+
+def optimizer(name):
+    return js.Optimizer(js.method(name, population=6), SPACE, max_generations=20)
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return shutil.copytree(FILES, tmp_path / "copy")
+
+
+@pytest.fixture
+def expected():
+    """What the release that wrote the files held in memory."""
+    return json.loads((FILES / "expected.json").read_text(encoding="utf-8"))
+
+
+def test_results_open_whole_and_report(copy, expected):
+    results = js.load(copy / "folder")
+    for table in ("runs", "curves"):
+        found = getattr(results, table)
+        for name, column in expected[table].items():
+            pd.testing.assert_series_equal(found[name], pd.Series(column, name=name), check_dtype=False)
+    assert [x.tolist() for x in results.points["x"]] == expected["x"]
+    assert (results.title, results.environment["precision"]) == ("Format 1", "float32")
+    assert main(["report", str(copy / "folder")]) == 0
+
+
+@pytest.mark.filterwarnings("ignore:the runs in")
+def test_its_study_file_carries_on_in_its_folder(copy, expected):
+    study = tomllib.loads((copy / "study.toml").read_text(encoding="utf-8"))
+    runs = js.sweep(study | {"runs": 4}, copy / "folder").runs
+    assert len(runs) == 16
+    assert runs[runs["run"] < 3]["fun"].tolist() == expected["runs"]["fun"]
+
+
+def test_every_method_and_problem_keeps_its_cells(expected):
+    cells = [cell for study in expected["studies"] for cell in read_study(study).cells]
+    assert [cell.id for cell in cells] == expected["cells"]
+
+
+def test_a_checkpoint_resumes(copy, expected):
+    result = js.minimize(**CALL, checkpoint=copy / "checkpoint.npz", callback=lambda now: bool(now.nit[0] < 6))
+    assert result.nit.tolist() == [20, 20]
+    assert result.history.fun[:, :6].tolist() == expected["history"]
+
+
+def test_the_state_of_every_method_is_restored(expected):
+    def like(name):
+        shapes = jax.eval_shape(optimizer(name).init, 0)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return blank._replace(identity=optimizer(name)._setup.identity)
+
+    states = js.restore(FILES / "states.npz", like={name: like(name) for name in expected["best"]})
+    assert {name: float(state.tally.best.fitness.value) for name, state in states.items()} == expected["best"]
+    state, _ = optimizer("auto").step(states["auto"], loss, CALL["args"])
+    assert optimizer("auto").result(state).nit == 2
