@@ -1,11 +1,11 @@
 """One call from an objective to a result."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxswarm.core.checks import known_name
 from jaxswarm.core.method import Method
 from jaxswarm.methods.registry import DEFAULT
 from jaxswarm.run.call import Call, solve
@@ -79,6 +79,6 @@ def minimize(
 
 def maximize(fun: Any, bounds: Any, **options: Any) -> Result:
     """`minimize`, for the largest value. `fun`, `target` and the result all keep your sign."""
-    defaults = minimize.__kwdefaults__ or {}
-    given = {known_name("argument", name, defaults): value for name, value in options.items()}
-    return solve(Call(fun, bounds, **defaults | given), maximize=True)
+    given = inspect.signature(minimize).bind(fun, bounds, **options)
+    given.apply_defaults()
+    return solve(Call(**given.arguments), maximize=True)

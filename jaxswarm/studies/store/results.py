@@ -103,11 +103,10 @@ class Results:
         return Results(dataclasses.replace(self._manifest, cells=cells), self._store, self._errors)
 
     def __repr__(self) -> str:
-        cells, failed = self.cells, len(self.failures)
+        cells = self.cells
         return (
-            f"<Results: {cells['done'].sum():,} of {cells['runs'].sum():,} runs in {len(cells):,} cells, "
-            f"{cells['variant'].nunique():,} variants on {cells['case'].nunique():,} cases"
-            f"{f', {failed:,} cells failed' if failed else ''}>"
+            f"<Results: runs {cells['done'].sum():,} of {cells['runs'].sum():,}, variants "
+            f"{cells['variant'].nunique():,}, cases {cells['case'].nunique():,}, failed cells {len(self.failures):,}>"
         )
 
     @functools.cached_property
