@@ -39,8 +39,8 @@ def evosax(rounds):
 
 
 def outside_jax(rounds):
-    contenders = []
-    for name, entry, target in (("pygmo", peers.pygmo_pso, 6), ("pyswarms", peers.pyswarms_pso, 25)):
+    contenders, pyswarms_target = [], 25 if jax.__version_info__ >= (0, 12) else None
+    for name, entry, target in (("pygmo", peers.pygmo_pso, 6), ("pyswarms", peers.pyswarms_pso, pyswarms_target)):
         contenders.append(Peer(name, partial(entry, REFERENCE), Target(target)))
         contenders.append(Peer(f"{name}, a process a core", partial(entry, REFERENCE, CORES)))
     title = f"pso-in, {REFERENCE}. The target for pyswarms is for jax 0.12"
