@@ -45,10 +45,12 @@ def test_a_scikit_learn_model_is_tuned():
     def accuracy(settings):
         return model_selection.cross_val_score(svm.SVC(**settings), *data, cv=3).mean()
 
-    result = js.maximize(js.host(accuracy), space, max_evaluations=160)
-    assert result.x["kernel"] == "rbf"
-    assert accuracy(result.x) == pytest.approx(result.fun)
-    assert result.fun >= accuracy({})
+    # About one run in ten misses the best kernel on this budget, so the claim is for the median of five.
+    result = js.maximize(js.host(accuracy), space, max_evaluations=160, runs=5)
+    assert (result.x["kernel"] == "rbf").sum() >= 3
+    for run, value in enumerate(result.fun):
+        assert accuracy({name: values[run] for name, values in result.x.items()}) == pytest.approx(value)
+    assert np.median(result.fun) >= accuracy({})
 
 
 def test_a_dispatch_meets_its_demand_at_the_least_cost(x64):

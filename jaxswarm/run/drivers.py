@@ -14,7 +14,7 @@ from jaxswarm.core.platform import QUICK_COMPILE
 from jaxswarm.run import loop
 from jaxswarm.run.checkpoints import Checkpoints
 from jaxswarm.run.generation import State
-from jaxswarm.run.host_workers import HostWorkers, widened
+from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.objective import Objective
 from jaxswarm.run.polish import polished
 from jaxswarm.run.polish_chunks import PolishChunks
@@ -25,7 +25,7 @@ from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
 from jaxswarm.run.workers import Workers, is_light
 
-CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
+_CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
 # A chunk begins by copying the states to new memory, so large ones need longer chunks for that to count little.
 _BYTES_A_SECOND, _LONGEST_SECONDS = 10**8, 2.0
 
@@ -40,6 +40,11 @@ quick_start = jax.jit(loop.start, static_argnames="constrained", compiler_option
 def _polished_results(setup: Setup, objective: Objective, budget: Any, tally: Tally, key: jax.Array) -> Result:
     tally, gradients = polished(setup, objective, budget, tally, key)
     return result_of(setup, tally).replace(njev=gradients)
+
+
+def chunk_seconds(states: State) -> float:
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(states))
+    return max(_CHUNK_SECONDS, min(size / _BYTES_A_SECOND, _LONGEST_SECONDS))
 
 
 def results_of(setup: Setup, objective: Any, polish_within: Any, tallies: Tally, keys: jax.Array) -> Result:
@@ -93,8 +98,7 @@ class ChunkedRun:
         shapes = job.recording.shapes(job.setup, job.size, job.recording.rows)
         self._log = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
         states = jax.device_get(job.start(quick_start))
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(states))
-        self._chunk_seconds = max(CHUNK_SECONDS, min(size / _BYTES_A_SECOND, _LONGEST_SECONDS))
+        self._chunk_seconds = chunk_seconds(states)
         self._states: Any = workers.place(watch.checkpoints.resume(states, self._log) if watch.checkpoints else states)
         self._polish = None
         self._polished: tuple[Tally, np.ndarray] | None = None  # the tallies so far, and the numbers of gradients
@@ -190,10 +194,4 @@ class ChunkedRun:
         result = jax.device_get(_quick_results(job.setup, tallies._replace(status=ended))).replace(njev=gradients)  # type: ignore[arg-type]
         if history and tallies.batches.all():
             result = result.replace(history=job.recording.history(job.setup, self._log, result))
-        result = job.shaped(result)
-        if not isinstance(self._workers, HostWorkers):
-            return jax.device_put(result)
-        result, with_objects = widened(result), job.setup.space.with_objects
-        if result.history is not None and result.history.x is not None:
-            result = result.replace(history=result.history._replace(x=with_objects(result.history.x)))
-        return result.replace(x=with_objects(result.x))
+        return self._workers.delivered(job.shaped(result))

@@ -17,6 +17,7 @@ from jaxswarm.run.constraints import Constraint
 from jaxswarm.run.generation import State
 from jaxswarm.run.objective import Host, Noisy, one_number
 from jaxswarm.run.recording import Recording
+from jaxswarm.run.result import Result
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
 
@@ -90,6 +91,13 @@ class HostWorkers:
         points = jax.device_get(self._setup.space.decode(jax.numpy.asarray(point[None])))
         ((_, value),) = self._calls(self._fun, np.zeros((1, 2), np.uint32), points, takes_args=True)
         return Fitness(self._setup.signed(np.asarray(value, point.dtype).reshape(())))
+
+    def delivered(self, result: Result) -> Result:
+        """In the form in which the objective gets its points."""
+        result, with_objects = widened(result), self._setup.space.with_objects
+        if result.history is not None and result.history.x is not None:
+            result = result.replace(history=result.history._replace(x=with_objects(result.history.x)))
+        return result.replace(x=with_objects(result.x))
 
     def agreed(self, status: Status, steps: int) -> tuple[Status, int]:
         return status, steps

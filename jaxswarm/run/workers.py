@@ -16,6 +16,7 @@ from jaxswarm.run.generation import State, fitness_of
 from jaxswarm.run.objective import Objective
 from jaxswarm.run.processes import exchange
 from jaxswarm.run.recording import Recording
+from jaxswarm.run.result import Result
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
 
@@ -114,6 +115,9 @@ class Workers:
     def salvage(self, tallies: Tally) -> Tally:
         """A compiled chunk is all or nothing."""
         return tallies
+
+    def delivered(self, result: Result) -> Result:
+        return jax.device_put(result)
 
     def agreed(self, status: Status, steps: int) -> tuple[Status, int]:
         """Processes that share the evaluations must stop together and take equal chunks, whatever their clocks say."""

@@ -88,7 +88,7 @@ def test_results_repeat_whatever_the_chunks(monkeypatch):
         return swarm_minimize(lambda x: jnp.floor(sphere(x)), BOX, runs=3, seed=4, max_generations=1500)
 
     usual = run()
-    monkeypatch.setattr(drivers, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(drivers, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(drivers, "_LONGEST_SECONDS", 0)
     chex.assert_trees_all_equal(usual, run())
 

@@ -90,7 +90,7 @@ def test_its_chunks_change_nothing(monkeypatch):
         return js.minimize(VALLEY, BOX, method="random", max_generations=2, runs=3, polish=True)
 
     usual = run()
-    monkeypatch.setattr(drivers, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(drivers, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(drivers, "_LONGEST_SECONDS", 0)
     chex.assert_trees_all_equal(usual, run())
 

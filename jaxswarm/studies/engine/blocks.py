@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxswarm.core import draws
 from jaxswarm.run import loop
-from jaxswarm.run.drivers import CHUNK_SECONDS, quick_start, results_of
+from jaxswarm.run.drivers import chunk_seconds, quick_start, results_of
 from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.stopping import Status
@@ -90,7 +90,7 @@ class Runner:
             within = slice(*np.searchsorted(self._marks, [taken, taken + steps]))
             values[:, within] = np.asarray(log["feasible"])[:, self._marks[within] - taken]
             if running and self._objective is not None:
-                affordable = steps * CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
+                affordable = steps * chunk_seconds(states) / max(time.monotonic() - began, 1e-6)
                 self._steps = max(1, min(int(affordable), RECORDING.rows))
             taken += steps
         return states, values
