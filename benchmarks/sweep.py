@@ -3,7 +3,7 @@
     python benchmarks/sweep.py
 
 Each figure comes from a new process. The bare loop is the same runs in the same blocks, as one compiled call for
-each worker, with no Python between blocks, no results kept and nothing written. Compiling is left out of both.
+each worker, with no Python between blocks, no curves, no results and nothing written. Compiling is left out of both.
 """
 
 import argparse
@@ -77,7 +77,10 @@ def bare_loop(runs):
 
 
 def share_in_compiled_calls(runs):
-    """Of the time that all workers had, from reading the study to the last file."""
+    """Of the time that all workers had, from reading the study to the last file.
+
+    The main thread gathers and writes on the same cores, so its time is taken off.
+    """
     seconds = []
 
     def timed(function):
@@ -94,8 +97,10 @@ def share_in_compiled_calls(runs):
 
     timers = {name: timed(getattr(blocks, name)) for name in ("quick_start", "results_of")}
     with mock.patch.multiple(blocks, _advance=timed_advance, **timers):
+        before = time.thread_time()
         whole = swept(runs)
-    return sum(seconds) / (whole * len(worker_devices("runs")))
+        writing = time.thread_time() - before
+    return (sum(seconds) - writing) / (whole * len(worker_devices("runs")))
 
 
 def measure(what, runs, rounds):
@@ -125,8 +130,8 @@ def main():
     small, large = (in_new_process("memory", runs) for runs in (arguments.runs // 10, arguments.runs))
     print(f"peak memory: {large / small:.3f} times that of a tenth of the runs")
     whole, bare, inside = in_new_process("time", arguments.runs)
-    print(f"sweep {whole:.2f} s, bare loop {bare:.2f} s: overhead {1 - bare / whole:.1%} of the sweep (target 10%)")
-    print(f"the workers' time outside compiled calls: {1 - inside:.1%} (target 10%)")
+    print(f"sweep {whole:.2f} s, bare loop {bare:.2f} s: {whole / bare:.2f} times as long")
+    print(f"time outside compiled calls: {1 - inside:.1%} (target 10%)")
 
 
 if __name__ == "__main__":
