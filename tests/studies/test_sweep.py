@@ -139,7 +139,7 @@ def test_a_failing_cell_is_reported_and_sinks_no_other(tmp_path):
         return x.sum()
 
     def check(x):
-        if broken and (x == 2).all():
+        if broken and ((x == 2).all() or (abs(x - 1) < 0.02).all()):  # the centre is tried before any run
             raise ArithmeticError("in the corner")
         return x.sum()
 

@@ -83,7 +83,10 @@ def _witness(group: Group) -> Any:
     # Far from the centre, values are often so large that they would hide a change.
     points = (low + (0.5 + offsets * np.array([[1], [1], [1], [0.1], [0.01]])) * (high - low)).astype(low.dtype)
     setup = group.setup.replace(method=None)
-    return [str(value) for point in points for value in jax.tree.leaves(fitness_of(setup, group.objective, point))]
+    try:
+        return [str(value) for point in points for value in jax.tree.leaves(fitness_of(setup, group.objective, point))]
+    except Exception:  # if it fails in a run too, its cells will say so
+        return None
 
 
 def _plain(value: Any) -> Any:
