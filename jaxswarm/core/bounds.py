@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jaxswarm.core import codings
 from jaxswarm.core.checks import ENABLE_X64, positive_number, whole_number
 from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.core.variables import Binary, Choice, Integer, Real, Variable
+
+_LOWS_AND_HIGHS = "For lows and highs, write js.Real(lows, highs)"
 
 
 def read_variables(bounds: Any, name: str) -> tuple[dict[str, Variable], Any]:
@@ -65,9 +68,18 @@ def _variable(name: str, path: tuple[Any, ...], leaf: Any) -> Variable:
     rows = _numbers(name, leaf)
     named = bool(path) and not isinstance(path[-1], jax.tree_util.SequenceKey)
     if rows.shape[-1:] != (2,) or rows.ndim not in ((1, 2) if named else (2,)):
-        hint = "Write [(low, high)] for one" if rows.ndim == 1 else "For lows and highs, write js.Real(lows, highs)"
+        hint = _LOWS_AND_HIGHS if rows.ndim > 1 else "Write [(low, high)] for one, or js.Choice(values) for a choice"
         raise ValueError(f"{name} must be one (low, high) pair for each variable, not shape {rows.shape}. {hint}")
+    if _may_be_lows_and_highs(leaf, rows):
+        warnings.warn(f"{name} is read as two (low, high) pairs. {_LOWS_AND_HIGHS}", stacklevel=1)
     return Real(rows[..., 0], rows[..., 1])
+
+
+def _may_be_lows_and_highs(leaf: Any, rows: Any) -> bool:
+    """Two rows of two are pairs. But `curve_fit` takes a tuple of two lists, and nobody fixes both variables."""
+    if rows.shape != (2, 2) or is_traced(rows) or not (rows[0] < rows[1]).all() or rows[0, 1] == rows[1, 0]:
+        return False
+    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or (rows[:, 0] == rows[:, 1]).all()
 
 
 def _numbers(name: str, values: Any) -> Any:

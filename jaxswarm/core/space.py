@@ -73,7 +73,10 @@ class Space(PyTree):
             with contextlib.suppress(_Mismatch):
                 rows = [self._encode_stacked(point) for point in x0]
                 return array_module(rows).concatenate(rows)
-        return self._encode_stacked(x0)
+        try:
+            return self._encode_stacked(x0)
+        except _Mismatch as error:
+            raise ValueError(*error.args) from None
 
     def inner_box(self, init_bounds: Any) -> Box:
         """The coordinates of a part of the space, which is written as the space is."""

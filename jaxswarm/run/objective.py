@@ -1,8 +1,7 @@
-"""Call the user's functions, and explain what is wrong with one that cannot be compiled."""
+"""Call the user's functions, and stage them for a compiled loop."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,13 +14,7 @@ from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.core.staging import Staged, stage
 from jaxswarm.run.constraints import Constraint
-
-_NEEDS_CONCRETE_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+from jaxswarm.run.diagnosis import check_casts, check_indices, explained
 
 
 class Problem(PyTree):
@@ -107,7 +100,7 @@ def fitness_at(fun: Any, constraints: tuple[Constraint, ...], key: Any, x: Any, 
     """The objective and the violation at one point, as JAX scalars in the working precision."""
     if runs_on_host(fun, constraints):
         raise TypeError("js.host cannot run inside jit, vmap or step. Call minimize plainly, or use ask and tell")
-    with _explained("the objective"):
+    with explained("the objective", args):
         value = fun.fun(key, x, *args) if isinstance(fun, Noisy) else _checked(fun)(x, *args)
     return Fitness(jnp.asarray(one_number(value)).astype(float).reshape(()), violation_at(constraints, x, args))
 
@@ -115,7 +108,7 @@ def fitness_at(fun: Any, constraints: tuple[Constraint, ...], key: Any, x: Any, 
 def violation_at(constraints: tuple[Constraint, ...], x: Any, args: tuple[Any, ...]) -> Any:
     if any(isinstance(constraint.function, Host) for constraint in constraints):
         raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
-    with _explained("a constraint"):
+    with explained("a constraint", args):
         values = [c.function(x, *args * c.takes_args) for c in constraints]
     excesses = [c.excess(v, jnp).sum() for c, v in zip(constraints, values, strict=True)]
     return sum(excesses) if constraints else None
@@ -130,17 +123,6 @@ def one_number(value: Any) -> Any:
             f"{np.shape(value)}. Reduce it to a scalar, with a sum for example"
         )
     return value
-
-
-@contextlib.contextmanager
-def _explained(what: str) -> Iterator[None]:
-    try:
-        yield
-    except _NEEDS_CONCRETE_VALUES as error:
-        raise TypeError(
-            f"{what} needs a concrete value where JAX traces one: it calls NumPy or math on x or args, or branches "
-            "on them. Write it with jax.numpy, or wrap it as js.host(fun) to run it outside JAX"
-        ) from error
 
 
 class Objective(PyTree):
@@ -176,18 +158,21 @@ class Objective(PyTree):
 def stage_objective(fun: Any, constraints: tuple[Constraint, ...], args: tuple[Any, ...], like: Any) -> Objective:
     """Trace for a point like `like`. Parts of `args` that are not numeric are held fixed."""
     leaves, structure = jax.tree.flatten(args)
-    numeric = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf)]
+    numeric = [index for index, leaf in enumerate(leaves) if is_numeric(leaf)]
 
     def call(key: jax.Array, x: Any, numbers: list[Any]) -> Fitness:
         traced = dict(zip(numeric, numbers, strict=True))
         args = jax.tree.unflatten(structure, [traced.get(index, leaf) for index, leaf in enumerate(leaves)])
         return fitness_at(fun, constraints, draws.as_key(key), x, args)
 
+    check_casts(args)
     numbers = [leaves[index] for index in numeric]
-    return Objective(stage(call, jax.ShapeDtypeStruct((2,), np.uint32), like, numbers), numbers)
+    staged = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), like, numbers)
+    check_indices(staged.program.jaxpr, set(staged.program.jaxpr.invars[len(staged.constants) :]))
+    return Objective(staged, numbers)
 
 
-def _is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | int | float | complex)

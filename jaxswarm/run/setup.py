@@ -17,7 +17,7 @@ from jaxswarm.parts.schedules import FromCount, StagedCount
 from jaxswarm.run.identity import Traced, digest
 from jaxswarm.run.stopping import Limits, checked_limits
 
-IDENTITY = ("method or its settings", "bounds", "limits", "x0 or init_bounds", "direction")
+IDENTITY = ("method or its settings", "bounds", "the budget, target or patience", "x0 or init_bounds", "direction")
 
 _decode = jax.jit(Space.decode)  # for its cache of traces
 

@@ -80,7 +80,7 @@ def test_discrete_values_start_equally_likely(variable, values, dtype):
     ("bounds", "highs"),
     [
         ([(0, 1), (2, 3)], np.array([1, 3])),
-        (([0, 1], [2, 3]), np.array([1, 3])),
+        pytest.param(([0, 1], [2, 3]), np.array([1, 3]), marks=pytest.mark.filterwarnings("ignore:bounds is read as")),
         (np.array([[0, 1], [2, 3]]), np.array([1, 3])),
         (optimize.Bounds([0, 1], [2, 3]), np.array([2, 3])),
         (js.Real(0, [[1], [2]], (2, 2)), np.array([[1, 1], [2, 2]])),
@@ -97,6 +97,14 @@ def test_ways_to_write_bounds(bounds, highs):
     assert corner == jax.tree.map(np.ndarray.tolist, highs)
 
 
+@pytest.mark.parametrize("bounds", [([-5, -5], [5, 5]), [(-5, -5), (5, 5)], ([0, 1], [5, 10])])
+def test_two_pairs_that_look_like_lows_and_highs_get_a_warning(bounds):
+    with pytest.warns(UserWarning, match=r"read as two \(low, high\) pairs.*js.Real\(lows, highs\)"):
+        assert Space(bounds).box.high.tolist() == [bounds[0][1], bounds[1][1]]
+    for plain in ([(0, 1), (5, 10)], ((0, 1), (5, 10)), ([0, 1], [0, 1])):
+        Space(plain)  # a warning is an error here
+
+
 @pytest.mark.parametrize(
     ("bounds", "options", "message"),
     [
@@ -111,7 +119,7 @@ def test_ways_to_write_bounds(bounds, highs):
         ({"a": js.Choice("abc")}, {}, "a list"),
         ({"a": js.Choice(["x", "y"])}, {}, r"bounds\['a'\].*js.host"),
         ({"a": 3}, {}, r"bounds\['a'\] must be"),
-        ({"a": (0, 1, 2)}, {}, r"bounds\['a'\] must be"),
+        ({"a": (0, 1, 2)}, {}, r"bounds\['a'\] must be.*js.Choice"),
         ({"a": ["x", "y"]}, {}, r"bounds\['a'\] must hold"),
         ([(1700000010, 1700000060)], {}, "no value between them"),
         ({"c": js.Choice([1, 2, 3])}, {"init_bounds": {"c": js.Choice([1])}}, "can be narrowed"),
