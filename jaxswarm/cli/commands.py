@@ -57,7 +57,9 @@ def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
         jax.config.update("jax_enable_x64", precision == "float64")
     join_job(**job)
     if dry_run:
-        _say(plan(study))
+        _say(found := plan(study))
+        if found.failures:
+            raise CellsFailed(f"{len(found.failures)} of {found.cells} cells would fail")
         return
     results = run_study(study, out, progress=True)
     _refuse_failures(results)

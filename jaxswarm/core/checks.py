@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxswarm.qmc.request import whole_number
 
-__all__ = ["ENABLE_X64", "known_name", "positive_number", "real_number", "whole_number"]
+__all__ = ["ENABLE_X64", "known_name", "nearest_name", "positive_number", "real_number", "whole_number"]
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -46,9 +46,16 @@ def known_name(kind: str, name: Any, names: Iterable[str]) -> str:
         raise TypeError(f"the {kind} must be a name such as {next(iter(by_spelling.values()))!r}, not {name!r}")
     if _spelling(name) in by_spelling:
         return by_spelling[_spelling(name)]
-    close = difflib.get_close_matches(_spelling(name), by_spelling, n=1)
-    hint = f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+    close = nearest_name(name, by_spelling.values())
+    hint = f" Did you mean {close!r}?" if close else ""
     raise ValueError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_spelling.values())}")
+
+
+def nearest_name(name: str, names: Iterable[str]) -> str | None:
+    """The one that is spelled most like it, or else the first that begins as it does."""
+    by_spelling, typed = {_spelling(known): known for known in names}, _spelling(name)
+    close = difflib.get_close_matches(typed, by_spelling, n=1) or [key for key in by_spelling if key[:3] == typed[:3]]
+    return by_spelling[close[0]] if close else None
 
 
 def _spelling(name: str) -> str:

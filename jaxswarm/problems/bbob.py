@@ -46,6 +46,8 @@ _FUNCTIONS = (
     ("Lunacek", "Lunacek's two Rastrigin funnels."),
 )
 
+_MOST_DIM = 1000  # an instance draws two dim x dim rotations, one number at a time
+
 BBOB = {f"bbob-f{number}": number for number in range(1, len(_FUNCTIONS) + 1)}
 
 
@@ -83,7 +85,7 @@ class Bbob(Problem):
 
 
 def bbob(name: str, dim: int, instance: int) -> Bbob:
-    dim = whole_number(f"dim of {name}", dim, 2)
+    dim = whole_number(f"dim of {name}", dim, 2, _MOST_DIM)
     # A later instance's seed would overflow the 32 bits in which COCO draws.
     return Bbob(name, dim, coco_instance(BBOB[name], dim, whole_number("instance", instance, 1, 200_000)))
 

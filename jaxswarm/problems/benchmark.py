@@ -12,6 +12,8 @@ from jaxswarm.core import draws
 from jaxswarm.core.pytree import static
 from jaxswarm.run.objective import Problem
 
+_MOST_ROTATED = 10_000
+
 
 class Benchmark(Problem):
     """Call it on one point. It is a pytree whose leaves are its shift and rotation, so instances batch.
@@ -59,6 +61,8 @@ class Benchmark(Problem):
 
     def rotated(self, key: Any) -> "Benchmark":
         """The same landscape turned about its optimum by a uniformly random orthogonal matrix."""
+        if self.dim > _MOST_ROTATED:
+            raise ValueError(f"a rotation takes dim x dim numbers, so dim may be {_MOST_ROTATED:,}, not {self.dim:,}")
         # Drawn in float32, as the shift is, so that a key means one instance in either precision.
         normal = jax.random.normal(draws.fold_in(key, 1), (self.dim, self.dim), jnp.float32).astype(float)
         q, r = jnp.linalg.qr(normal)

@@ -25,6 +25,7 @@ from jaxswarm.run.result import Result
 from jaxswarm.run.setup import build_setup
 from jaxswarm.run.stopping import Limits
 from jaxswarm.run.storage import PathLike
+from jaxswarm.run.witness import constraint_witness
 from jaxswarm.run.workers import SHARDS, Workers
 
 
@@ -110,4 +111,5 @@ def _checkpoints(call: Call, rules: tuple[Constraint, ...], job: Job, probe: Cal
     facts |= {"constraints": [(rule.low, rule.high) for rule in rules], "polish": job.polish_within is not None}
     outside = job.objective is None or job.objective.staged.has_effects
     name = function_name(call.fun) if outside else None
-    return Checkpoints(call.checkpoint, facts, None if is_noisy(call.fun) else probe, name)
+    witness = None if outside else constraint_witness(job.setup, rules, call.args)
+    return Checkpoints(call.checkpoint, facts, None if is_noisy(call.fun) else probe, name, witness)

@@ -13,6 +13,7 @@ from jaxswarm.core.pytree import take
 from jaxswarm.run import storage
 from jaxswarm.run.generation import State
 from jaxswarm.run.identity import digest
+from jaxswarm.run.witness import same_witness
 
 _MOST_OVERHEAD = 0.05
 
@@ -27,14 +28,21 @@ class Checkpoints:
         probe: the fitness at a point's coordinates, or None if it is noisy. Functions cannot be compared across
             processes, so the file holds one point's fitness, which is evaluated again on resuming.
         name: that of a function which is costly or has side effects. It is probed only if its name has changed.
+        constraints: their witness, or None where they are not evaluated for one.
     """
 
     def __init__(
-        self, path: storage.PathLike, facts: dict[str, Any], probe: Callable[[Any], Fitness] | None, name: str | None
+        self,
+        path: storage.PathLike,
+        facts: dict[str, Any],
+        probe: Callable[[Any], Fitness] | None,
+        name: str | None,
+        constraints: list[str] | None,
     ) -> None:
         self._path, self._probe, self._name, self._due = Path(path), probe, name, 0.0
         self._facts = {name: digest(fact) for name, fact in facts.items()}
         self._witness: Any = None
+        self._constraints = constraints
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must name a file, but {path} is a folder")
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -53,6 +61,8 @@ class Checkpoints:
         )
         saved = storage.fill(self._path, arrays, self._contents(states, log, header["batches"]))
         self._witness = saved["witness"]
+        if not same_witness(header["constraints"], self._constraints):
+            storage.refuse_differences(self._path, ["the constraints"])
         if self._probe is not None and (self._name is None or self._name != header["function"]):
             pairs = zip(self._probe(self._witness.x), self._witness.fitness, strict=True)
             if not all(now is None or np.isclose(now, then, 1e-4, 0, equal_nan=True) for now, then in pairs):
@@ -71,7 +81,8 @@ class Checkpoints:
             # The best point will not do: near an optimum, a value can be mostly rounding error.
             self._witness = Scored(states.batch[0, -1], self._probe(states.batch[0, -1]))
         contents = self._contents(states, log, batches)
-        storage.write(self._path, contents, {"facts": self._facts, "function": self._name, "batches": batches})
+        header = {"facts": self._facts, "function": self._name, "constraints": self._constraints, "batches": batches}
+        storage.write(self._path, contents, header)
         self._witness = contents["witness"]
         self._due = began + (time.monotonic() - began) / _MOST_OVERHEAD
 

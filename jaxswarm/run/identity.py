@@ -5,6 +5,7 @@ default is left out, which lets a later release add settings.
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -29,6 +30,8 @@ def digest(value: Any) -> int:
 def function_name(fun: Any) -> str:
     """Lambdas have no name, so their code stands in for one."""
     fun = fun.fun if isinstance(fun, Host) else fun
+    if isinstance(fun, functools.partial):
+        return f"{function_name(fun.func)} {digest(fun)}"
     name = getattr(fun, "__qualname__", type(fun).__qualname__)
     if name.endswith("<lambda>"):
         code = fun.__code__
@@ -49,6 +52,8 @@ def described(value: Any, opaque: list[Any]) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value.hex()
     if isinstance(value, types.SimpleNamespace):
         return described(vars(value), opaque)
+    if isinstance(value, functools.partial):
+        return ["partial", *described([value.func, value.args, value.keywords], opaque)]
     if isinstance(value, FromCount):
         opaque.append(value.function)
         return _sampled(value.function)

@@ -57,7 +57,7 @@ def test_results_open_whole_and_report(copy, expected):
 def test_its_study_file_carries_on_in_its_folder(copy, expected):
     study = tomllib.loads((copy / "study.toml").read_text(encoding="utf-8"))
     runs = js.sweep(study | {"runs": 4}, copy / "folder").runs
-    assert len(runs) == 16
+    assert len(runs) == 24
     assert runs[runs["run"] < 3]["fun"].tolist() == expected["runs"]["fun"]
 
 

@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 import sys
@@ -134,7 +135,7 @@ def test_a_finished_checkpoint_gives_its_result_with_no_more_work(tmp_path):
         ({"method": js.qpso(10, beta=0.7)}, "method"),
         ({"method": js.qpso(10, boundary="clip")}, "method"),
         ({"method": js.pso(10)}, "method"),
-        ({"max_generations": 31}, "limits"),
+        ({"max_generations": 31}, "the budget"),
         ({"constraints": lambda x, c: x[0]}, "constraints"),
         ({"fun": lambda x, c: 2 * distance(x, c)}, "objective"),
         ({"solve": js.maximize}, "direction"),
@@ -148,6 +149,27 @@ def test_another_problems_checkpoint_is_refused_by_name_and_left_untouched(chang
     with pytest.raises(ValueError, match=f"mine.ckpt belongs to another problem.*{named}"):
         solve(**call, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_an_edited_constraint_is_noticed_even_where_it_holds(tmp_path):
+    def resumed(limit):
+        call = CALL | {"constraints": lambda x, c: x[0] - limit, "checkpoint": tmp_path / "run"}
+        return js.minimize(**call, callback=lambda result: result.nit == 2)
+
+    resumed(9.0)
+    assert resumed(9.0).nit.tolist() == [30] * 3
+    with pytest.raises(ValueError, match="differs in the constraints"):
+        resumed(9.9)
+
+
+def test_a_simulator_with_other_settings_is_noticed(tmp_path):
+    def resumed(centre):
+        simulator = js.host(functools.partial(lambda x, centre: np.sum((x - centre) ** 2), centre=centre))
+        return js.minimize(simulator, BOX, method=js.qpso(10), max_generations=2, checkpoint=tmp_path / "run")
+
+    assert resumed(1.0).fun == resumed(1.0).fun
+    with pytest.raises(ValueError, match="differs in the objective"):
+        resumed(3.0)
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):

@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import shutil
 import signal
@@ -92,6 +93,7 @@ def test_a_different_study_is_refused_and_the_folder_untouched(change, named, tm
     [
         lambda edit: {"name": lambda x: js.problem("rosenbrock", 3)(x) + 10 * edit, "bounds": [-30, 30]},
         lambda edit: {"constraints": lambda x: 1 + edit - x[0]},
+        lambda edit: {"constraints": lambda x: x[0] - 9 - edit},  # it holds at every point that is tried
     ],
 )
 def test_edited_code_is_noticed_even_after_a_broken_edit(entry, tmp_path):
@@ -104,6 +106,20 @@ def test_edited_code_is_noticed_even_after_a_broken_edit(entry, tmp_path):
         swept(None)
     with pytest.raises(ValueError, match="now give other values"):
         swept(1)
+
+
+def test_the_settings_of_a_partial_function_count(tmp_path):
+    def simulator(x, offset):
+        return float(x.sum() + offset)
+
+    def swept(offset):
+        problem = SPHERE | {"name": js.host(functools.partial(simulator, offset=offset))}
+        return js.sweep(STUDY | {"runs": 1, "max_generations": 1, "problems": problem}, tmp_path)
+
+    swept(0)
+    assert set(swept(0).runs["case"]) == {"simulator 3-D"}
+    with pytest.raises(ValueError, match="different study"):
+        swept(100)
 
 
 def test_a_changed_default_is_noticed(tmp_path):
@@ -175,10 +191,32 @@ def test_a_damaged_piece_is_named_and_can_be_made_again(tmp_path):
         js.sweep(STUDY, tmp_path)
     piece.unlink()
     pd.testing.assert_frame_equal(js.sweep(STUDY, tmp_path).runs, whole)
+    (tmp_path / "failures.json").write_text("")
+    with pytest.raises(ValueError, match=r"failures\.json is damaged"):
+        js.load(tmp_path)
+    (curves := next(tmp_path.glob("curves/*.parquet"))).unlink()
+    with pytest.raises(ValueError, match=f"curves.{curves.name} is missing, damaged"):
+        js.sweep(STUDY, tmp_path)
+    (tmp_path / "runs" / curves.name).unlink()
+    pd.testing.assert_frame_equal(js.sweep(STUDY, tmp_path).runs, whole)
     results = js.load(tmp_path)
     shutil.rmtree(tmp_path)
     with pytest.raises(FileNotFoundError, match="are gone"):
         len(results.runs)
+
+
+def test_a_run_that_is_there_twice_counts_once(tmp_path):
+    whole = js.sweep(STUDY, tmp_path)
+    runs, curves, piece = whole.runs, whole.curves, next(tmp_path.glob("runs/*.parquet"))
+    for kind in ("runs", "curves"):
+        shutil.copy(tmp_path / kind / piece.name, tmp_path / kind / f"{'0' * 16}-0.parquet")
+    copy = shutil.copy(tmp_path / "curves" / piece.name, tmp_path / "curves" / f"{piece.stem} (1).parquet")
+    shutil.copy(piece, piece.with_stem(f"{piece.stem} (2)"))
+    again = js.sweep(STUDY, tmp_path)
+    pd.testing.assert_frame_equal(again.runs, runs)
+    pd.testing.assert_frame_equal(again.curves, curves)
+    assert again.cells["done"].tolist() == [4, 4]
+    assert copy.exists()
 
 
 @pytest.mark.parametrize("fault", ["curves", "runs", "Ctrl-C"])

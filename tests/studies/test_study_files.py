@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 
 import jaxswarm as js
@@ -66,7 +67,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
         ('"rastrigin"', '"rastrign"', r"line 14, problems entry 1: .*Did you mean 'rastrigin'"),
         ("dim", "dims", r"line 15, problems entry 1: .*Did you mean 'dim'"),
         ("[[problems]]", "[[problem]]", r"line 13: .*Did you mean 'problems'"),
-        ('name = "pso"', 'nmae = "pso"', r"line 5, methods entry 1: it needs a name, and has only: nmae"),
+        ('name = "pso"', 'nmae = "pso"', r"line 5, methods entry 1: it needs a name, and has only: nmae. Did you mean"),
         ("linear", "liner", r"line 11.*Did you mean 'linear'"),
         ("[2, 3]", "[2, 3]\nseed = 1", r"line 16.*above the first table"),
         ("runs = 3", "runs = 3\nRuns = 4", r"runs is given twice"),
@@ -85,6 +86,16 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
         ("runs = 3", 'precision = "float64"', r"line 2: .*jax_enable_x64"),
         ("[2, 3]", "2\nf_opt = 79.48\ntarget_error = 1e-8", r'cannot tell.*precision = "float64"'),
         ("1000", "-5", r"line 3: max_evaluations must be at least 1"),
+        ("1000", '"1000"', r"line 3: max_evaluations must be a whole number"),
+        ("1000", "[]", r"line 3: max_evaluations is an empty list"),
+        ("runs = 3", 'target = [1, "2"]', r"line 2: target must be a single number"),
+        ("runs = 3", 'polish = "no"', r"line 2: polish must be true or false"),
+        ('name = "pso"', 'name = "pso"\nName = "ga"', r"name is given twice"),
+        ("population", "pop_size", r"Did you mean 'population'"),
+        ("dim", "dimension", r"Did you mean 'dim'"),
+        ("[2, 3]", "2\nnoisy = true", r"rastrigin has no noise"),
+        ("[2, 3]", "20_000\nrotate = 1", r"dim may be 10,000"),
+        ('"rastrigin"\ndim = [2, 3]', '"bbob-f10"\ndim = 1e6', r"dim of bbob-f10 must be at most 1000"),
         ("runs = 3", "dim = 3", r"line 2: dim belongs in an entry of problems"),
         ("runs = 3", "seed = [1, 2]", r"raise runs"),
         ("runs = 3", "runs = 1e9", r"10,000,000,000 runs. The limit is 100,000 cells and 10,000,000 runs"),
@@ -104,6 +115,28 @@ def test_what_is_not_a_study_is_refused(saved):
             js.plan(saved(content))
     with pytest.raises(ValueError, match="more than the device has"):
         js.plan({"methods": {"name": "pso", "population": 10**6}, "problems": {"name": "sphere", "dim": 10**6}})
+
+
+def test_a_mistake_in_a_list_over_several_lines_gets_its_line(saved):
+    with pytest.raises(ValueError, match="line 4, methods entry 2"):
+        js.plan(saved('problems = "sphere"\nmethods = [\n  { name = "pso" },\n  { name = "qpso", bta = 1 },\n]'))
+
+
+def test_labels_say_what_tells_variants_apart():
+    def labels(methods):
+        return [cell.variant.label for cell in read_study({"methods": methods, "problems": "sphere"}).cells]
+
+    assert labels({"name": ["qpso", "pso"], "label": "base"}) == ["base name=qpso", "base name=pso"]
+    assert labels([js.qpso(beta=0.6), js.qpso(beta=0.8)]) == ["QuantumWell beta=0.6", "QuantumWell beta=0.8"]
+    assert labels({"name": "qpso", "beta": np.array([0.6, 0.7], np.float32)}) == ["qpso beta=0.6", "qpso beta=0.7"]
+    with pytest.warns(UserWarning, match="methods entry 2: B repeats A"):
+        assert labels([{"name": "pso", "label": label} for label in "AB"]) == ["A"]
+
+
+def test_bounds_give_the_dimension_and_only_names_are_imported():
+    problem = {"name": "sphere", "bounds": [[0, 1]] * 3, "args": ["C:/data/x.csv", "math:pi"]}
+    (cell,) = read_study({"methods": "pso", "problems": problem}).cells
+    assert (cell.dim, cell.case.args) == (3, ("C:/data/x.csv", np.pi))
 
 
 class Model:
@@ -157,7 +190,7 @@ def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path,
         '{ name = "own_models:loss", bounds = "own_models:space", args = [7] },\n'
         '{ name = "own_models.py:broken", bounds = [[0, 1]] }]'
     )
-    assert main(["run", str(study), "--dry-run"]) == 0
+    assert main(["run", str(study), "--dry-run"]) == 1  # one cell would fail
     assert "evaluations 120 at most" in capsys.readouterr().out
     assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 1
     assert "ZeroDivisionError: division by zero (in own_models.py, line 5)" in capsys.readouterr().err

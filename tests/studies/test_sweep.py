@@ -50,7 +50,7 @@ def test_long_runs_that_stop_and_polish_match_minimize(x64):
     for problem, target in ((valley, 1e-3), (spring, None)):
         direct = js.minimize(problem, problem.bounds, method="pso", target=target, **options)
         chosen = results.select(problem=problem.name)
-        for field in ("nfev", "nit", "status", "success"):
+        for field in ("nfev", "njev", "nit", "status", "success"):
             np.testing.assert_array_equal(chosen.runs[field], getattr(direct, field))
         np.testing.assert_allclose(chosen.runs["fun"], direct.fun, rtol=1e-6, atol=1e-20)
         for run, curve in chosen.curves.dropna().groupby("run"):
@@ -68,7 +68,8 @@ def test_numeric_settings_and_instances_share_one_program(compiles):
 
     js.sweep(study([0.5, 0.6, 0.7], [1, 2]))
     compiles.clear()
-    results = js.sweep(study(np.array([0.8, 0.9, 1.0]), range(3, 5)))
+    results = js.sweep(study(np.array([0.1 + 0.7, 0.9, 1.0]), range(3, 5)))
+    assert len(results.select(beta=0.8).runs) == 12  # as its label reads
     assert not compiles
     assert results.runs["fun"].nunique() == 36
     found = js.plan(study([0.5, 0.6, 0.7], [1, 2]))

@@ -30,6 +30,11 @@ def outcomes(results: Results) -> pd.DataFrame:
     return runs.assign(invalid=invalid, value=runs["fun"].mask(invalid, np.inf), reached=reached, standing=standing)
 
 
+def rounding(f_opt: Any) -> Any:
+    """How far a value may fall below a known optimum, which is itself rounded, without having beaten it."""
+    return 1e-5 * np.maximum(np.abs(f_opt), 1)
+
+
 def case_ranks(runs: pd.DataFrame) -> pd.DataFrame:
     """The `rank` of each variant within each case, by its median run: a row for each pair, a case's best first."""
     capped = runs.assign(value=runs["value"].mask(runs["reached"], runs["target"]))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ MAX_DIM = 10**6
 SHARED_KEYS = (*Limits._fields, "target_error", "polish")
 """What a study may set for all of its problems."""
 
+_OBJECT_NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 _INSTANCE_KEYS = ("instance", "shift", "rotate")
 _OBJECTIVE_KEYS = ("args", "constraints", "f_opt", "host", "noisy")
 KEYS = ("name", "label", "dim", "bounds", "init_bounds", *_INSTANCE_KEYS, *_OBJECTIVE_KEYS, *SHARED_KEYS)
@@ -64,6 +66,11 @@ class Case:
         return identify(self.name, {name: fact for name, fact in facts.items() if fact is not None}, [self.stem, names])
 
     @property
+    def details(self) -> dict[str, Any]:
+        """What may tell it from others of its stem."""
+        return {"name": self.name, **self.options}
+
+    @property
     def has_users_code(self) -> bool:
         return not self.built_in or "constraints" in self.options
 
@@ -77,9 +84,14 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
     built_in = isinstance(given, str) and ":" not in given
     with (place / "name").blamed():
         name = known_name("problem", given, registry.problem_names()) if built_in else _name_of(given, label)
-        fun = None if built_in else _resolved(given, place)
+        fun = None if built_in else place.imported(given) if isinstance(given, str) else given
     with place.blamed():
         if built_in:
+            if options.get("noisy"):
+                raise ValueError(f"noisy marks your own objective fun(key, x, *args). {name} has no noise")
+            rows = options.get("bounds")
+            if dim is None and isinstance(rows, list | tuple | np.ndarray) and all(map(np.iterable, rows)):
+                dim = len(rows) or None
             fun = registry.problem(name, dim, instance=options.get("instance"))
         elif "instance" in options or not (callable(fun) or isinstance(fun, Noisy)):
             raise TypeError(f"{name} must be an objective fun(x, *args), which takes no instance")
@@ -94,21 +106,21 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             raise ValueError(f"dim is {dim}, but bounds holds {count} variables")
         f_opt = options.get("f_opt", _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None))
         f_opt = None if f_opt is None else real_number("f_opt", f_opt)
-        rules, args = options.get("constraints", own_constraints(fun)), _resolved(options.get("args", ()), place)
-        rules = [_resolved(rule, place) for rule in rules] if isinstance(rules, list) else _resolved(rules, place)
-        fun = noisy(fun) if _flag("noisy", options) else fun
+        rules = _resolved(options.get("constraints", own_constraints(fun)), place)
+        args = _resolved(options.get("args", ()), place)
+        fun = noisy(fun) if flag("noisy", options) else fun
         return Case(
             name=name,
             stem=f"{label or name} {count}-D",
             options=options,
-            fun=host(fun) if _flag("host", options) and not isinstance(fun, Host) else fun,
+            fun=host(fun) if flag("host", options) and not isinstance(fun, Host) else fun,
             dim=count,
             bounds=bounds,
             init_bounds=_range(options.get("init_bounds"), "init_bounds", count, place),
             constraints=read_constraints(rules),
             args=tuple(args) if isinstance(args, list | tuple) else (args,),
             limits=_limits(options, name, f_opt),
-            polish=_flag("polish", options),
+            polish=flag("polish", options),
             f_opt=f_opt,
             built_in=built_in,
             given_object=None if isinstance(given, str) else _bare(given),
@@ -120,6 +132,7 @@ def _name_of(given: Any, label: Any) -> str:
     if isinstance(given, str):
         return given
     fun = _bare(given)
+    fun = fun.func if isinstance(fun, functools.partial) else fun
     return str(label or getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
 
 
@@ -138,7 +151,10 @@ def _own_optimum(fun: Any, space: Space) -> Any:
 
 
 def _resolved(value: Any, place: Place) -> Any:
-    return place.imported(value) if isinstance(value, str) and ":" in value else value
+    """With objects in place of their names, in a list too. Other text, such as a path, stays text."""
+    if isinstance(value, list):
+        return [_resolved(item, place) if isinstance(item, str) else item for item in value]
+    return place.imported(value) if isinstance(value, str) and _OBJECT_NAME.fullmatch(value.strip()) else value
 
 
 def _moved(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
@@ -163,7 +179,7 @@ def _range(value: Any, key: str, dim: int | None, place: Place) -> Any:
     return value
 
 
-def _flag(key: str, options: Mapping[str, Any]) -> bool | None:
+def flag(key: str, options: Mapping[str, Any]) -> bool | None:
     if not isinstance(options.get(key), bool | None):
         raise TypeError(f"{key} must be true or false, not {options[key]!r}")
     return options.get(key)

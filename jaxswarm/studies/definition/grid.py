@@ -29,7 +29,8 @@ def _axes(entry: Mapping[str, Any]) -> list[Sequence[Any]]:
     axes: list[Sequence[Any]] = []
     for key, value in entry.items():
         if key not in _NEVER_AXES and isinstance(value, np.ndarray | jax.Array | np.generic):
-            value = value.tolist()
+            array = np.asarray(value)  # a float32 counts as the decimal that was typed
+            value = (array.astype(str).astype(float) if array.dtype == np.float32 else array).tolist()
         axes.append(value if key not in _NEVER_AXES and isinstance(value, list | tuple | range) else [value])
         if not axes[-1]:
             raise ValueError(f"{key} is an empty list, which leaves nothing to run")

@@ -85,9 +85,9 @@ class Place:
         word = next((step for step in reversed(self.path) if isinstance(step, str)), None)
         lines = self.text.split("\n")[:2000]
         for count, line in enumerate(lines, 1):
-            if word and word.casefold() in line.casefold():
+            for ending in ("", "]") if word and word.casefold() in line.casefold() else ():  # a list may be open
                 with contextlib.suppress(tomllib.TOMLDecodeError):
-                    if _holds(tomllib.loads("\n".join(lines[:count])), self.path):
+                    if _holds(tomllib.loads("\n".join([*lines[:count], ending])), self.path):
                         return count
         return dataclasses.replace(self, path=self.path[:-1])._line() if len(self.path) > 2 else None
 

@@ -5,12 +5,13 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from jaxswarm.core.checks import ENABLE_X64, known_name, whole_number
+from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
 from jaxswarm.run.workers import SHARDS
 from jaxswarm.studies.definition import cases, grid
 from jaxswarm.studies.definition.cases import Case, read_case
@@ -21,6 +22,7 @@ MAX_CELLS = 100_000
 MAX_RUNS = 10_000_000
 
 _OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard")
+_METHOD_KEYS = ("name", "label", "operators")
 KEYS = (*_OWN_KEYS, *cases.SHARED_KEYS)
 
 Entries = list[tuple[dict[str, Any], Place]]
@@ -97,18 +99,32 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
     with (place / "shard").blamed():
         shard = known_name("shard", top.get("shard", "runs"), SHARDS)
     shared = {key: top[key] for key in cases.SHARED_KEYS if key in top}
-    for key in shared.keys() & {"max_generations", "max_evaluations", "patience"}:
+    for key, value in shared.items():
         with (place / key).blamed():
-            if shared[key] is not None and not isinstance(shared[key], Iterable):
-                whole_number(key, shared[key], int(key != "max_generations"))
+            _check_shared(key, value)
     methods = _entries(top, "methods", place)
     problems = [(_inherited(entry, shared), at) for entry, at in _entries(top, "problems", place)]
     _refuse_absurd_size(methods, problems, runs, place)
 
     variants = [read_variant(point, at) for entry, at in methods for point in grid.points(entry)]
     found = [read_case(point, at) for entry, at in problems for point in grid.points(entry)]
+    _warn_of_lost_labels(variants)
+    _warn_of_lost_labels(found)
     cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
     return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data)
+
+
+def _check_shared(key: str, given: Any) -> None:
+    """Each problem checks its limits too, but could blame only its own line."""
+    if grid.size({key: given}) > MAX_CELLS:
+        return  # the whole grid is refused
+    for value in (point[key] for point in grid.points({key: given}) if point[key] is not None):
+        if key == "polish":
+            cases.flag(key, {key: value})
+        elif key.startswith("target"):
+            real_number(key, value)
+        else:
+            whole_number(key, value, int(key != "max_generations"))
 
 
 def labelled(cells: list[Cell]) -> list[Cell]:
@@ -116,6 +132,14 @@ def labelled(cells: list[Cell]) -> list[Cell]:
     variants, found = _labelled([cell.variant for cell in cells]), _labelled([cell.case for cell in cells])
     relabelled = (Cell(variants[c.variant.identity.text], found[c.case.identity.text], c.runs, c.seed) for c in cells)
     return list({cell.id: cell for cell in relabelled}.values())
+
+
+def _warn_of_lost_labels(items: list[Labelled]) -> None:
+    first: dict[str, Labelled] = {}
+    for item in items:
+        kept = first.setdefault(item.identity.text, item)
+        if (kept.stem, getattr(kept, "f_opt", None)) != (item.stem, getattr(item, "f_opt", None)):
+            warnings.warn(f"{item.place}: {item.stem} repeats {kept.stem}, which alone is kept", stacklevel=1)
 
 
 def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
@@ -127,8 +151,7 @@ def _labelled(items: list[Labelled]) -> dict[str, Labelled]:
                     f"two entries for {item.stem} differ only in functions or objects that have the same names. "
                     "Give each a label, in an entry of its own"
                 )
-    details = [item.settings if isinstance(item, Variant) else item.options for item in unique.values()]
-    labels = grid.distinct_labels([item.stem for item in unique.values()], details)
+    labels = grid.distinct_labels([item.stem for item in unique.values()], [item.details for item in unique.values()])
     return {
         key: dataclasses.replace(item, label=label) for (key, item), label in zip(unique.items(), labels, strict=True)
     }
@@ -158,12 +181,17 @@ def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:
         if section == "problems":
             entry = at.with_known_keys("problem key", entry, cases.KEYS)
         else:  # the method says which settings there are
-            entry = {_spelled(key, ("name", "label", "operators")) or key: value for key, value in entry.items()}
+            common = {key: value for key, value in entry.items() if _spelled(key, _METHOD_KEYS)}
+            settings = {key: value for key, value in entry.items() if key not in common}
+            entry = at.with_known_keys("method key", common, _METHOD_KEYS) | settings
         with at.blamed():
             if isinstance(entry.get("label"), list | tuple):
                 raise ValueError("an entry has one label. For several, write several entries")
             if "name" not in entry:
-                raise ValueError(f"it needs a name, and has only: {', '.join(map(str, entry)) or 'nothing'}")
+                hint = "".join(
+                    f". Did you mean 'name' by {key!r}?" for key in entry if nearest_name(str(key), ["name"])
+                )
+                raise ValueError(f"it needs a name, and has only: {', '.join(map(str, entry)) or 'nothing'}{hint}")
         entries.append((entry, at))
     return entries
 

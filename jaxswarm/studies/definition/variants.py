@@ -6,10 +6,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+
 from jaxswarm.core.checks import known_name
 from jaxswarm.core.method import Method
 from jaxswarm.methods import registry
 from jaxswarm.parts.schedules import geometric, linear
+from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.source import Place, described_error
 
@@ -23,12 +26,26 @@ class Variant:
     settings: Mapping[str, Any]  # those that the study gives
     method: Method
     place: Place
+    given_whole: bool  # as a method object, whose settings the study does not spell out
     label: str = ""  # unique in its study
 
     @functools.cached_property
     def identity(self) -> Identity:
         """It describes the method as built, so a default is the same whether or not it is spelled out."""
         return identify(self.name, self.method, [self.stem, dict(self.settings)])
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, str]:
+        """Its numeric settings. An identity leaves out those at their defaults, which may change."""
+        leaves = jax.tree.leaves_with_path(self.method)
+        return {jax.tree_util.keystr(path): as_text(leaf) for path, leaf in leaves if is_number(leaf)}
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What may tell it from others of its stem."""
+        own = {"population": getattr(self.method, "population", None)}
+        own |= {path.removeprefix(".motion").lstrip("."): number for path, number in self.numbers.items()}
+        return {"name": self.name, **(own if self.given_whole else {}), **self.settings}
 
 
 def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
@@ -48,7 +65,8 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
             raise
         except Exception as error:
             raise ValueError(f"{name} raised {described_error(error)}") from error
-        return Variant(name, str(label or name), settings, registry.as_method(method), place)
+        whole = isinstance(entry["name"], Method)
+        return Variant(name, str(label or name), settings, registry.as_method(method), place, whole)
 
 
 def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
@@ -57,7 +75,8 @@ def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., An
         name = known_name("method", given, registry.RECIPES)
         return name, registry.RECIPES[name], registry.setting_names(name)
     found = place.imported(given) if isinstance(given, str) else given
-    name = given if isinstance(given, str) else str(label or getattr(found, "__name__", registry.name_of(found)))
+    named: Any = found.func if isinstance(found, functools.partial) else found
+    name = given if isinstance(given, str) else str(label or getattr(named, "__name__", registry.name_of(named)))
     if isinstance(found, Method):
         fields = [field.name for field in dataclasses.fields(found)]
         return name, lambda **settings: found.replace(**settings) if settings else found, fields

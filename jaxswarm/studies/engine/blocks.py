@@ -17,6 +17,7 @@ from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.stopping import Status
 from jaxswarm.run.workers import replicated
 from jaxswarm.studies.engine.groups import RECORDING, Block, Group
+from jaxswarm.studies.store.manifest import OUTCOMES
 from jaxswarm.studies.store.pieces import Outcomes
 
 CURVE_POINTS = 64
@@ -53,7 +54,7 @@ class Runner:
 
         ended = self._marks[None] >= result.nit[:, None]
         last = np.where(result.violation > 0, np.nan, result.fun)
-        summary = {name: getattr(result, name) for name in ("fun", "violation", "nfev", "nit", "success", "status")}
+        summary = {name: getattr(result, name) for name in OUTCOMES.names if name != "run"}
         curves = {
             "nfev": np.where(ended, result.nfev[:, None], (self._marks[None] + 1) * group.setup.batch_size),
             "fun": np.where(ended, last[:, None], values),

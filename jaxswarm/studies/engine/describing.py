@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.machine import usable_devices
-from jaxswarm.run.generation import fitness_of
+from jaxswarm.run.witness import constraint_witness, objective_witness
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.engine.groups import Group
@@ -21,12 +21,12 @@ _LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text"
 _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
 _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness", "numbers"}
+_RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 
 
 def manifest_of(study: Study, groups: list[Group]) -> Manifest:
     witnesses = {group.case: group for group in groups if group.case.has_users_code}
     witnesses = {case: _witness(group) for case, group in witnesses.items()}
-    numbers = {variant: _numbers(variant.method) for variant in dict.fromkeys(cell.variant for cell in study.cells)}
     rows, settings = [], {"population": None}
     for cell in study.cells:
         own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
@@ -40,7 +40,7 @@ def manifest_of(study: Study, groups: list[Group]) -> Manifest:
     plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
     cells = [
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
-        | {"runs": cell.runs, "witness": witnesses.get(cell.case), "numbers": numbers[cell.variant]}
+        | {"runs": cell.runs, "witness": witnesses.get(cell.case), "numbers": cell.variant.numbers}
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {name: metadata.version(name) for name in ("jaxswarm", "jax", "jaxlib", "numpy")}
@@ -68,23 +68,12 @@ def _labels(cell: Cell) -> dict[str, Any]:
     return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
 
 
-def _numbers(method: Any) -> dict[str, str]:
-    """Its numeric settings. An identity leaves out those at their defaults, which may change."""
-    leaves = jax.tree.leaves_with_path(method)
-    return {jax.tree_util.keystr(path): as_text(leaf) for path, leaf in leaves if is_number(leaf)}
-
-
 def _witness(group: Group) -> Any:
-    """Code cannot be compared across processes, so an objective is known by its values at a few fixed points."""
     if group.objective is None or group.objective.staged.has_effects:
         return None
-    low, high = map(np.asarray, group.setup.space.box)
-    offsets = np.arange(1, 5 * len(low) + 1).reshape(5, -1) * (math.sqrt(5) - 1) / 2 % 1 - 0.5
-    # Far from the centre, values are often so large that they would hide a change.
-    points = (low + (0.5 + offsets * np.array([[1], [1], [1], [0.1], [0.01]])) * (high - low)).astype(low.dtype)
-    setup = group.setup.replace(method=None)
     try:
-        return [str(value) for point in points for value in jax.tree.leaves(fitness_of(setup, group.objective, point))]
+        of_constraints = constraint_witness(group.setup, group.case.constraints, group.case.args)
+        return objective_witness(group.setup, group.objective) + of_constraints
     except Exception:  # if it fails in a run too, its cells will say so
         return None
 

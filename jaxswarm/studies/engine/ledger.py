@@ -15,8 +15,7 @@ class Ledger:
 
     def __init__(self, manifest: Manifest, store: Folder | Memory | None) -> None:
         self._manifest, self._store = manifest, store
-        self._starts = np.cumsum([0, *(cell["runs"] for cell in manifest.cells)])
-        self.missing = np.ones(self._starts[-1], bool)
+        self.missing = np.ones(manifest.starts[-1], bool)
         self.failures: dict[str, str] = {}
 
     @property
@@ -25,14 +24,14 @@ class Ledger:
 
     @property
     def cells_done(self) -> int:
-        return int(np.sum(~np.logical_or.reduceat(self.missing, self._starts[:-1])))
+        return int(np.sum(~np.logical_or.reduceat(self.missing, self._manifest.starts[:-1])))
 
     def missing_by_cell(self) -> dict[str, np.ndarray]:
-        masks = np.split(self.missing.copy(), self._starts[1:-1])
+        masks = np.split(self.missing.copy(), self._manifest.starts[1:-1])
         return {cell["cell"]: mask for cell, mask in zip(self._manifest.cells, masks, strict=True)}
 
     def tick_off(self, runs: pa.Table) -> None:
-        self.missing[self._starts[self._manifest.index_of(runs).to_numpy()] + runs["run"].to_numpy()] = False
+        self.missing[self._manifest.places(runs)] = False
 
     def follow_the_leader(self) -> None:
         bits = np.frombuffer(exchange(np.packbits(self.missing).tobytes())[0], np.uint8)

@@ -7,7 +7,8 @@ import jax
 import pyarrow as pa
 
 from jaxswarm.run.processes import exchange
-from jaxswarm.studies.store.manifest import Manifest, same_witness
+from jaxswarm.run.witness import same_witness
+from jaxswarm.studies.store.manifest import Manifest
 from jaxswarm.studies.store.pieces import Piece
 
 

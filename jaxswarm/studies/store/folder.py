@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,11 +17,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from jaxswarm.core.files import written_atomically
-from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest, same_witness
+from jaxswarm.run.witness import same_witness
+from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.pieces import Piece
 
 _ADVICE = "It is untouched; choose another folder"
-_PIECE = "[0-9a-f]" * 16 + "-[0-9]*.parquet"
+_PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's copies, are not ours
 
 
 class Folder:
@@ -47,7 +49,10 @@ class Folder:
 
     def failures(self) -> dict[str, str]:
         file = self._root / "failures.json"
-        return json.loads(file.read_bytes())["errors"] if file.exists() else {}
+        try:
+            return dict(json.loads(file.read_bytes())["errors"]) if file.exists() else {}
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{self.path / file.name} is damaged. Delete it, or run the study again") from None
 
     def tables(self, kind: str, columns: list[str] | None, cells: pa.Array | None = None) -> Iterator[pa.Table]:
         """Each piece's "runs" or "curves". Pieces that hold none of `cells` are passed over."""
@@ -62,7 +67,7 @@ class Folder:
         """Become the folder's one writer. It may hold a part of this study, but nothing else."""
         if self._root.exists() and not self._root.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Results need a folder")
-        if not (self._root / "study.json").exists() and self._pieces():
+        if not (self._root / "study.json").exists() and any(self._root.glob("runs/[!.]*.parquet")):
             raise ValueError(f"{self.path} holds runs, but no study.json that says whose. {_ADVICE}")
         self._root.mkdir(parents=True, exist_ok=True)
         try:
@@ -74,6 +79,8 @@ class Folder:
         with lock:
             if (self._root / "study.json").exists():
                 manifest = self._continuing(self.manifest(), manifest)
+            for file in self._pieces():  # a run counts as done only with its curve
+                self._read(self._root / "curves" / file.name, [])
             self._prepare(manifest)
             yield
 
@@ -115,9 +122,9 @@ class Folder:
         for kind in Piece._fields:
             (self._root / kind).mkdir(exist_ok=True)
         saved = {file.name for file in self._pieces()}
-        orphans = [file for file in self._root.glob(f"curves/{_PIECE}") if file.name not in saved]
-        drafts = [*self._root.glob(f"*/.{_PIECE}.*.tmp"), *self._root.glob(".*.json.*.tmp")]
-        for file in [*orphans, *drafts, self._root / "failures.json"]:
+        orphans = [file for file in self._files("curves", _PIECE) if file.name not in saved]
+        drafts = [file for kind in Piece._fields for file in self._files(kind, rf"\.{_PIECE}\..*\.tmp")]
+        for file in [*orphans, *drafts, *self._root.glob(".*.json.*.tmp"), self._root / "failures.json"]:
             file.unlink(missing_ok=True)
         for file in self._pieces():
             table = self._read(file, None)
@@ -125,7 +132,10 @@ class Folder:
                 self._write(file, labelled)
 
     def _pieces(self) -> list[Path]:
-        return sorted(self._root.glob("runs/[!.]*.parquet"))
+        return self._files("runs", _PIECE)
+
+    def _files(self, kind: str, pattern: str) -> list[Path]:
+        return sorted(file for file in self._root.glob(f"{kind}/*") if re.fullmatch(pattern, file.name))
 
     def _read(self, file: Path, columns: list[str] | None) -> pa.Table:
         try:

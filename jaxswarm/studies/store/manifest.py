@@ -17,6 +17,7 @@ OUTCOMES = pa.schema(
         "fun": pa.float64(),
         "violation": pa.float64(),
         "nfev": pa.int64(),
+        "njev": pa.int64(),
         "nit": pa.int64(),
         "success": pa.bool_(),
         "status": pa.int64(),
@@ -45,6 +46,15 @@ class Manifest:
         schema = pa.schema({name: _TYPES[kind] for name, kind in self.columns.items()})
         return pa.Table.from_pylist(self.cells, schema)
 
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """With all runs in one row, cell after cell: where each cell starts, and where the last one ends."""
+        return np.cumsum([0, *(cell["runs"] for cell in self.cells)])
+
+    def places(self, rows: pa.Table) -> np.ndarray:
+        """Where in that row these runs are."""
+        return self.starts[self.index_of(rows).to_numpy()] + rows["run"].to_numpy()
+
     def labelled(self, outcomes: pa.Table) -> pa.Table:
         """Rows of runs, with every label of their cells in front."""
         labels = self.labels.take(self.index_of(outcomes))
@@ -55,11 +65,3 @@ class Manifest:
     def index_of(self, rows: pa.Table) -> pa.ChunkedArray:
         """Each row's place among the cells, or null."""
         return pc.index_in(rows["cell"], self.labels["cell"])
-
-
-def same_witness(first: Any, second: Any, tolerance: float = 1e-4) -> bool:
-    """The default tolerance allows for the rounding of another device or compiler."""
-    if first is None or second is None:
-        return True
-    values = np.array(first, float), np.array(second, float)
-    return len(first) == len(second) and bool(np.isclose(*values, rtol=tolerance, atol=0, equal_nan=True).all())

@@ -111,14 +111,17 @@ class Results:
 
     @functools.cached_property
     def _planned(self) -> np.ndarray:
-        return np.array([cell["runs"] for cell in self._manifest.cells], int)
+        return np.diff(self._manifest.starts)
 
     def _tables(self, kind: str, columns: list[str]) -> Iterator[pa.Table]:
-        """Our rows of each piece, with their cells' `index`. The folder may have grown since."""
-        planned = pa.array(self._planned)
+        """Our rows of each piece, with their cells' `index`. The folder may have grown, or hold a run twice."""
+        planned, unseen = pa.array(self._planned), np.ones(self._manifest.starts[-1], bool)
         for table in self._store.tables(kind, ["cell", "run", *columns], self._manifest.labels["cell"]):
             index = self._manifest.index_of(table)
-            yield table.append_column("index", index).filter(pc.less(table["run"], planned.take(index)))
+            ours = table.append_column("index", index).filter(pc.less(table["run"], planned.take(index)))
+            places = self._manifest.places(ours)
+            yield ours.filter(unseen[places])
+            unseen[places] = False
 
     def _joined(self, kind: str, columns: pa.Schema) -> pa.Table:
         schema = pa.schema([("cell", pa.string()), ("run", pa.int64()), *columns, ("index", pa.int32())])
@@ -132,9 +135,12 @@ def _as_stored(value: Any, column: pd.Series) -> Any:
     if not pd.api.types.is_numeric_dtype(column):
         text = str(value).lower() if isinstance(value, bool) else value if isinstance(value, str) else f"{value:.12g}"
         return text if text in present else known_name(str(column.name), text, present or ["none"])
-    if value not in present:
-        raise ValueError(f"no cell has {column.name} {value!r}. Choose from: {', '.join(map(str, present[:20]))}")
-    return value
+    if value in present:
+        return value
+    for stored in present:  # a label shows 12 digits
+        if isinstance(value, float) and f"{stored:.12g}" == f"{value:.12g}":
+            return stored
+    raise ValueError(f"no cell has {column.name} {value!r}. Choose from: {', '.join(map(str, present[:20]))}")
 
 
 def load(path: str | os.PathLike[str]) -> Results:

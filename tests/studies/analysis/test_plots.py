@@ -32,6 +32,28 @@ def test_zero_has_a_marked_place_on_a_log_axis_and_negative_values_get_a_linear_
     assert (ax.get_yscale(), ax.lines[0].get_ydata()[-1]) == ("linear", -5)
 
 
+def test_an_optimum_that_is_beaten_is_not_drawn_as_zero(made_up, ax):
+    plots.convergence(made_up({"f": {"a": [-1e-7]}}), ax=ax)
+    assert ax.get_yscale() == "log"
+    ax.clear()
+    plots.convergence(made_up({"f": {"a": [-100.0]}}, f_opt=-99), ax=ax)
+    assert (ax.get_yscale(), ax.lines[0].get_ydata()[-1]) == ("linear", -1)
+
+
+def test_convergence_draws_the_history_of_one_call(ax):
+    result = js.minimize(js.problem("sphere"), [(-1, 2)] * 2, method=js.pso(5), runs=3, max_generations=4)
+    nfev, median = plots.convergence(result, ax=ax).lines[0].get_data()
+    assert nfev.tolist() == [5, 10, 15, 20, 25]
+    np.testing.assert_allclose(median, np.median(result.history.fun, axis=0))
+    with pytest.raises(ValueError, match="has no history"):
+        plots.convergence(result.replace(history=None))
+
+
+def test_a_long_legend_hides_nothing(made_up, ax):
+    plots.convergence(made_up({"f": {f"v{i}": [i] for i in range(15)}}), ax=ax)
+    assert ax.get_legend().get_window_extent().x0 > ax.get_window_extent().x1
+
+
 def test_runtimes_weigh_cases_equally(made_up, ax):
     results = made_up({"f": {"a": [0.0]}, "g": {"a": [0.0, 50, 50, 50]}, "h": {"a": {"fun": [0], "f_opt": np.nan}}})
     nfev, share = plots.runtimes(results, errors=[2, 0.5], ax=ax).lines[0].get_data()

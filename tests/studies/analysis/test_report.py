@@ -62,6 +62,8 @@ def test_noise_is_not_claimed(made_up, words):
         ({"f": {"a": [1]}}, ["Study report 1 run of 1 variant on 1 case", "nothing is compared"]),
         ({"f": {"a": [1, 2, 3], "b": [4, 5, 6]}}, ["so few runs"]),
         ({"f": {"a": LOW, "b": {"fun": HIGH, "nfev": 50}}}, ["unequal numbers of evaluations", "up to 2.00"]),
+        ({"f": {"a": LOW, "b": {"fun": HIGH, "njev": 5}}}, ["Only “b” finished with a gradient polish"]),
+        ({"f": {"a": LOW - 1}, "g": {"a": LOW - 1e-7}}, ["below the stated optimum of “f”, so"]),
         ({"f": {"a": LOW, "b": [np.nan, 1]}}, ["1 of 12 runs ended infeasible", "(1 invalid)"]),
         (
             {"f": {"a": LOW, "b": HIGH}, "g": {"a": LOW, "b": "?"}},

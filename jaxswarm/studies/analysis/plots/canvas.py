@@ -1,7 +1,7 @@
 """Axes, labels and scales, as every plot uses them."""
 
 import textwrap
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator
 from jaxswarm.studies.analysis.tables import one_line
 
 _EXTREME = 1e250  # further out, matplotlib's margins overflow
+_MOST_INSIDE, _MOST_IN_COLUMN = 8, 24  # entries of a legend
 
 
 def axes_or_new(ax: Axes | None, height: float = 4.4) -> Axes:
@@ -31,6 +32,15 @@ def plain(label: Any, width: int = 40) -> str:
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 
+def add_legend(ax: Axes, place: Literal["best", "upper left"]) -> None:
+    """A long one goes beside the axes, where it hides nothing."""
+    count = len(ax.get_legend_handles_labels()[1])
+    if count <= _MOST_INSIDE:
+        ax.legend(fontsize="small", loc=place)
+    else:
+        ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1.04, 1), ncols=-(-count // _MOST_IN_COLUMN))
+
+
 class Decades(LogLocator):
     """matplotlib adds a tick beyond each end of a log axis, and fails if that overflows."""
 
@@ -47,11 +57,11 @@ class Scale(NamedTuple):
     floor: float | None = None
 
     @classmethod
-    def of(cls, values: np.ndarray, errors: bool = False) -> "Scale":
-        """A log scale if `values` span decades. Of `errors`, one below zero is rounding, and counts as zero."""
+    def of(cls, values: np.ndarray, rounding: float = 0.0) -> "Scale":
+        """A log scale if `values` span decades. One that is within `rounding` below zero counts as zero."""
         finite = values[np.isfinite(values)]
         positive = finite[finite > 0]
-        if not len(positive) or (finite.min() < 0 and not errors) or positive.max() / 30 < positive.min():
+        if not len(positive) or finite.min() < -rounding or positive.max() / 30 < positive.min():
             return cls(False)
         low, high = np.clip([positive.min(), positive.max()], 1 / _EXTREME, _EXTREME)
         gap = 10 ** max(1, (np.log10(high) - np.log10(low)) / 20)

@@ -28,10 +28,10 @@ def boxes(
     Up to 100 runs are also drawn as dots. Invalid runs count as the worst, and lie on a marked line at the right.
     """
     runs = one_case(results, case, variants)
-    offset, name = measure(runs)
+    offset, name, rounding = measure(runs)
     samples = {variant: rows.to_numpy() - offset for variant, rows in runs.groupby("variant", sort=False)["value"]}
     every = np.concatenate(list(samples.values()))
-    scale = Scale.of(every, errors=name == "error")
+    scale = Scale.of(every, rounding)
     ceiling = _beyond(scale.place(every[np.isfinite(every)]), scale.log)
     ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), styles(results, runs), []
     for row, (variant, values) in enumerate(samples.items()):
@@ -98,7 +98,7 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
     grid = np.full((len(lines), len(columns)), np.nan)
     for variant, score in scores.items():
         grid[lines.index(squares.at[variant, y]), columns.index(squares.at[variant, x])] = score
-    scale = Scale(False) if name == "mean rank" else Scale.of(grid, errors=name == "median error")
+    scale = Scale(False) if name == "mean rank" else Scale.of(grid, measure(runs)[2])
     ax, colors = axes_or_new(ax), colormaps["viridis_r"].with_extremes(bad="0.88")
     shades = np.ma.masked_invalid(scale.place(grid))
     image = ax.imshow(shades, colors, LogNorm() if scale.log else None, origin="lower", aspect="auto")
@@ -120,7 +120,7 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
 def _scores(runs: pd.DataFrame) -> tuple[pd.Series, str, str]:
     """Each variant's score, the name of that, and a title."""
     if runs["case"].nunique() == 1:
-        offset, name = measure(runs)
+        offset, name, _ = measure(runs)
         return runs.groupby("variant")["value"].median() - offset, f"median {name}", plain(runs["case"].iloc[0], 60)
     by_case = complete_ranks(runs)
     if by_case.empty:

@@ -1,14 +1,16 @@
-"""How a study's runs progress with the evaluations that they spend."""
+"""How runs progress with the evaluations that they spend."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxswarm.core.checks import known_name, real_number
+from jaxswarm.run.result import Result
 from jaxswarm.studies.analysis.outcomes import PAIR
-from jaxswarm.studies.analysis.plots.canvas import Scale, axes_or_new, plain
+from jaxswarm.studies.analysis.plots.canvas import Scale, add_legend, axes_or_new, plain
 from jaxswarm.studies.analysis.plots.selection import chosen_runs, measure, one_case, styles
 from jaxswarm.studies.analysis.running_times import running_times
 from jaxswarm.studies.analysis.statistics import quantiles
@@ -19,7 +21,7 @@ _MOST_STEPS = 500
 
 
 def convergence(
-    results: Results,
+    results: Results | Result,
     case: str | None = None,
     *,
     variants: Sequence[str] | None = None,
@@ -30,29 +32,49 @@ def convergence(
 
     A line is the "median" or "mean" of a variant's runs, and its band lies between their quartiles. A run that has
     stopped keeps its last value. One with no valid point yet counts as infinity, so a line or a band can start late,
-    or never.
+    or never. `results` may also be one result of `minimize`, whose history is drawn as it stands.
     """
-    average, runs = known_name("average", average, ("median", "mean")), one_case(results, case, variants)
-    (offset, name), lines = measure(runs), {}
-    curves = results.select(cell=list(runs["cell"].unique())).curves
-    for variant, cells in runs.groupby("variant", sort=False)["cell"].unique().items():
-        nfev, values = _aligned(curves[curves["cell"].isin(list(cells))])
+    average, lines = known_name("average", average, ("median", "mean")), {}
+    style: dict[str, dict[str, Any]]
+    if isinstance(results, Result):
+        if case is not None or variants is not None:
+            raise ValueError("case and variants choose among a study's results, and this is one result of minimize")
+        (offset, name, rounding), title = (0.0, "value", 0.0), ""
+        curves, style = {"": _history(results)}, {"": {}}
+    else:
+        runs = one_case(results, case, variants)
+        (offset, name, rounding), title = measure(runs), plain(runs["case"].iloc[0], 60)
+        every, style = results.select(cell=list(runs["cell"].unique())).curves, styles(results, runs)
+        cells = runs.groupby("variant", sort=False)["cell"].unique()
+        curves = {variant: every[every["cell"].isin(list(own))] for variant, own in cells.items()}
+    for variant, own in curves.items():
+        nfev, values = _aligned(own)
         low, median, high = quantiles(values - offset, [0.25, 0.5, 0.75])
         lines[variant] = nfev, np.stack([low, median if average == "median" else values.mean(0) - offset, high])
-    scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), errors=name == "error")
-    ax, style = axes_or_new(ax), styles(results, runs)
+    scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), rounding)
+    ax = axes_or_new(ax)
     for variant, (nfev, bands) in lines.items():
         low, middle, high = np.where(np.isfinite(bands), scale.place(bands), np.nan)
         label = plain(variant) + ("" if np.isfinite(middle).any() else f" (no valid {average})")
-        ax.plot(nfev, middle, label=label, marker="o", markersize=3, markevery=[-1], **style[variant])
-        ax.fill_between(nfev, low, high, color=style[variant]["color"], alpha=0.15, lw=0)
+        (line,) = ax.plot(nfev, middle, label=label, marker="o", markersize=3, markevery=[-1], **style[variant])
+        ax.fill_between(nfev, low, high, color=line.get_color(), alpha=0.15, lw=0)
     scale.apply(ax, "y")
     if not any(np.isfinite(bands[1]).any() for _, bands in lines.values()):
         ax.set(xticks=[], yticks=[])
-    ax.set(xlabel="evaluations", ylabel=f"{name}: {average} and quartiles", title=plain(runs["case"].iloc[0], 60))
+    ax.set(xlabel="evaluations", ylabel=f"{name}: {average} and quartiles", title=title)
     ax.ticklabel_format(axis="x", scilimits=(-4, 5))
-    ax.legend(fontsize="small", loc="best")
+    if not isinstance(results, Result):
+        add_legend(ax, "best")
     return ax
+
+
+def _history(result: Result) -> pd.DataFrame:
+    """In the form of a study's curves."""
+    if result.history is None:
+        raise ValueError('this result has no history: run with record="best"')
+    nfev, fun = (np.reshape(rows, (-1, np.shape(rows)[-1])) for rows in (result.history.nfev, result.history.fun))
+    run = np.repeat(np.arange(len(fun)), fun.shape[1])
+    return pd.DataFrame({"cell": 0, "run": run, "nfev": nfev.ravel(), "fun": fun.ravel()})
 
 
 def _aligned(curves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +132,7 @@ def runtimes(
     title = plain(cases[0], 60) if len(cases) == 1 else f"{len(cases)} cases"
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations", ylabel="share of goals reached", title=title)
     ax.grid(alpha=0.25)
-    ax.legend(fontsize="small", loc="upper left")
+    add_legend(ax, "upper left")
     return ax
 
 

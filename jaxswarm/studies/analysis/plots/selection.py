@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxswarm.studies.analysis.outcomes import known_label, outcomes
+from jaxswarm.studies.analysis.outcomes import known_label, outcomes, rounding
 from jaxswarm.studies.store.results import Results
 
 _COLORS = 10
@@ -34,10 +34,10 @@ def one_case(results: Results, case: str | None, variants: Sequence[str] | None)
     return runs
 
 
-def measure(runs: pd.DataFrame) -> tuple[float, str]:
-    """What to subtract from one case's values, and the name of what remains."""
+def measure(runs: pd.DataFrame) -> tuple[float, str, float]:
+    """What to subtract from one case's values, the name of what remains, and how far below zero rounding takes it."""
     f_opt = runs["f_opt"].iloc[0]
-    return (0.0, "value") if pd.isna(f_opt) else (float(f_opt), "error")
+    return (0.0, "value", 0.0) if pd.isna(f_opt) else (float(f_opt), "error", rounding(f_opt))
 
 
 def styles(results: Results, runs: pd.DataFrame) -> dict[str, dict[str, Any]]:

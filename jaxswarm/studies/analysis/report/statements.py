@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 from scipy import special
 
-from jaxswarm.studies.analysis.outcomes import PAIR
+from jaxswarm.studies.analysis.outcomes import PAIR, rounding
 from jaxswarm.studies.analysis.report.evidence import ALPHA, Evidence
 from jaxswarm.studies.store.results import Results
 
@@ -95,6 +95,14 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"of up to {ratio.max():,.2f}. Final values, tests and ranks favour those that spent more. Read the "
             "convergence plots at equal evaluations, or set max_evaluations."
         )
+    polished = runs.groupby(PAIR, sort=False)["njev"].any()
+    if len(mixed := polished[polished & ~polished.groupby("case").transform("all")]):
+        yield (
+            f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
+            "of methods that use values alone. Set polish to false or to true for all."
+        )
+    if len(beaten := runs.loc[runs["value"] < runs["f_opt"] - rounding(runs["f_opt"]), "case"].unique()):
+        yield f"Runs went below the stated optimum of {listed(beaten)}, so errors there can be negative. Check f_opt."
     if invalid := runs["invalid"].sum():
         yield (
             f"{invalid:,} of {counted(len(runs), 'run')} ended infeasible or at a value that is not finite, with "
