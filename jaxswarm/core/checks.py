@@ -1,8 +1,9 @@
 """Checks on what users pass, with errors that name the argument and the fix."""
 
+import contextlib
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,9 +11,16 @@ import numpy as np
 
 from jaxswarm.qmc.request import whole_number
 
-__all__ = ["ENABLE_X64", "known_name", "nearest_name", "positive_number", "real_number", "whole_number"]
+__all__ = ["ENABLE_X64", "known_name", "nans_allowed", "nearest_name", "positive_number", "real_number", "whole_number"]
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+@contextlib.contextmanager
+def nans_allowed() -> Iterator[None]:
+    """Turn off JAX's own checks for NaN and infinity, which are ordinary values in a state."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:

@@ -9,17 +9,24 @@ import jax.numpy as jnp
 _HONOURS_BARRIERS = jax.__version_info__ >= (0, 12)  # before, the CPU compiler drops them ahead of fusing
 _SHORT_SUM = range(17, 129)  # XLA fuses a shorter reduction by itself
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA's options for a loop on a CPU. Its region analysis would save copies, but miscompiles `binary-pso` on 0.12."""
 
 QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """Further options, which halve the time to compile on jax 0.10. Some kernels then go unvectorised."""
 
-ONE_CORE = CPU_OPTIONS | {
+_ONE_CORE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # no kernel is split over threads
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # and kernels run one after another
 }
 """For a program that runs beside others on every core, where threads of its own only add waiting."""
+
+
+def loop_options(platform: str, fills_the_cores: bool, quickly: bool) -> dict[str, Any]:
+    """XLA's options for a loop: whether its copies take up the cores, and whether compiling is most of its time."""
+    if platform != "cpu":
+        return {}
+    return _CPU_OPTIONS | (_ONE_CORE if fills_the_cores else {}) | (QUICK_COMPILE if quickly else {})
 
 
 class Tuning(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name, positive_number, whole_number
+from jaxswarm.core.checks import known_name, nans_allowed, positive_number, whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.run.checkpoints import Checkpoints
@@ -72,8 +72,8 @@ def solve(call: Call, maximize: bool) -> Result:
         else Workers(job.setup, job.objective, job.size, job.recording)
     )
     watch = Watch(deadline, call.callback, call.progress, _checkpoints(call, rules, job, workers.probe))
-    # NaN is an ordinary value here, and the loop cannot run uncompiled. js.host is the way to debug an objective.
-    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+    # The loop cannot run uncompiled. js.host is the way to debug an objective.
+    with nans_allowed(), jax.disable_jit(False):
         return ChunkedRun(job, workers, watch).run()
 
 

@@ -16,6 +16,7 @@ from jaxswarm.run.checkpoints import Checkpoints
 from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers
 from jaxswarm.run.objective import Objective
+from jaxswarm.run.pacing import chunk_seconds, steps_within
 from jaxswarm.run.polish import polished
 from jaxswarm.run.polish_chunks import PolishChunks
 from jaxswarm.run.progress import progress_bar
@@ -24,10 +25,6 @@ from jaxswarm.run.result import Result, result_of
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally
 from jaxswarm.run.workers import Workers, is_light
-
-_CHUNK_SECONDS = 0.2  # a compiled loop cannot be interrupted, so this is how long Ctrl-C may wait
-# A chunk begins by copying the states to new memory, so large ones need longer chunks for that to count little.
-_BYTES_A_SECOND, _LONGEST_SECONDS = 10**8, 2.0
 
 _results = jax.jit(jax.vmap(result_of, (None, 0)))
 # Only the outermost `jit` may give options, so these serve the chunked driver alone.
@@ -40,11 +37,6 @@ quick_start = jax.jit(loop.start, static_argnames="constrained", compiler_option
 def _polished_results(setup: Setup, objective: Objective, budget: Any, tally: Tally, key: jax.Array) -> Result:
     tally, gradients = polished(setup, objective, budget, tally, key)
     return result_of(setup, tally).replace(njev=gradients)
-
-
-def chunk_seconds(states: State) -> float:
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(states))
-    return max(_CHUNK_SECONDS, min(size / _BYTES_A_SECOND, _LONGEST_SECONDS))
 
 
 def results_of(setup: Setup, objective: Any, polish_within: Any, tallies: Tally, keys: jax.Array) -> Result:
@@ -170,7 +162,7 @@ class ChunkedRun:
 
     def _affordable(self, steps: int, began: float, now: float) -> int:
         """The length of the next chunk, after one of `steps`."""
-        return max(1, int(steps * min(self._chunk_seconds, self._watch.deadline - now) / max(now - began, 1e-6)))
+        return steps_within(min(self._chunk_seconds, self._watch.deadline - now), steps, now - began)
 
     def _callback_stops(self, callback: Callable[[Result], Any], tallies: Tally) -> bool:
         try:

@@ -7,6 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxswarm.core import draws
+from jaxswarm.core.checks import nans_allowed
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, array_module, static
@@ -64,7 +65,7 @@ class Optimizer(PyTree):
 
     def init(self, key: Any, run: ArrayLike = 0) -> State:
         """The state before the first batch. `key` is a JAX key or an integer; `run` picks one of its runs."""
-        with jax.debug_nans(False), jax.debug_infs(False):  # they stand for what has yet to be evaluated
+        with nans_allowed():
             return generation.first_state(self._setup, draws.seed_words(key), run, constrained=True)
 
     def ask(self, state: State) -> tuple[Any, State]:
@@ -104,8 +105,8 @@ class Optimizer(PyTree):
         return result.replace(x=self._setup.space.with_objects(result.x))
 
     def _told(self, state: State, fitness: Fitness) -> tuple[State, Info]:
-        """NaN and infinity are ordinary values in a state, so JAX's checks for them watch only the objective."""
-        with jax.debug_nans(False), jax.debug_infs(False):
+        """JAX's checks for NaN and infinity watch only the objective."""
+        with nans_allowed():
             return generation.next_state(self._setup, state, fitness)
 
     def _violation(self, state: State) -> Any:

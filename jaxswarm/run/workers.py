@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxswarm.core.checks import nans_allowed
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.machine import cores, usable_devices
-from jaxswarm.core.platform import CPU_OPTIONS, ONE_CORE, QUICK_COMPILE
+from jaxswarm.core.platform import loop_options
 from jaxswarm.run import loop
 from jaxswarm.run.generation import State, fitness_of
 from jaxswarm.run.objective import Objective
@@ -72,9 +73,8 @@ class Workers:
         self._groups = np.split(np.minimum(np.arange(share * count), runs - 1), count if threaded else 1)
         self._runs, self._recording = runs, recording.for_chunks(setup, runs)
         self._shared = self._placed((setup, objective), _SHARED)
-        options = ONE_CORE if threaded and 2 * count > cores() else CPU_OPTIONS
-        options = options | QUICK_COMPILE if is_light(setup, objective, share) else options
-        self._function = _compiled(**options) if usable_devices()[0].platform == "cpu" else _compiled()
+        fills_the_cores, light = threaded and 2 * count > cores(), is_light(setup, objective, share)
+        self._function = _compiled(**loop_options(usable_devices()[0].platform, fills_the_cores, light))
         self._program: Any = None
         self.longest = self._recording.rows if recording.kind else _MOST_STEPS
 
@@ -98,7 +98,7 @@ class Workers:
         program = self._program.result()
 
         def work(states: State) -> tuple[State, Any]:
-            with jax.debug_nans(False), jax.debug_infs(False):
+            with nans_allowed():
                 return jax.block_until_ready(program(*self._shared, states, np.int32(steps)))
 
         first, *others = groups

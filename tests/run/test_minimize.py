@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxswarm as js
-from jaxswarm.run import drivers
+from jaxswarm.run import drivers, pacing
 
 BOX = [(-5, 5)] * 3
 swarm_minimize = functools.partial(
@@ -88,8 +88,8 @@ def test_results_repeat_whatever_the_chunks(monkeypatch):
         return swarm_minimize(lambda x: jnp.floor(sphere(x)), BOX, runs=3, seed=4, max_generations=1500)
 
     usual = run()
-    monkeypatch.setattr(drivers, "_CHUNK_SECONDS", 0)
-    monkeypatch.setattr(drivers, "_LONGEST_SECONDS", 0)
+    monkeypatch.setattr(pacing, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(pacing, "_LONGEST_SECONDS", 0)
     chex.assert_trees_all_equal(usual, run())
 
 

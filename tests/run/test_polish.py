@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.run import drivers
+from jaxswarm.run import drivers, pacing
 from jaxswarm.run.polish_chunks import PolishChunks
 
 VALLEY, BOX = js.problem("rosenbrock", 4), [(-2, 0.7)] * 4
@@ -90,8 +90,8 @@ def test_its_chunks_change_nothing(monkeypatch):
         return js.minimize(VALLEY, BOX, method="random", max_generations=2, runs=3, polish=True)
 
     usual = run()
-    monkeypatch.setattr(drivers, "_CHUNK_SECONDS", 0)
-    monkeypatch.setattr(drivers, "_LONGEST_SECONDS", 0)
+    monkeypatch.setattr(pacing, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(pacing, "_LONGEST_SECONDS", 0)
     chex.assert_trees_all_equal(usual, run())
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxswarm.core import draws
 from jaxswarm.run import loop
-from jaxswarm.run.drivers import chunk_seconds, quick_start, results_of
+from jaxswarm.run.drivers import quick_start, results_of
 from jaxswarm.run.generation import State
 from jaxswarm.run.host_workers import HostWorkers
+from jaxswarm.run.pacing import chunk_seconds, steps_within
 from jaxswarm.run.stopping import Status
 from jaxswarm.run.workers import replicated
 from jaxswarm.studies.engine.groups import RECORDING, Block, Group
@@ -91,8 +92,7 @@ class Runner:
             within = slice(*np.searchsorted(self._marks, [taken, taken + steps]))
             values[:, within] = np.asarray(log["feasible"])[:, self._marks[within] - taken]
             if running and self._objective is not None:
-                affordable = steps * chunk_seconds(states) / max(time.monotonic() - began, 1e-6)
-                self._steps = max(1, min(int(affordable), RECORDING.rows))
+                self._steps = min(steps_within(chunk_seconds(states), steps, time.monotonic() - began), RECORDING.rows)
             taken += steps
         return states, values
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxswarm.core.checks import nans_allowed
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.engine.blocks import Runner, Stopped
 from jaxswarm.studies.engine.groups import Block, Group
@@ -72,11 +73,14 @@ class Crew:
         return [self._outcomes.popleft() for _ in range(len(self._outcomes))]
 
     def _work(self, device: Any) -> None:
-        # A new thread does not see its caller's scoped settings. NaN is an ordinary value here.
-        settings = jax.enable_x64(self._x64), jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False)
-        with contextlib.ExitStack() as stack, contextlib.suppress(Stopped):
-            for setting in (*settings, jax.default_device(device)):
-                stack.enter_context(setting)
+        # A new thread does not see its caller's scoped settings.
+        with (
+            jax.enable_x64(self._x64),
+            jax.disable_jit(False),
+            jax.default_device(device),
+            nans_allowed(),
+            contextlib.suppress(Stopped),
+        ):
             for task in itertools.chain(self._unclaimed, self._tasks):
                 try:
                     self._do(task, device)

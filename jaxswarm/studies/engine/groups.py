@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxswarm.core.machine import cores, host_memory, usable_devices
-from jaxswarm.core.platform import CPU_OPTIONS, ONE_CORE, QUICK_COMPILE
+from jaxswarm.core.platform import loop_options
 from jaxswarm.run.objective import Objective
 from jaxswarm.run.polish import allowance
 from jaxswarm.run.processes import exchange
@@ -124,16 +124,14 @@ class Group:
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        if self.machine.platform != "cpu":
-            return {}
         shared = self.objective is not None and self.objective.mesh is not None
         fills_the_cores = not shared and 2 * self.runs > self.least_blocks * self.width
-        return (ONE_CORE if fills_the_cores else CPU_OPTIONS) | (QUICK_COMPILE if self.brief else {})
+        return loop_options(self.machine.platform, fills_the_cores, self.brief)
 
     @property
     def program(self) -> Hashable:
         """Equal for groups that share their compiled loop."""
-        return shape_of((self.setup, self.objective)), self.width
+        return shape_of((self.setup, self.objective)), self.width, tuple(self.compiler_options)
 
     def blocks(self, missing: Mapping[str, np.ndarray]) -> Iterator[Block]:
         """The missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
