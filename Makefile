@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxswarm reproduce som-qpso --quick
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto $(TESTS)
+	$(BIN)/pytest -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
