@@ -85,11 +85,10 @@ def test_batched_equals_single_with_one_trace(name, x64):
     assert len(np.unique(batch.history.fun[:, 0])) == 3
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators_with_no_host_callback(name, platform):
+def test_lowers_for_accelerators_with_no_host_callback(name):
     run = jax.jit(lambda seed: js.minimize(bumpy, BOUNDS, method=build(name), seed=seed, runs=2, patience=9).fun)
-    with tuned_for(platform):
-        module = jax.export.export(run, platforms=[platform])(0).mlir_module()
+    with tuned_for("gpu"):  # a TPU gets the same program
+        module = jax.export.export(run, platforms=["cuda", "tpu"])(0).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
 
