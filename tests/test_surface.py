@@ -28,7 +28,7 @@ REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 RETURNED = (Audit, History, Info, Plan, js.Result, Results)
 """Users read these, and do not build them."""
 
-INTERNAL = {"LearnedBasis": {"cloud", "draw", "learn"}}
+INTERNAL = {"LearnedBasis": {"cloud", "draw", "learn"}, "Optimizer": {"replace"}}
 
 
 def signature(function):

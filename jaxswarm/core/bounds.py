@@ -71,7 +71,9 @@ def _variable(name: str, path: tuple[Any, ...], leaf: Any) -> Variable:
         hint = _LOWS_AND_HIGHS if rows.ndim > 1 else "Write [(low, high)] for one, or js.Choice(values) for a choice"
         raise ValueError(f"{name} must be one (low, high) pair for each variable, not shape {rows.shape}. {hint}")
     if _may_be_lows_and_highs(leaf, rows):
-        warnings.warn(f"{name} is read as two (low, high) pairs. {_LOWS_AND_HIGHS}", stacklevel=1)
+        warnings.warn(
+            f"{name} is read as two (low, high) pairs, as a list of tuples would be. {_LOWS_AND_HIGHS}", stacklevel=1
+        )
     return Real(rows[..., 0], rows[..., 1])
 
 

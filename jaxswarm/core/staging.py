@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxswarm.core.pytree import PyTree, static
 
@@ -52,6 +53,10 @@ class Staged(PyTree):
     def work(self) -> float:
         """How many numbers a call reads and writes, or infinity if it has a loop."""
         return _work(self.program.jaxpr)
+
+    def reads(self, index: int) -> bool:
+        """Whether the outcome depends on this leaf of the arguments. A negative index counts from the last."""
+        return dce_jaxpr(self.program.jaxpr, [True] * len(self.program.jaxpr.outvars))[1][len(self.constants) :][index]
 
     def __call__(self, *args: Any) -> Any:
         inputs = [*jax.lax.stop_gradient(self.constants), *jax.tree.leaves(args)]

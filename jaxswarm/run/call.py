@@ -17,7 +17,7 @@ from jaxswarm.run.checkpoints import Checkpoints
 from jaxswarm.run.constraints import Constraint, read_constraints
 from jaxswarm.run.drivers import ChunkedRun, Job, Watch, run_whole
 from jaxswarm.run.host_workers import HostWorkers
-from jaxswarm.run.identity import function_name
+from jaxswarm.run.identity import bound_arguments, function_name
 from jaxswarm.run.objective import as_args, is_noisy, own_constraints, runs_on_host, stage_objective
 from jaxswarm.run.polish import plan_polish
 from jaxswarm.run.recording import plan_recording
@@ -109,6 +109,7 @@ def _checkpoints(call: Call, rules: tuple[Constraint, ...], job: Job, probe: Cal
         return None
     facts = {"seed": job.seed, "runs": job.size, "args": call.args, "record": job.recording.kind}
     facts |= {"constraints": [(rule.low, rule.high) for rule in rules], "polish": job.polish_within is not None}
+    facts["the arguments of the partial function"] = bound_arguments(call.fun)
     outside = job.objective is None or job.objective.staged.has_effects
     name = function_name(call.fun) if outside else None
     witness = None if outside else constraint_witness(job.setup, rules, call.args)

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_FEWEST_LEVELS = 100  # that the working precision should have between an array's least and greatest value
+_MOST_ERROR = 5e-4  # of a cast, as a share of the range of the values
 
 
 @contextlib.contextmanager
@@ -54,29 +54,29 @@ def _hints(error: Exception, args: tuple[Any, ...]) -> Iterator[str]:
         yield "Numbers in args are traced, so one that sets a shape or a slice belongs in the function's closure."
 
 
-def check_casts(args: tuple[Any, ...]) -> None:
+def check_cast(name: str, data: Any, is_read: Callable[[], bool]) -> None:
     """Without x64, JAX casts 64-bit data to 32 bits, and says nothing of what is lost."""
-    for path, leaf in jax.tree.leaves_with_path(args):
-        if not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind not in "iuf" or not leaf.size:
-            continue
-        name, narrow = f"args{jax.tree_util.keystr(path)}", jax.dtypes.canonicalize_dtype(leaf.dtype)
-        if narrow == leaf.dtype:
-            continue
-        low, high = leaf.min().item(), leaf.max().item()
-        if leaf.dtype.kind != "f":
-            if low < np.iinfo(narrow).min or high > np.iinfo(narrow).max:
-                raise ValueError(f"{name} holds integers too large for {narrow}. Rescale them, or run {ENABLE_X64}")
-        elif _is_spoilt(low, high, np.finfo(narrow)):
-            problem = f"{narrow} cannot hold the values of {name}, which go from {low!r} to {high!r}"
-            warnings.warn(f"{problem}. Shift or rescale them, or run {ENABLE_X64}", RuntimeWarning, stacklevel=1)
+    if not isinstance(data, np.ndarray | np.generic) or data.dtype.kind not in "iuf" or not data.size:
+        return
+    if (narrow := jax.dtypes.canonicalize_dtype(data.dtype)) == data.dtype:
+        return
+    low, high = (end.reduce(np.asarray(data), axis=None).item() for end in (np.fmin, np.fmax))
+    if data.dtype.kind != "f":
+        if (low < np.iinfo(narrow).min or high > np.iinfo(narrow).max) and is_read():
+            raise ValueError(f"{name} holds integers too large for {narrow}. Rescale them, or run {ENABLE_X64}")
+    elif _is_spoilt(np.asarray(data), low, high, np.finfo(narrow)) and is_read():
+        problem = f"{narrow} cannot hold the values of {name}, which go from {low!r} to {high!r}"
+        warnings.warn(f"{problem}. Shift or rescale them, or run {ENABLE_X64}", RuntimeWarning, stacklevel=1)
 
 
-def _is_spoilt(low: float, high: float, limits: Any) -> bool:
-    """Whether values in this range overflow, all vanish, or run together, as timestamps do."""
-    size = max(-low, high)
-    out_of_range = 0 < size < float(limits.tiny) or float(limits.max) < size < np.inf
-    # Values that differ by rounding alone were meant to be equal.
-    return out_of_range or 1e-12 * size < high - low < _FEWEST_LEVELS * float(limits.eps) * size
+def _is_spoilt(data: np.ndarray, low: float, high: float, limits: Any) -> bool:
+    """Whether the values overflow, all vanish, or run together, as timestamps do."""
+    size, allowed = max(-low, high), _MOST_ERROR * (high - low)
+    if 0 < size < float(limits.tiny) or float(limits.max) < size < np.inf:
+        return True
+    meant_to_differ = high - low > 1e-10 * size
+    at_risk = meant_to_differ and float(limits.eps) * size > allowed
+    return at_risk and np.nanmax(np.abs(data.astype(limits.dtype) - data)) > allowed
 
 
 def check_indices(jaxpr: Any, given: set[Any]) -> None:
@@ -93,13 +93,19 @@ def check_indices(jaxpr: Any, given: set[Any]) -> None:
                 if index is not None and not -size <= index < size:
                     raise IndexError(
                         f"the objective or a constraint reads index {index} of an array of shape {shape} in x or "
-                        "args. Indices start at 0, and bounds needs a pair for each variable"
+                        "args. Indices start at 0, and bounds needs a pair for each variable. To read the last entry "
+                        'on purpose, write x.at[i].get(mode="clip")'
                     )
 
 
 def _fixed_index(start: Any, makers: dict[Any, Any]) -> int | None:
     """`x[i]` starts its slice at `select(i < 0, i, i + size)`. This is the i, if it is a constant."""
-    maker = None if isinstance(start, core.Literal) else makers.get(start)
-    if maker is None or maker.primitive.name != "select_n" or not isinstance(maker.invars[1], core.Literal):
-        return None
-    return int(maker.invars[1].val)
+
+    def maker(var: Any, name: str) -> Any:
+        eqn = None if isinstance(var, core.Literal) else makers.get(var)
+        return eqn if eqn is not None and eqn.primitive.name == name else None
+
+    select = maker(start, "select_n")
+    test = select and maker(select.invars[0], "lt")
+    is_fixed = test and all(isinstance(var, core.Literal) for var in (*test.invars, select.invars[1]))
+    return int(select.invars[1].val) if is_fixed else None

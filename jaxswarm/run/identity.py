@@ -4,6 +4,7 @@ They must not change between releases. So classes and functions count by name al
 default is left out, which lets a later release add settings.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -19,7 +20,7 @@ import numpy as np
 from jaxswarm.core.codings import Options
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.parts.schedules import FromCount
-from jaxswarm.run.objective import Host
+from jaxswarm.run.objective import Host, Noisy
 
 
 def digest(value: Any) -> int:
@@ -30,8 +31,7 @@ def digest(value: Any) -> int:
 def function_name(fun: Any) -> str:
     """Lambdas have no name, so their code stands in for one."""
     fun = fun.fun if isinstance(fun, Host) else fun
-    if isinstance(fun, functools.partial):
-        return f"{function_name(fun.func)} {digest(fun)}"
+    fun = fun.func if isinstance(fun, functools.partial) else fun
     name = getattr(fun, "__qualname__", type(fun).__qualname__)
     if name.endswith("<lambda>"):
         code = fun.__code__
@@ -39,39 +39,48 @@ def function_name(fun: Any) -> str:
     return name
 
 
-def described(value: Any, opaque: list[Any]) -> Any:
+def bound_arguments(fun: Any) -> Any:
+    """Those of a `functools.partial`, which count as `args` do."""
+    fun = fun.fun if isinstance(fun, Host | Noisy) else fun
+    return (fun.args, fun.keywords) if isinstance(fun, functools.partial) else None
+
+
+def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
     """Plain data that is equal for equal values, in any process.
 
     Users' functions and objects cannot be described in full. They are added to `opaque`.
+    `nested` says that `value` is inside a dataclass.
     """
+    part = functools.partial(described, opaque=opaque, nested=nested)
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Options):
-        return described(value.values.tolist(), opaque)
+        return part(value.values.tolist())
     if isinstance(value, os.PathLike | bytes):
         return os.fspath(value) if isinstance(value, os.PathLike) else value.hex()
     if isinstance(value, types.SimpleNamespace):
-        return described(vars(value), opaque)
+        return part(vars(value))
     if isinstance(value, functools.partial):
-        return ["partial", *described([value.func, value.args, value.keywords], opaque)]
+        return ["partial", *part([value.func, value.args, value.keywords])]
     if isinstance(value, FromCount):
         opaque.append(value.function)
         return _sampled(value.function)
     if isinstance(value, dict):
-        return sorted([str(key), described(item, opaque)] for key, item in value.items())
+        return sorted([str(key), part(item)] for key, item in value.items())
     if isinstance(value, list | tuple):
-        return [described(item, opaque) for item in value]
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [(f, described(getattr(value, f.name), opaque)) for f in dataclasses.fields(value)]
-        return [type(value).__name__, {f.name: item for f, item in fields if item != described(f.default, [])}]
+        return list(map(part, value))
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return described(jax.random.key_data(value), opaque)
+        return part(jax.random.key_data(value))
     if isinstance(value, jax.core.Tracer):
         raise Traced
-    if isinstance(value, int | float) or (hasattr(value, "__array__") and not isinstance(value, type)):
-        array = np.asarray(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        # Dataclasses that refer to each other have no end, so the outermost of them is opaque.
+        with contextlib.nullcontext() if nested else contextlib.suppress(RecursionError):
+            fields = [(f, part(getattr(value, f.name, None), nested=True)) for f in dataclasses.fields(value)]
+            return [type(value).__name__, {f.name: item for f, item in fields if item != described(f.default, [])}]
+    elif (array := _as_array(value)) is not None:
         if array.dtype.kind not in "biuf":
-            return [str(item) if isinstance(item, int) else described(item, opaque) for item in array.ravel().tolist()]
+            return [str(item) if isinstance(item, int) else part(item) for item in array.ravel().tolist()]
         if array.ndim == 0:
             number = array.item()
             return str(int(number)) if number % 1 == 0 else repr(number)
@@ -79,6 +88,13 @@ def described(value: Any, opaque: list[Any]) -> Any:
     if not (isinstance(value, types.FunctionType) and str(value.__module__).startswith("jaxswarm.")):
         opaque.append(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _as_array(value: Any) -> np.ndarray | None:
+    if isinstance(value, int | float) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        with contextlib.suppress(TypeError, RuntimeError):  # another library's array on a GPU, say
+            return np.asarray(value)
+    return None
 
 
 def _sampled(schedule: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """Call the user's functions, and stage them for a compiled loop."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.core.staging import Staged, stage
 from jaxswarm.run.constraints import Constraint
-from jaxswarm.run.diagnosis import check_casts, check_indices, explained
+from jaxswarm.run.diagnosis import check_cast, check_indices, explained
 
 
 class Problem(PyTree):
@@ -165,10 +166,12 @@ def stage_objective(fun: Any, constraints: tuple[Constraint, ...], args: tuple[A
         args = jax.tree.unflatten(structure, [traced.get(index, leaf) for index, leaf in enumerate(leaves)])
         return fitness_at(fun, constraints, draws.as_key(key), x, args)
 
-    check_casts(args)
     numbers = [leaves[index] for index in numeric]
     staged = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), like, numbers)
     check_indices(staged.program.jaxpr, set(staged.program.jaxpr.invars[len(staged.constants) :]))
+    paths = [path for path, _ in jax.tree.leaves_with_path(args)]
+    for place, index in enumerate(numeric, -len(numeric)):
+        check_cast(f"args{jax.tree_util.keystr(paths[index])}", leaves[index], functools.partial(staged.reads, place))
     return Objective(staged, numbers)
 
 

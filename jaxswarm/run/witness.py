@@ -18,6 +18,7 @@ from jaxswarm.run.objective import Objective, is_numeric
 from jaxswarm.run.setup import Setup
 
 _MOST_SUMS = 16
+_FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero
 
 
 def objective_witness(setup: Setup, objective: Objective) -> list[str]:
@@ -33,7 +34,7 @@ def constraint_witness(setup: Setup, constraints: tuple[Constraint, ...], args: 
         outputs = jax.tree.leaves([each.function(x, *arrays * each.takes_args) for each in constraints])
         sizes = jnp.abs(jnp.concatenate([jnp.ravel(jnp.asarray(output, float)) for output in outputs]))
         count = min(len(sizes), _MOST_SUMS)
-        return jnp.zeros(count, float).at[np.arange(len(sizes)) % max(count, 1)].add(sizes)
+        return jnp.full(count, _FLOOR, float).at[np.arange(len(sizes)) % max(count, 1)].add(sizes)
 
     if not constraints:
         return []

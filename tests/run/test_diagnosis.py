@@ -27,6 +27,13 @@ def test_an_index_past_the_end_is_refused_as_numpy_would(options):
         js.minimize(**{"bounds": BOX} | options)
 
 
+def test_a_choice_between_two_starts_is_no_fixed_index():
+    def fun(x):
+        return jax.lax.dynamic_slice(x, [jax.lax.select(x[0] > 0, 0, 9)], [1], allow_negative_indices=False)[0]
+
+    assert stage_objective(fun, (), (), LIKE)(np.zeros(2, np.uint32), np.array([2, 3], np.float32)).value == 2
+
+
 def test_indices_that_are_in_range_or_clamped_on_purpose_pass():
     def fun(x, row):
         return x[-2] + x[row] + x.at[7].get(mode="clip") + jnp.outer(x, x)[row, 1]
@@ -59,7 +66,22 @@ def test_integers_that_would_wrap_are_refused():
     assert staged(np.array([2**31 - 1, -(2**31)])).numbers[0][0] == 2**31 - 1
 
 
-@pytest.mark.parametrize("data", [1.7e9 + np.arange(20.0), np.array([1.0, 1e39]), np.array([1e-50, 3e-50])])
+def test_data_that_is_never_read_may_be_anything():
+    table = {"id": np.array([10**12]), "time": 1.7e9 + np.arange(3.0), "y": np.ones(1)}
+    assert len(stage_objective(jax.jit(lambda x, table: x[0] * table["y"][0]), (), (table,), LIKE).numbers) == 3
+    with pytest.raises(ValueError, match=r"args\[0\]\['id'\]"):
+        stage_objective(jax.jit(lambda x, table: x[0] * table["id"][0]), (), (table,), LIKE)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        1.7e9 + np.arange(20.0),
+        1.7e9 + np.arange(86400.0),
+        *np.array([[1, 1e39], [1e-50, 3e-50]]),
+        1.7e9 + np.array([0, 5, np.nan]),
+    ],
+)
 def test_data_that_float32_would_spoil_gets_a_warning(data, dtype):
     if dtype == np.float32:
         with pytest.warns(RuntimeWarning, match=r"float32 cannot hold the values of args\[0\]"):
@@ -68,6 +90,20 @@ def test_data_that_float32_would_spoil_gets_a_warning(data, dtype):
         assert staged(data).numbers[0] is data  # a warning is an error here
 
 
-@pytest.mark.parametrize("data", [[0.3, 0.1 + 0.2], [0, 0], [1, 1e-50], [np.nan, 1], [-np.inf, 1], [], [1e9, 2e9]])
+@pytest.mark.parametrize(
+    "data",
+    [
+        [0.3, 0.1 + 0.2],
+        [0, 0],
+        [1, 1e-50],
+        [np.nan, 1],
+        [-np.inf, 1],
+        [],
+        [1e9, 2e9],
+        [np.nan],
+        [100000, 100001],
+        np.diff(np.linspace(0, 100, 10001)),
+    ],
+)
 def test_ordinary_data_gets_none(data):
     assert staged(np.array(data, float)).numbers[0].size == len(data)

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import json
 import shutil
@@ -162,13 +163,29 @@ def test_an_edited_constraint_is_noticed_even_where_it_holds(tmp_path):
         resumed(9.9)
 
 
-def test_a_simulator_with_other_settings_is_noticed(tmp_path):
+@dataclasses.dataclass(eq=False)
+class Node:
+    neighbours: list
+    unset: int = dataclasses.field(init=False)
+
+
+class OnDevice:
+    def __array__(self, *_, **__):
+        raise TypeError("no implicit copy to the host")
+
+
+@pytest.mark.parametrize("wrapped", [js.host, lambda fun: js.noisy(js.host(fun))], ids=["plain", "noisy"])
+def test_a_simulator_with_other_settings_is_noticed(wrapped, tmp_path):
+    graph = []
+    graph += [Node(graph) for _ in range(20)]
+
     def resumed(centre):
-        simulator = js.host(functools.partial(lambda x, centre: np.sum((x - centre) ** 2), centre=centre))
+        settings = {"centre": centre, "awkward": [graph[0], Node([]), OnDevice()]}
+        simulator = wrapped(functools.partial(lambda *x, centre, awkward: np.sum((x[-1] - centre) ** 2), **settings))
         return js.minimize(simulator, BOX, method=js.qpso(10), max_generations=2, checkpoint=tmp_path / "run")
 
     assert resumed(1.0).fun == resumed(1.0).fun
-    with pytest.raises(ValueError, match="differs in the objective"):
+    with pytest.raises(ValueError, match="differs in the arguments of the partial"):
         resumed(3.0)
 
 

@@ -134,9 +134,9 @@ def test_labels_say_what_tells_variants_apart():
 
 
 def test_bounds_give_the_dimension_and_only_names_are_imported():
-    problem = {"name": "sphere", "bounds": [[0, 1]] * 3, "args": ["C:/data/x.csv", "math:pi"]}
-    (cell,) = read_study({"methods": "pso", "problems": problem}).cells
-    assert (cell.dim, cell.case.args) == (3, ("C:/data/x.csv", np.pi))
+    problems = [{"name": "sphere", "bounds": [[0, 1]] * 3, "args": args} for args in ("C:/x.csv", "math:pi", ["A:B"])]
+    cells = read_study({"methods": "pso", "problems": problems}).cells
+    assert [(cell.dim, *cell.case.args) for cell in cells] == [(3, "C:/x.csv"), (3, np.pi), (3, "A:B")]
 
 
 class Model:

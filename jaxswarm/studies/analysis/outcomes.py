@@ -30,9 +30,9 @@ def outcomes(results: Results) -> pd.DataFrame:
     return runs.assign(invalid=invalid, value=runs["fun"].mask(invalid, np.inf), reached=reached, standing=standing)
 
 
-def rounding(f_opt: Any) -> Any:
-    """How far a value may fall below a known optimum, which is itself rounded, without having beaten it."""
-    return 1e-5 * np.maximum(np.abs(f_opt), 1)
+def rounding(runs: pd.DataFrame) -> pd.Series:
+    """How far each run may fall below a known optimum without having beaten it. Each variable's term is rounded."""
+    return np.maximum(1e-5 * runs["f_opt"].abs(), 1e-4 * runs["dim"])
 
 
 def case_ranks(runs: pd.DataFrame) -> pd.DataFrame:

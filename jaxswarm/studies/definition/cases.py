@@ -106,8 +106,8 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             raise ValueError(f"dim is {dim}, but bounds holds {count} variables")
         f_opt = options.get("f_opt", _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None))
         f_opt = None if f_opt is None else real_number("f_opt", f_opt)
-        rules = _resolved(options.get("constraints", own_constraints(fun)), place)
-        args = _resolved(options.get("args", ()), place)
+        rules, args = options.get("constraints", own_constraints(fun)), _resolved(options.get("args", ()), place)
+        rules = [_resolved(rule, place) for rule in rules] if isinstance(rules, list) else _resolved(rules, place)
         fun = noisy(fun) if flag("noisy", options) else fun
         return Case(
             name=name,
@@ -151,9 +151,7 @@ def _own_optimum(fun: Any, space: Space) -> Any:
 
 
 def _resolved(value: Any, place: Place) -> Any:
-    """With objects in place of their names, in a list too. Other text, such as a path, stays text."""
-    if isinstance(value, list):
-        return [_resolved(item, place) if isinstance(item, str) else item for item in value]
+    """The object that it names, if it does. Other text, such as a path, stays text."""
     return place.imported(value) if isinstance(value, str) and _OBJECT_NAME.fullmatch(value.strip()) else value
 
 

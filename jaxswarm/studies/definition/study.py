@@ -188,9 +188,7 @@ def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:
             if isinstance(entry.get("label"), list | tuple):
                 raise ValueError("an entry has one label. For several, write several entries")
             if "name" not in entry:
-                hint = "".join(
-                    f". Did you mean 'name' by {key!r}?" for key in entry if nearest_name(str(key), ["name"])
-                )
+                hint = ". Did you mean 'name'?" * any(nearest_name(str(key), ["name"]) for key in entry)
                 raise ValueError(f"it needs a name, and has only: {', '.join(map(str, entry)) or 'nothing'}{hint}")
         entries.append((entry, at))
     return entries

@@ -173,7 +173,7 @@ def _difference(
 ) -> str | None:
     what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
     if new is None:
-        return f"this one lacks {what}, or gives it other settings, bounds or limits"
+        return f"this one lacks {what}, or gives it other settings, arguments, bounds or limits"
     if last_run >= new["runs"]:
         return f"it has more than {new['runs']} runs of {what}"
     if old is None:

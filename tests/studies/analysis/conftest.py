@@ -28,6 +28,7 @@ def _made_up(values, settings=None, title="", **shared):
     for case, variants in values.items():
         for variant, given in variants.items():
             cell = {"cell": str(len(cells)), "case": case, "variant": variant, "method": "pso", "population": 10}
+            cell["dim"] = 5
             run = {"f_opt": 0.0, "target": None, "violation": 0, "nfev": 100} | shared
             run |= given if isinstance(given, dict) else {"fun": given}
             cell |= settings.get(variant, {}) | {"f_opt": run.pop("f_opt"), "target": run["target"]}

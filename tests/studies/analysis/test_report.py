@@ -48,6 +48,10 @@ def test_a_real_difference_is_claimed(made_up, words):
     assert "Read with care" not in text
 
 
+def test_a_run_that_needed_no_polish_is_no_sign_of_an_unequal_one(made_up, words):
+    assert "polish" not in words(made_up({"f": {"a": LOW, "b": {"fun": HIGH, "njev": 5}}}, target=10))
+
+
 def test_noise_is_not_claimed(made_up, words):
     text = words(made_up({case: {"a": LOW, "b": LOW + 0.5} for case in "fg"}))
     assert "do not show that any variant is better" in text
@@ -63,7 +67,7 @@ def test_noise_is_not_claimed(made_up, words):
         ({"f": {"a": [1, 2, 3], "b": [4, 5, 6]}}, ["so few runs"]),
         ({"f": {"a": LOW, "b": {"fun": HIGH, "nfev": 50}}}, ["unequal numbers of evaluations", "up to 2.00"]),
         ({"f": {"a": LOW, "b": {"fun": HIGH, "njev": 5}}}, ["Only “b” finished with a gradient polish"]),
-        ({"f": {"a": LOW - 1}, "g": {"a": LOW - 1e-7}}, ["below the stated optimum of “f”, so"]),
+        ({"f": {"a": LOW - 1}, "g": {"a": LOW - 1.3e-4}}, ["below the stated optimum of “f”, so"]),
         ({"f": {"a": LOW, "b": [np.nan, 1]}}, ["1 of 12 runs ended infeasible", "(1 invalid)"]),
         (
             {"f": {"a": LOW, "b": HIGH}, "g": {"a": LOW, "b": "?"}},

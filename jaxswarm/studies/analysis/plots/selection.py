@@ -37,7 +37,7 @@ def one_case(results: Results, case: str | None, variants: Sequence[str] | None)
 def measure(runs: pd.DataFrame) -> tuple[float, str, float]:
     """What to subtract from one case's values, the name of what remains, and how far below zero rounding takes it."""
     f_opt = runs["f_opt"].iloc[0]
-    return (0.0, "value", 0.0) if pd.isna(f_opt) else (float(f_opt), "error", rounding(f_opt))
+    return (0.0, "value", 0.0) if pd.isna(f_opt) else (float(f_opt), "error", rounding(runs).iloc[0])
 
 
 def styles(results: Results, runs: pd.DataFrame) -> dict[str, dict[str, Any]]:

@@ -95,13 +95,14 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"of up to {ratio.max():,.2f}. Final values, tests and ranks favour those that spent more. Read the "
             "convergence plots at equal evaluations, or set max_evaluations."
         )
-    polished = runs.groupby(PAIR, sort=False)["njev"].any()
+    # A run that the search took to its target, or that ended invalid, says nothing of whether a polish was to follow.
+    polished = runs[(runs["njev"] > 0) | ~(runs["reached"] | runs["invalid"])].groupby(PAIR, sort=False)["njev"].any()
     if len(mixed := polished[polished & ~polished.groupby("case").transform("all")]):
         yield (
             f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
             "of methods that use values alone. Set polish to false or to true for all."
         )
-    if len(beaten := runs.loc[runs["value"] < runs["f_opt"] - rounding(runs["f_opt"]), "case"].unique()):
+    if len(beaten := runs.loc[runs["value"] < runs["f_opt"] - rounding(runs), "case"].unique()):
         yield f"Runs went below the stated optimum of {listed(beaten)}, so errors there can be negative. Check f_opt."
     if invalid := runs["invalid"].sum():
         yield (
