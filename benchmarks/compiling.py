@@ -14,7 +14,7 @@ import time
 import jax
 
 from jaxswarm import cli
-from jaxswarm.studies.engine.groups import worker_devices
+from jaxswarm.studies.execution.groups import worker_devices
 
 
 def covered(spans):

@@ -15,7 +15,7 @@ from jax.experimental import topologies
 from launches import loop_costs
 
 import jaxswarm as js
-from jaxswarm.core import platform
+from jaxswarm.backend import platform
 from jaxswarm.run import loop
 from jaxswarm.run.objective import stage_objective
 from jaxswarm.run.recording import plan_recording

@@ -13,8 +13,8 @@ from gpu import compile_for_h100, device_bytes
 
 from jaxswarm.run import loop
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.engine.groups import RECORDING, Machine
-from jaxswarm.studies.engine.scheduling import schedule
+from jaxswarm.studies.execution.groups import RECORDING, Machine
+from jaxswarm.studies.execution.scheduling import schedule
 
 DATA = np.linspace(-1, 1, 2000 * 16, dtype=np.float32).reshape(2000, 16)
 

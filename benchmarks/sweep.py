@@ -24,9 +24,9 @@ from jaxswarm.core import draws
 from jaxswarm.run import loop
 from jaxswarm.run.recording import Recording
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.engine import blocks
-from jaxswarm.studies.engine.groups import Machine, worker_devices
-from jaxswarm.studies.engine.scheduling import schedule
+from jaxswarm.studies.execution import blocks
+from jaxswarm.studies.execution.groups import Machine, worker_devices
+from jaxswarm.studies.execution.scheduling import schedule
 
 SETTINGS = 10
 

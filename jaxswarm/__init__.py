@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxswarm import parts, qmc
-from jaxswarm.core.variables import Binary, Choice, Integer, Real
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.binary_pso import binary_pso
 from jaxswarm.methods.clpso import clpso
@@ -25,12 +24,13 @@ from jaxswarm.run.result import Result
 from jaxswarm.run.scipy_method import scipy_method
 from jaxswarm.run.stopping import Status
 from jaxswarm.run.storage import restore, save
+from jaxswarm.space.variables import Binary, Choice, Integer, Real
 
 if TYPE_CHECKING:
-    from jaxswarm.studies.analysis import plots, stats
-    from jaxswarm.studies.audit.audit import audit
-    from jaxswarm.studies.engine.plan import plan
-    from jaxswarm.studies.engine.sweep import sweep
+    from jaxswarm.analysis import plots, stats
+    from jaxswarm.audits.audit import audit
+    from jaxswarm.studies.execution.plan import plan
+    from jaxswarm.studies.execution.sweep import sweep
     from jaxswarm.studies.store.results import load
 
 __version__ = "0.1.0"
@@ -81,19 +81,19 @@ __all__ = [
 
 # These need pandas and SciPy's statistics, which are slow to import.
 _ON_DEMAND = {
-    "audit": "audit.audit",
-    "load": "store.results",
-    "plan": "engine.plan",
+    "audit": "audits.audit",
+    "load": "studies.store.results",
+    "plan": "studies.execution.plan",
     "plots": "analysis.plots",
     "stats": "analysis.stats",
-    "sweep": "engine.sweep",
+    "sweep": "studies.execution.sweep",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'jaxswarm' has no attribute {name!r}")
-    module = importlib.import_module(f"jaxswarm.studies.{_ON_DEMAND[name]}")
+    module = importlib.import_module(f"jaxswarm.{_ON_DEMAND[name]}")
     return module if name in ("plots", "stats") else getattr(module, name)
 
 

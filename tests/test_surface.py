@@ -11,15 +11,15 @@ from pathlib import Path
 
 import jaxswarm as js
 from jaxswarm import cli
+from jaxswarm.audits.findings import Audit
 from jaxswarm.methods import registry
 from jaxswarm.problems.bbob import Bbob
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.problems.designs import Design
 from jaxswarm.run.generation import Info
 from jaxswarm.run.result import History
-from jaxswarm.studies.audit.findings import Audit
 from jaxswarm.studies.definition import cases, study
-from jaxswarm.studies.engine.plan import Plan
+from jaxswarm.studies.execution.plan import Plan
 from jaxswarm.studies.store.results import Results
 
 LIST = Path(__file__).with_name("surface.txt")

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 
 import jaxswarm
+from jaxswarm.backend.processes import LostProcess
 from jaxswarm.cli import commands
 from jaxswarm.papers.paper import NAMES
-from jaxswarm.run.processes import LostProcess
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import pandas as pd
 
+from jaxswarm.analysis.report import write_report, write_tables
+from jaxswarm.audits.audit import audit as run_audit
 from jaxswarm.cli.job import join_job
 from jaxswarm.cli.methods import method_from_arguments
 from jaxswarm.core.checks import known_name
@@ -19,12 +21,10 @@ from jaxswarm.papers import comparison, verdicts
 from jaxswarm.papers.figures import save_figures
 from jaxswarm.papers.paper import NAMES, load_paper
 from jaxswarm.problems.registry import problem, problem_names
-from jaxswarm.studies.analysis.report import write_report, write_tables
-from jaxswarm.studies.audit.audit import audit as run_audit
 from jaxswarm.studies.definition.source import read_source
 from jaxswarm.studies.definition.study import Study, labelled, precision_of
-from jaxswarm.studies.engine.plan import plan
-from jaxswarm.studies.engine.sweep import run_study
+from jaxswarm.studies.execution.plan import plan
+from jaxswarm.studies.execution.sweep import run_study
 from jaxswarm.studies.store.results import Results, load
 
 

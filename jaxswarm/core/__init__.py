@@ -1,1 +1,1 @@
-"""What every layer above shares: pytrees, the order on fitness, the search box and random draws."""
+"""What methods and the engine share: pytrees, the order on fitness, the method interface and random draws."""

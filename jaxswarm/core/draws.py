@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxswarm.backend.platform import stored, tuning
 from jaxswarm.core.checks import whole_number
-from jaxswarm.core.layout import NARROW
-from jaxswarm.core.platform import stored, tuning
 
 __all__ = ["bits", "cauchy", "fold_in", "integers", "laplace", "normal", "uniform", "weights"]
 
@@ -27,6 +26,9 @@ Shape = tuple[int, ...]
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+# A matrix with up to this many columns is filled column by column. That decides which number lands where, so unlike
+# `layout.NARROW`, which it suits, it can never change.
+_BY_COLUMN_UP_TO = 48
 _KEY_STREAM = np.uint32(0xFFFFFFFF)  # reserved for deriving keys
 
 
@@ -151,7 +153,7 @@ def _places(shape: Shape) -> jax.Array:
 
 
 def _by_column(shape: Shape) -> bool:
-    return len(shape) == 2 and shape[1] <= NARROW
+    return len(shape) == 2 and shape[1] <= _BY_COLUMN_UP_TO
 
 
 def _arrange(words: jax.Array, shape: Shape) -> jax.Array:

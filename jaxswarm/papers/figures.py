@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxswarm import qmc
+from jaxswarm.analysis import plots
 from jaxswarm.core import draws
 from jaxswarm.core.files import written_atomically
 from jaxswarm.papers.paper import Paper, matching
 from jaxswarm.parts import value_of
 from jaxswarm.run.generation import context_of
 from jaxswarm.run.optimizer import Optimizer
-from jaxswarm.studies.analysis import plots
 from jaxswarm.studies.store.results import Results
 
 Figures = Iterator[tuple[str, Figure]]

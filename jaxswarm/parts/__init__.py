@@ -1,30 +1,28 @@
 """The parts that methods are made of, and the interfaces for writing new ones."""
 
+from jaxswarm.algorithms.competitive_swarm import Competition
+from jaxswarm.algorithms.genetic import Breeding, blend, tournament
+from jaxswarm.algorithms.ma_es import LearnedBasis
+from jaxswarm.algorithms.population import Population
+from jaxswarm.algorithms.quantum_genetic import DoubleChain, decode_chains
+from jaxswarm.algorithms.restarts import Restarts
+from jaxswarm.algorithms.swarm import Swarm
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static
-from jaxswarm.parts.adaptive import Damped, FitnessAdaptive, StallBoost
-from jaxswarm.parts.axes import AxisStep
-from jaxswarm.parts.basis import LearnedBasis
-from jaxswarm.parts.bitwise import Bitwise
-from jaxswarm.parts.breeding import Breeding, blend, tournament
-from jaxswarm.parts.competition import Competition
-from jaxswarm.parts.comprehensive import ComprehensiveLearning
-from jaxswarm.parts.double_chain import DoubleChain, decode_chains
-from jaxswarm.parts.gates import GradientStep, MomentumStep, StepRule, not_gate, rotation_direction
-from jaxswarm.parts.informed import FullyInformed
-from jaxswarm.parts.mutagens import Cauchy, Chaotic, Gaussian, SobolPoint, SobolStep
-from jaxswarm.parts.mutation import Mutagen, Mutation
-from jaxswarm.parts.probes import EvaluatedMeanBest, QuadraticInterpolation
-from jaxswarm.parts.replacement import replace_best, replace_worst
-from jaxswarm.parts.restarts import Restarts
-from jaxswarm.parts.schedules import Schedule, coefficient, value_of
-from jaxswarm.parts.swarm import Motion, Operator, Particles, Population, Swarm
+from jaxswarm.parts.motions.binary import Bitwise
+from jaxswarm.parts.motions.comprehensive_learning import ComprehensiveLearning
+from jaxswarm.parts.motions.fully_informed import FullyInformed
+from jaxswarm.parts.motions.quantum_well import QuantumWell
+from jaxswarm.parts.motions.velocity import Constriction, Inertia, constriction_factor
+from jaxswarm.parts.mutagens import AxisStep, Cauchy, Chaotic, Gaussian, Mutagen, SobolPoint, SobolStep
+from jaxswarm.parts.operators import EvaluatedMeanBest, Mutation, QuadraticInterpolation
+from jaxswarm.parts.particles import Motion, Operator, Particles, replace_best, replace_worst
+from jaxswarm.parts.quantum_gates import GradientStep, MomentumStep, StepRule, not_gate, rotation_direction
+from jaxswarm.parts.schedules import Damped, FitnessAdaptive, Schedule, StallBoost, coefficient, value_of
 from jaxswarm.parts.topologies import Global, RandomNeighbours, Ring, Topology, VonNeumann
-from jaxswarm.parts.velocity import Constriction, Inertia, constriction_factor
-from jaxswarm.parts.well import QuantumWell
 
 __all__ = [
     "AxisStep",

@@ -13,6 +13,8 @@ from jaxswarm.core.box import Box
 
 Boundary: TypeAlias = Callable[[jax.Array, jax.Array, Box], jax.Array]
 
+_MARGIN = 0.02  # of `fold`, in box widths
+
 
 def halfway(previous: jax.Array, proposed: jax.Array, box: Box) -> jax.Array:
     """Go half of the way to the wall. A swarm can close in on the wall, but does not pile up on it."""
@@ -38,3 +40,28 @@ def wrap(previous: jax.Array, proposed: jax.Array, box: Box) -> jax.Array:
 
 
 BOUNDARIES: dict[str, Boundary] = {rule.__name__: rule for rule in (halfway, reflect, clip, wrap)}
+
+
+def fold(points: jax.Array, box: Box) -> jax.Array:
+    """Map all of space smoothly into the box, for searches that know nothing of walls.
+
+    Away from the walls it is the identity. Within a margin of one it is a parabola that touches the wall, so that an
+    optimum there becomes an ordinary smooth minimum, and beyond that it mirrors.
+    """
+    low, high, margin = box.low[None], box.high[None], _MARGIN * box.width[None]
+    outer = Box(box.low - margin[0], box.high + margin[0])
+    span = outer.width[None]
+    phase = points - outer.low[None]
+    mirrored = outer.low[None] + jnp.abs(phase - 2 * span * jnp.round(phase / (2 * span)))
+    x = jnp.where(outer.outside(points), mirrored, points)
+    below, above = (x - outer.low[None]) / (2 * margin), (outer.high[None] - x) / (2 * margin)
+    return box.clip(jnp.where(below < 1, low + margin * below**2, jnp.where(above < 1, high - margin * above**2, x)))
+
+
+def unfold(point: jax.Array, box: Box) -> jax.Array:
+    """A `(dim,)` point that folds to this one."""
+    margin = _MARGIN * box.width
+    below, above = point - box.low, box.high - point
+    near_low = box.low + margin * (2 * jnp.sqrt(below / margin) - 1)
+    near_high = box.high - margin * (2 * jnp.sqrt(above / margin) - 1)
+    return jnp.where(below < margin, near_low, jnp.where(above < margin, near_high, point))

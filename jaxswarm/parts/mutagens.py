@@ -8,12 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core import draws
+from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Context
-from jaxswarm.parts.mutation import Mutagen
+from jaxswarm.core.pytree import PyTree
 from jaxswarm.parts.schedules import coefficient, value_of
 from jaxswarm.qmc.sobol_sequence import MAX_DIM, direction_numbers, sobol_words
 
 Shape = tuple[int, int]
+
+
+class Mutagen(PyTree, abc.ABC):
+    """How mutants are made from a parent."""
+
+    def init(self, count: int, key: jax.Array, context: Context) -> Any:
+        """Whatever the mutagen remembers between generations."""
+        return None
+
+    @abc.abstractmethod
+    def mutate(
+        self, state: Any, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Any]:
+        """`(count, dim)` mutants of a `(dim,)` parent, and the new state."""
 
 
 class SobolCursor(NamedTuple):
@@ -107,3 +122,34 @@ class SobolStep(_Step):
     ) -> tuple[jax.Array, SobolCursor]:
         sizes, state = SobolPoint().mutate(state, context.best.x, shape[0], key, context)
         return jnp.where(draws.integers(key, shape, 2) == 0, sizes, -sizes), state
+
+
+class AxisStep(Mutagen):
+    """Change one variable of the parent, or at times two, by a step whose logarithm is uniform.
+
+    Steps range from the box's width down through `decades` powers of ten, but reach at least a discrete variable's
+    next value. One that leaves the box comes back in at the other side. Where the variables act independently, this
+    hops between local minima far faster than any move in all of them at once.
+    """
+
+    decades: Any = 3.0
+    pairs: Any = 0.2
+
+    def __post_init__(self) -> None:
+        self._set(decades=real_number("decades", self.decades, low=0), pairs=real_number("pairs", self.pairs, 0, 1))
+
+    def mutate(
+        self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, None]:
+        box, (depth, coin) = context.box, draws.weights(key, (3, count), parent.dtype)
+        axes = draws.integers(key, (2, count), len(parent), stream=1)
+        sizes = jnp.maximum(box.width[axes] * 10 ** (-self.decades * depth[:2]), context.discrete[axes])
+        first, second = (jnp.where(coin[i] < 0.5, sizes[i], -sizes[i])[:, None] for i in range(2))
+        on_first, on_second = (jnp.arange(len(parent))[None] == axes[i][:, None] for i in range(2))
+        moved = parent[None] + jnp.where(
+            on_first, first, jnp.where(on_second & (coin[2] < self.pairs)[:, None], second, 0)
+        )
+        width = box.width[None]
+        return jnp.where(
+            moved > box.high[None], moved - width, jnp.where(moved < box.low[None], moved + width, moved)
+        ), None

@@ -16,7 +16,7 @@ from jaxswarm.core.checks import whole_number
 from jaxswarm.core.pytree import static
 from jaxswarm.problems.benchmark import as_point
 from jaxswarm.problems.coco_instances import Instance, coco_instance
-from jaxswarm.run.objective import Problem
+from jaxswarm.problems.problem import Problem
 
 # Each function's class in bbobax, and what it is.
 _FUNCTIONS = (

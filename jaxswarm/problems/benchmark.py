@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxswarm.core import draws
 from jaxswarm.core.pytree import static
-from jaxswarm.run.objective import Problem
+from jaxswarm.problems.problem import Problem
 
 _MOST_ROTATED = 10_000
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.pytree import static
-from jaxswarm.core.variables import Integer, Real
-from jaxswarm.run.objective import Problem
+from jaxswarm.problems.problem import Problem
+from jaxswarm.space.variables import Integer, Real
 
 
 class Design(Problem):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxswarm.core.platform import QUICK_COMPILE
+from jaxswarm.backend.platform import QUICK_COMPILE
 from jaxswarm.run import loop
 from jaxswarm.run.checkpoints import Checkpoints
 from jaxswarm.run.generation import State

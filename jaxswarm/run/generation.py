@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.platform import total
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.platform import total
 from jaxswarm.core.pytree import select
 from jaxswarm.run.setup import Setup
 from jaxswarm.run.stopping import Status, Tally

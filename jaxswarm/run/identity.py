@@ -17,10 +17,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxswarm.core.codings import Options
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.parts.schedules import FromCount
 from jaxswarm.run.objective import Host, Noisy
+from jaxswarm.space.codings import Options
 
 
 def digest(value: Any) -> int:

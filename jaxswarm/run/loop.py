@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxswarm.core import layout
-from jaxswarm.core.packing import Packed, pack, unpack
-from jaxswarm.core.platform import tuning
+from jaxswarm.backend import layout
+from jaxswarm.backend.packing import Packed, pack, unpack
+from jaxswarm.backend.platform import tuning
 from jaxswarm.core.pytree import select
 from jaxswarm.run import generation
 from jaxswarm.run.generation import State

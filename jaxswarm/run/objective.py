@@ -10,20 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxswarm.backend.staging import Staged, stage
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static, take
-from jaxswarm.core.staging import Staged, stage
+from jaxswarm.problems.problem import Problem
 from jaxswarm.run.constraints import Constraint
 from jaxswarm.run.diagnosis import check_cast, check_indices, explained
-
-
-class Problem(PyTree):
-    """An objective that knows its own constraints, which `minimize` applies unless it is given others."""
-
-    @property
-    def constraints(self) -> Any:
-        return None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxswarm.core.platform import QUICK_COMPILE
+from jaxswarm.backend.platform import QUICK_COMPILE
 from jaxswarm.core.pytree import select
 from jaxswarm.run import polish
 from jaxswarm.run.objective import Objective

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxswarm.backend.machine import host_memory
 from jaxswarm.core.checks import known_name
-from jaxswarm.core.machine import host_memory
 from jaxswarm.core.pytree import array_module
 from jaxswarm.run.generation import Info, State
 from jaxswarm.run.result import History, Result

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxswarm.core.variables import Real
 from jaxswarm.run.constraints import Equal
 from jaxswarm.run.minimize import minimize
 from jaxswarm.run.objective import host
 from jaxswarm.run.result import Result
+from jaxswarm.space.variables import Real
 
 _SCIPY_NAMES = {"maxiter": "max_generations", "maxfev": "max_evaluations", "disp": "progress"}
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.staging import stage
 from jaxswarm.core.box import Box
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, array_module, static
-from jaxswarm.core.space import Space
-from jaxswarm.core.staging import stage
 from jaxswarm.methods.registry import as_method
 from jaxswarm.parts.schedules import FromCount, StagedCount
 from jaxswarm.run.identity import Traced, digest
 from jaxswarm.run.stopping import Limits, checked_limits
+from jaxswarm.space.space import Space
 
 IDENTITY = ("method or its settings", "bounds", "the budget, target or patience", "x0 or init_bounds", "direction")
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.space import Space
-from jaxswarm.core.staging import Staged, stage
+from jaxswarm.backend.staging import Staged, stage
 from jaxswarm.run.constraints import Constraint
 from jaxswarm.run.generation import fitness_of
 from jaxswarm.run.objective import Objective, is_numeric
 from jaxswarm.run.setup import Setup
+from jaxswarm.space.space import Space
 
 _MOST_SUMS = 16
 _FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxswarm.backend.machine import cores, usable_devices
+from jaxswarm.backend.platform import loop_options
+from jaxswarm.backend.processes import exchange
 from jaxswarm.core.checks import nans_allowed
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.machine import cores, usable_devices
-from jaxswarm.core.platform import loop_options
 from jaxswarm.run import loop
 from jaxswarm.run.generation import State, fitness_of
 from jaxswarm.run.objective import Objective
-from jaxswarm.run.processes import exchange
 from jaxswarm.run.recording import Recording
 from jaxswarm.run.result import Result
 from jaxswarm.run.setup import Setup

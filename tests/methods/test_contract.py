@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-from jaxswarm.core.platform import tuned_for
+from jaxswarm.backend.platform import tuned_for
 
 pytestmark = pytest.mark.parametrize("name", js.method_names())
 

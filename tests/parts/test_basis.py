@@ -7,7 +7,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.parts import AxisStep, Box, LearnedBasis, Mutation, Swarm
-from jaxswarm.parts.walls import fold, unfold
+from jaxswarm.parts.boundaries import fold, unfold
 
 
 @pytest.mark.parametrize("slices", [1, 3])

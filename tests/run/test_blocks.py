@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-from jaxswarm.core.platform import tuned_for
+from jaxswarm.backend.platform import tuned_for
 from jaxswarm.run import drivers
 
 BOX = [(-5, 5)] * 3

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxswarm as js
-from jaxswarm.studies.engine import blocks, crew, sweep
+from jaxswarm.studies.execution import blocks, crew, sweep
 from jaxswarm.studies.store import folder
 
 QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
@@ -262,7 +262,7 @@ def test_a_second_writer_is_refused_and_a_killed_one_is_finished(unbroken, tmp_p
     study.write_text(LONG)
     code = """if True:
         import sys, time, jaxswarm as js
-        from jaxswarm.studies.engine.blocks import Runner
+        from jaxswarm.studies.execution.blocks import Runner
         run = Runner.run
         Runner.run = lambda self, block: time.sleep(200) if block.cells[-1] == 3 else run(self, block)
         js.sweep(*sys.argv[1:])
@@ -288,8 +288,8 @@ JOB = """
     import os, signal, sys, time, jax
     from pathlib import Path
     from jaxswarm.cli import main
-    from jaxswarm.studies.engine import blocks
-    from jaxswarm.studies.engine import sweep
+    from jaxswarm.studies.execution import blocks
+    from jaxswarm.studies.execution import sweep
     rank, run, taken = os.environ["RANK"], blocks.Runner.run, []
     def spied(self, block):
         if rank == "1" and Path("doomed").exists():

@@ -8,7 +8,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
-from jaxswarm.studies.engine import blocks, groups
+from jaxswarm.studies.execution import blocks, groups
 
 BOX = [(-1, 2)] * 3
 STUDY = {
@@ -174,7 +174,7 @@ def test_a_curve_spans_its_run(batches):
 def test_any_number_of_runs_on_several_devices(python):
     code = """
         import os, jax, jaxswarm as js
-        from jaxswarm.studies.engine import blocks
+        from jaxswarm.studies.execution import blocks
         used, run = set(), blocks.Runner.run
         def spied(self, block):
             used.update(self._setup.start.low.devices())

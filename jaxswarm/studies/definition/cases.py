@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.checks import known_name, real_number, whole_number
-from jaxswarm.core.space import Space
 from jaxswarm.problems import registry
 from jaxswarm.problems.benchmark import Benchmark
+from jaxswarm.problems.problem import Problem
 from jaxswarm.run.constraints import Constraint, read_constraints
-from jaxswarm.run.objective import Host, Noisy, Problem, host, noisy, own_constraints, runs_on_host
+from jaxswarm.run.objective import Host, Noisy, host, noisy, own_constraints, runs_on_host
 from jaxswarm.run.stopping import Limits
+from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.grid import is_number
 from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.source import Place

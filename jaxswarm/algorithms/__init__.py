@@ -1,0 +1,1 @@
+"""Whole search algorithms, each a `Method` that is assembled from parts."""

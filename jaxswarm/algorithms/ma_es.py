@@ -1,0 +1,143 @@
+"""A cloud of particles that learns its own shape and size."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core import draws
+from jaxswarm.core.checks import real_number, whole_number
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, static
+from jaxswarm.parts.boundaries import fold, unfold
+from jaxswarm.parts.particles import Motion, Particles
+
+_WIDEST = 0.28  # the most that a coordinate's deviation may be, in box widths
+_MOST_LEARNING = 0.5  # even a huge population keeps half of the old shape, which helps on rugged ground
+_MOST_NARROWING = 0.3
+
+
+class Cloud(NamedTuple):
+    mean: jax.Array  # (dim,), before folding
+    basis: jax.Array  # (dim, dim), or its diagonal (dim,): it takes a normal draw to a step in box widths
+    size_path: jax.Array  # (dim,) recent moves of the mean, as normal draws
+    shape_path: jax.Array  # (dim,) the same over a longer time
+    shift: jax.Array  # (dim,) summed over the slices so far
+    stretch: jax.Array  # (2, *basis.shape) the same, from the better and from the worse half
+    slices: jax.Array  # how many have been summed
+    draws: jax.Array  # (n, dim) behind the batch that is out
+
+
+class LearnedBasis(Motion):
+    """Particles are drawn as mean + A z for normal z. The mean and the basis A follow the best of them.
+
+        mean <- mean + A sum(w z)
+        A <- A [I + c1/2 (p p' - I) + cmu/2 sum(w (z z' - I))] exp(cs/ds (|s| / E|z| - 1))
+
+    The weights w fall with rank, and p and s are fading sums of the mean's moves. This is the matrix adaptation of
+    Beyer and Sendhoff, "Simplify Your Covariance Matrix Adaptation Evolution Strategy", with the weights and rates
+    of Hansen, "The CMA Evolution Strategy: A Tutorial". It needs no decomposition, and does not depend on the axes.
+
+    A large population needs no large batch: it is drawn as several slices, each ranked on its own.
+
+    Args:
+        learning: a factor on c1 and cmu. At 0, only the size is learned.
+        active: a factor on the negative weights, by which the worse half narrows the cloud.
+        full_up_to: with more variables than this, A is diagonal, which keeps the cost linear in their number.
+    """
+
+    learning: Any = 1.0
+    active: Any = 1.0
+    full_up_to: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        self._set(
+            learning=real_number("learning", self.learning, low=0),
+            active=real_number("active", self.active, 0, 1),
+            full_up_to=whole_number("full_up_to", self.full_up_to, 0),
+        )
+
+    def init(self, positions: jax.Array, context: Context) -> Cloud:
+        box = context.box
+        spread = jnp.std((positions - box.low[None]) / jnp.where(box.width > 0, box.width, 1)[None], axis=0)
+        size = jnp.sum(spread) / jnp.maximum(jnp.sum(spread > 0), 1)
+        return self.cloud(positions[0], jnp.where(size > 0, 0.8 * size, 0.2), len(positions), context)
+
+    def move(self, state: Cloud, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Cloud]:
+        learned = self.learn(state, context.order.rank(particles.current.fitness), 1, context)
+        first = state._replace(mean=unfold(particles.global_best.x, context.box))
+        return self.draw(select(context.generation == 0, first, learned), key, context)
+
+    def cloud(self, centre: jax.Array, size: jax.Array, count: int, context: Context) -> Cloud:
+        """A round cloud of `count` points about `centre`, with a deviation of `size` box widths."""
+        dim, zeros = len(centre), jnp.zeros_like(centre)
+        basis = size * (jnp.eye(dim, dtype=centre.dtype) if dim <= self.full_up_to else jnp.ones_like(centre))
+        stretch, unused = jnp.zeros((2, *basis.shape), centre.dtype), jnp.zeros((count, dim), centre.dtype)
+        return Cloud(unfold(centre, context.box), basis, zeros, zeros, zeros, stretch, jnp.int32(0), unused)
+
+    def draw(self, cloud: Cloud, key: jax.Array, context: Context) -> tuple[jax.Array, Cloud]:
+        z = draws.normal(key, cloud.draws.shape, cloud.draws.dtype)
+        points = cloud.mean[None] + context.box.width[None] * _steps(cloud.basis, z)
+        return fold(points, context.box), cloud._replace(draws=z)
+
+    def learn(self, cloud: Cloud, rank: jax.Array, slices: Any, context: Context) -> Cloud:
+        """Take in the ranks of the last draw. The cloud moves once it has seen `slices` of them."""
+        z, (better, worse) = cloud.draws, (jnp.asarray(w, cloud.mean.dtype)[rank] for w in _weights(len(rank)))
+        # A bad point counts by its direction alone, or a long one could flatten the cloud.
+        worse *= z.shape[1] / jnp.maximum(jnp.sum(z**2, axis=1), 1e-9)
+        steps = _steps(cloud.basis, z)
+        stretch = jnp.stack([_outer(cloud.basis, weights[:, None] * steps, z) for weights in (better, worse)])
+        shift = jnp.sum(better[:, None] * z, axis=0)
+        summed = cloud._replace(shift=cloud.shift + shift, stretch=cloud.stretch + stretch, slices=cloud.slices + 1)
+        return select(summed.slices >= slices, self._moved(summed, context), summed)
+
+    def _moved(self, cloud: Cloud, context: Context) -> Cloud:
+        (count, dim), basis = cloud.draws.shape, cloud.basis
+        slices = cloud.slices.astype(basis.dtype)
+        mass = slices / float(np.sum(_weights(count)[0] ** 2))  # the effective number of parents
+        shift, (widen, narrow) = cloud.shift / slices, cloud.stretch / slices
+
+        cs, cc = (mass + 2) / (dim + mass + 5), (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
+        damping = 1 + cs + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
+        faster = 1 if basis.ndim == 2 else (dim + 2) / 3  # a diagonal has less to learn
+        c1 = faster * 2 / ((dim + 1.3) ** 2 + mass)
+        cmu = jnp.minimum(_MOST_LEARNING, faster * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
+        against = self.active * jnp.minimum(1 + c1 / cmu, _MOST_NARROWING / cmu)
+
+        size_path = (1 - cs) * cloud.size_path + jnp.sqrt(cs * (2 - cs) * mass) * shift
+        length = jnp.linalg.norm(size_path) / (math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2)))
+        steady = length < 1.4 + 2 / (dim + 1)  # while the size races up, the path says nothing of the shape
+        path = (1 - cc) * cloud.shape_path + jnp.where(steady, jnp.sqrt(cc * (2 - cc) * mass), 0) * shift
+
+        along_path = _outer(basis, _steps(basis, path[None]), path[None])
+        change = c1 * (along_path - basis) + cmu * (widen - basis - against * (narrow - basis))
+        grown = (basis + self.learning / 2 * change) * jnp.exp(jnp.minimum(cs / damping * (length - 1), 1))
+        mean = cloud.mean + context.box.width * _steps(basis, shift[None])[0]
+        emptied = jax.tree.map(jnp.zeros_like, cloud)._replace(draws=cloud.draws)
+        return emptied._replace(mean=mean, basis=_limited(grown, mass, context), size_path=size_path, shape_path=path)
+
+
+def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """By rank, for the better half and for the worse. Each sums to 1."""
+    raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
+    better, worse = np.maximum(raw, 0), np.maximum(-raw, 0)
+    return better / better.sum(), worse / worse.sum()
+
+
+def _steps(basis: jax.Array, z: jax.Array) -> jax.Array:
+    return jnp.matmul(z, basis.T, precision="highest") if basis.ndim == 2 else z * basis[None]
+
+
+def _outer(basis: jax.Array, steps: jax.Array, z: jax.Array) -> jax.Array:
+    """The sum of the rows' outer products, or its diagonal."""
+    return jnp.matmul(steps.T, z, precision="highest") if basis.ndim == 2 else jnp.sum(steps * z, axis=0)
+
+
+def _limited(basis: jax.Array, mass: jax.Array, context: Context) -> jax.Array:
+    """Keep each coordinate's deviation within the box, and a discrete one's wide enough to reach its neighbours."""
+    deviation = jnp.linalg.norm(basis, axis=1) if basis.ndim == 2 else jnp.abs(basis)
+    least = jnp.where(context.discrete, jnp.minimum(0.2, mass / len(basis)) / context.box.width, 0)
+    factor = jnp.where(deviation > 0, jnp.clip(deviation, least, _WIDEST) / deviation, 1)
+    return basis * (factor[:, None] if basis.ndim == 2 else factor)

@@ -1,0 +1,140 @@
+"""Where a study's runs ended."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, to_rgba
+
+from jaxswarm.analysis.outcomes import complete_ranks, known_label
+from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, mark, plain
+from jaxswarm.analysis.plots.selection import chosen_runs, measure, one_case, styles
+from jaxswarm.analysis.significance import quantiles
+from jaxswarm.analysis.tables import number
+from jaxswarm.studies.store.results import Results
+
+_MOST_DOTS = 100
+_MOST_TICKS = 12
+
+
+def boxes(
+    results: Results, case: str | None = None, *, variants: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each variant's final values, less the optimum if that is known: median, quartiles and full range.
+
+    Up to 100 runs are also drawn as dots. Invalid runs count as the worst, and lie on a marked line at the right.
+    """
+    runs = one_case(results, case, variants)
+    offset, name, rounding = measure(runs)
+    samples = {variant: rows.to_numpy() - offset for variant, rows in runs.groupby("variant", sort=False)["value"]}
+    every = np.concatenate(list(samples.values()))
+    scale = Scale.of(every, rounding)
+    ceiling = _beyond(scale.place(every[np.isfinite(every)]), scale.log)
+    ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), styles(results, runs), []
+    for row, (variant, values) in enumerate(samples.items()):
+        color, invalid = style[variant]["color"], np.isinf(values).sum()
+        five = np.minimum(scale.place(quantiles(values, [0, 0.25, 0.5, 0.75, 1])), ceiling)
+        ax.bxp(
+            [dict(zip(("whislo", "q1", "med", "q3", "whishi"), five, strict=True))],
+            [row],
+            widths=0.6,
+            orientation="horizontal",
+            showfliers=False,
+            manage_ticks=False,
+            patch_artist=True,
+            boxprops={"facecolor": to_rgba(color, 0.2), "edgecolor": color},
+            whiskerprops={"color": color},
+            capprops={"color": color},
+            medianprops={"color": "black", "linewidth": 1.5},
+        )
+        if len(values) <= _MOST_DOTS:
+            spread = row + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
+            ax.plot(np.minimum(scale.place(values), ceiling), spread, ".", color=color, markersize=3)
+        labels.append(plain(variant, 30) + (f"\n({invalid} of {len(values)} invalid)" if invalid else ""))
+    scale.apply(ax, "x")
+    if np.isinf(every).any():
+        mark(ax, "x", ceiling, "invalid")
+    if np.isinf(every).all():
+        ax.set_xticks([])
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel=f"final {name}")
+    ax.set_title(plain(runs["case"].iloc[0], 60), pad=14)
+    return ax
+
+
+def _beyond(values: np.ndarray, log: bool) -> float:
+    """A place clear of all of `values`."""
+    if not len(values):
+        return 1.0
+    low, high = np.log10([values.min(), values.max()]) if log else (values.min(), values.max())
+    place = high + 0.15 * (high - low or abs(high) or 1)
+    return float(10 ** min(place, 265) if log else place)
+
+
+def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """How the settings `x` and `y` matter: the median final value on one case, or the mean rank over several.
+
+    Variants that lack either setting are left out. Each square must be one variant: fix the other settings, and the
+    method, with `results.select`. A grey square has no runs, or an invalid median.
+    """
+    runs = chosen_runs(results, case, None)
+    x, y = (known_label(pd.DataFrame({"setting": results.settings}), "setting", name) for name in (x, y))
+    if x == y:
+        raise ValueError(f"x and y must be two settings, not both {x!r}")
+    runs = runs.dropna(subset=[x, y])
+    if runs.empty:
+        raise ValueError(f"no variant with runs has both {x} and {y}")
+    squares = runs.drop_duplicates("variant").set_index("variant")
+    for _, rows in squares.groupby([x, y], sort=False):
+        if len(rows) > 1:
+            raise ValueError(
+                f"{rows.index[0]!r} and {rows.index[1]!r} have the same {x} and {y}. Keep one with results.select"
+            )
+    scores, name, title = _scores(runs)
+    columns, lines = (_in_order(squares[setting]) for setting in (x, y))
+    grid = np.full((len(lines), len(columns)), np.nan)
+    for variant, score in scores.items():
+        grid[lines.index(squares.at[variant, y]), columns.index(squares.at[variant, x])] = score
+    scale = Scale(False) if name == "mean rank" else Scale.of(grid, measure(runs)[2])
+    ax, colors = axes_or_new(ax), colormaps["viridis_r"].with_extremes(bad="0.88")
+    shades = np.ma.masked_invalid(scale.place(grid))
+    image = ax.imshow(shades, colors, LogNorm() if scale.log else None, origin="lower", aspect="auto")
+    if name == "mean rank":  # over their whole range, so that near ties do not look like gaps
+        image.set_clim(1, max(len(scores), 2))
+    ax.figure.colorbar(image, ax=ax, ticks=Decades() if scale.log else None, label=f"{name} (lower is better)")
+    if max(grid.shape) <= _MOST_TICKS:
+        for (row, column), score in np.ndenumerate(grid):
+            dark = np.isfinite(score) and np.asarray(image.norm(shades[row, column])) > 0.5
+            text = "invalid" if np.isinf(score) else number(score, 3)
+            ax.text(column, row, text, ha="center", va="center", fontsize="small", color="white" if dark else "black")
+    for axis, values in ((ax.xaxis, columns), (ax.yaxis, lines)):
+        ticks = range(0, len(values), -(-len(values) // _MOST_TICKS))
+        axis.set_ticks(ticks, [plain(values[i] if isinstance(values[i], str) else f"{values[i]:g}", 14) for i in ticks])
+    ax.set(xlabel=plain(x), ylabel=plain(y), title=title)
+    return ax
+
+
+def _scores(runs: pd.DataFrame) -> tuple[pd.Series, str, str]:
+    """Each variant's score, the name of that, and a title."""
+    if runs["case"].nunique() == 1:
+        offset, name, _ = measure(runs)
+        return runs.groupby("variant")["value"].median() - offset, f"median {name}", plain(runs["case"].iloc[0], 60)
+    by_case = complete_ranks(runs)
+    if by_case.empty:
+        raise ValueError(f"no case has runs of every variant. Give one, as case={runs['case'].iloc[0]!r}")
+    return by_case.mean(), "mean rank", f"over {len(by_case)} of {runs['case'].nunique()} cases"
+
+
+def _in_order(values: pd.Series) -> list[Any]:
+    """Numbers by size, and then names and schedules as the study lists them."""
+
+    def size(value: Any) -> float:
+        try:
+            return float(value)
+        except ValueError:
+            return np.inf
+
+    return sorted(values.unique(), key=size)

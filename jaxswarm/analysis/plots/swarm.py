@@ -1,0 +1,128 @@
+"""One swarm: the landscape that it searches, how it moves, and how it contracts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from jaxswarm.analysis.plots.canvas import Scale, axes_or_new, plain
+from jaxswarm.analysis.significance import quantiles
+from jaxswarm.core.checks import whole_number
+from jaxswarm.run.result import Result
+
+
+def diversity(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The mean distance of a generation's points from their centre, for a result with `record="swarm"`.
+
+    Distances are in the variables' own units. Of several runs, it shows the median and a band between the quartiles.
+    """
+    points = _points(result)[:, : int(np.max(result.nit)) + 1]
+    offsets = points - points.mean(axis=2, keepdims=True)
+    bands = quantiles(np.hypot.reduce(np.abs(offsets), axis=3).mean(axis=2), [0.25, 0.5, 0.75])
+    ax = axes_or_new(ax)
+    # Several results often share the axes, so a swarm that has collapsed to a point runs off them, with no floor.
+    (line,) = ax.plot(bands[1], label=None if label is None else plain(label))
+    ax.fill_between(np.arange(bands.shape[1]), bands[0], bands[2], color=line.get_color(), alpha=0.15, lw=0)
+    if Scale.of(bands).log:
+        ax.set_yscale("log")
+    ax.set(xlabel="generation", ylabel="mean distance from the swarm's centre")
+    if label is not None:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def landscape(fun: Callable[..., Any], bounds: Any = None, *, resolution: int = 400, ax: Axes | None = None) -> Axes:
+    """A JAX function of a vector of two variables in colour, on a log scale if its values span many decades.
+
+    `bounds` are two `(low, high)` pairs, by default a problem's own. `fun` is evaluated `resolution ** 2` times.
+    """
+    box, resolution = _box(fun, bounds), whole_number("resolution", resolution, 2)
+    centres = (np.arange(resolution) + 0.5) / resolution
+    x, y = np.meshgrid(*(low + (high - low) * centres for low, high in box))
+    values = np.asarray(jax.vmap(fun)(jax.numpy.asarray(np.stack([x.ravel(), y.ravel()], axis=1))), float)
+    if values.size != x.size:
+        raise ValueError(f"fun must return one number for a point, not shape {values.shape[1:]}")
+    finite = values[np.isfinite(values)]
+    wide = len(finite) and finite.min() >= 0 and finite.max() > 1000 * np.quantile(finite, 0.01) > 0
+    norm = LogNorm(finite[finite > 0].min(), finite.max(), clip=True) if wide else None
+    ax = axes_or_new(ax)
+    image = ax.imshow(values.reshape(x.shape), norm=norm, origin="lower", extent=tuple(box.ravel()), aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="value")
+    ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
+    return ax
+
+
+class _Animation(FuncAnimation):
+    def _repr_html_(self) -> str:
+        """A notebook shows matplotlib's own only after a global setting is changed."""
+        return self.to_jshtml()
+
+
+def animate(
+    result: Result, fun: Callable[..., Any], bounds: Any = None, *, frames: int = 60, ax: Axes | None = None
+) -> FuncAnimation:
+    """The points of each generation moving over the `landscape`, for a result with `record="swarm"`.
+
+    It shows at most `frames` generations, and of several runs the best. A notebook plays it, and
+    `.save("swarm.gif", writer="pillow")` writes it.
+    """
+    _points(result)
+    result, frames = result.best(), whole_number("frames", frames, 1)
+    (points,), history = _points(result), result.history
+    assert history is not None
+    if points.shape[-1] != 2:
+        raise ValueError(f"an animation needs a problem of two variables, not {points.shape[-1]}")
+    axes = landscape(fun, bounds, ax=ax)
+    axes.autoscale(False)
+    dots = axes.scatter([], [], s=22, color="white", edgecolor="black", linewidth=0.6, zorder=3)
+    found = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
+    axes.plot(*found, "+", color="red", markersize=12)
+
+    def draw(generation: int) -> list[Any]:
+        dots.set_offsets(points[generation])
+        return [dots, axes.set_title(f"generation {generation}, best {float(history.fun[generation]):.4g}")]
+
+    # A swarm moves most at the start, so the frames are closest there.
+    last = int(result.nit)
+    count = min(frames, last + 1)
+    generations = np.arange(count) + np.round(np.linspace(0, 1, count) ** 2 * (last + 1 - count)).astype(int)
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    draw(0)
+    figure.draw_without_rendering()
+    if ax is None:
+        from matplotlib import get_backend, pyplot
+
+        figure.set_layout_engine("none")  # laying out every frame is slow, and makes them jitter
+        if "inline" in get_backend():  # or a notebook would also show a still
+            pyplot.close(figure)
+    return _Animation(figure, draw, generations.tolist(), interval=120)
+
+
+def _points(result: Result) -> np.ndarray:
+    """`(runs, batches, batch_size, variables)`"""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must come from js.minimize or js.maximize, not be a {type(result).__name__}")
+    if result.history is None or result.history.values is None:
+        raise ValueError('this plot needs the positions of the swarm: run with record="swarm"')
+    *runs, batches, size = result.history.values.shape
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result.history.x)]
+    if any(leaf.dtype.kind not in "biuf" for leaf in leaves):
+        raise TypeError("this plot needs variables that are numbers, and a Choice here holds other objects")
+    shape = (int(np.prod(runs)), batches, size, -1)
+    return np.concatenate([leaf.astype(float).reshape(shape) for leaf in leaves], axis=3)
+
+
+def _box(fun: Any, bounds: Any) -> np.ndarray:
+    bounds = getattr(fun, "bounds", None) if bounds is None else bounds
+    try:
+        box = np.asarray(np.column_stack([bounds.lb, bounds.ub]) if hasattr(bounds, "lb") else bounds, float)
+    except (TypeError, ValueError):
+        box = np.empty(0)
+    if box.shape != (2, 2) or not np.isfinite(box).all() or (box[:, 0] >= box[:, 1]).any():
+        raise ValueError(f"a landscape needs bounds of two finite (low, high) pairs, not {bounds!r}")
+    return box

@@ -1,0 +1,51 @@
+"""The page's plots, as images that need no other file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxswarm.analysis.outcomes import complete_ranks
+from jaxswarm.studies.store.results import Results
+
+# Text stays text, so the browser's fonts can show any script. The salt makes the same results give the same page.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxswarm", "axes.spines.top": False, "axes.spines.right": False}
+
+
+def picture(plot: Callable[..., Axes], *args: Any, size: tuple[float, float] = (6.4, 4.2), **options: Any) -> str:
+    """A plot as a data URL. Its legend goes below it, where it hides nothing."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=size, layout="constrained")
+        ax = plot(*args, ax=figure.subplots(), **options)
+        if legend := ax.get_legend():
+            legend.remove()
+            longest = max(len(line) for text in legend.get_texts() for line in text.get_text().split("\n"))
+            columns = min(max(92 // (longest + 8), 1), 5)
+            legend = figure.legend(loc="outside lower center", ncols=columns, fontsize="small", frameon=False)
+            figure.set_figheight(size[1] - 0.4 + legend.get_window_extent().height / figure.dpi)
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def setting_grids(results: Results, runs: pd.DataFrame) -> Iterator[tuple[str, str, str, list[str]]]:
+    """For each method that varies two settings: it, the two with most values, and the variants of a heat map.
+
+    Its other settings are held at the values of its best variant.
+    """
+    for method, rows in runs.groupby("method", sort=False):
+        variants = rows.drop_duplicates("variant").set_index("variant")[results.settings].dropna(axis=1)
+        counts = variants.nunique().sort_values(ascending=False, kind="stable")
+        if (counts > 1).sum() < 2 or (by_case := complete_ranks(rows)).empty:
+            continue
+        x, y, *held = counts.index
+        grid = variants[(variants[held] == variants.loc[by_case.mean().idxmin(), held]).all(axis=1)]
+        if len(grid) > 2 and not grid.duplicated([x, y]).any():
+            yield method, x, y, list(grid.index)

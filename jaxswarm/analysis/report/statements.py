@@ -1,0 +1,132 @@
+"""What a study's evidence supports, and what should temper it, in sentences."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+from scipy import special
+
+from jaxswarm.analysis.outcomes import PAIR, rounding
+from jaxswarm.analysis.report.evidence import ALPHA, Evidence
+from jaxswarm.studies.store.results import Results
+
+_UNEQUAL = 1.05  # whole batches alone make equal budgets differ a little
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(labels: Iterable[str], most: int = 4) -> str:
+    names = [f"“{label}”" for label in labels]
+    if len(names) > most:
+        names[most - 1 :] = [f"{len(names) - most + 1:,} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def conclusions(evidence: Evidence) -> Iterator[str]:
+    if evidence.runs.empty:
+        yield "No run has finished, so there is nothing to show."
+        return
+    if evidence.tests.empty:
+        yield "No case has runs of two variants, so nothing is compared."
+        return
+    if evidence.ranks is not None and evidence.ranks["cases"].iloc[0] > 1:
+        yield _overall(evidence.ranks)
+    rivals = evidence.standings[~evidence.standings["leads"]]
+    beaten = (rivals["verdict"] == "worse").groupby(rivals["case"], sort=False).all()
+    wins = rivals.drop_duplicates("case").set_index("case")["against"][beaten].value_counts()
+    for variant, count in wins.head(4).items():
+        yield f"“{variant}” beats every other variant in {count:,} of {counted(len(beaten), 'case')} compared."
+    if len(wins) > 4:
+        yield f"In {counted(wins.iloc[4:].sum(), 'further case')}, another variant beats all the rest."
+    if not beaten.all():
+        yield f"In {(~beaten).sum():,} of {counted(len(beaten), 'case')}, the runs single out no winner."
+    decided = (evidence.tests["verdict"] != "undecided").sum()
+    kind = "between two variants on a case" if evidence.all_pairs else "with the best variant of a case"
+    yield f"Significant after correction: {decided:,} of {counted(len(evidence.tests), 'comparison')} {kind}."
+
+
+def _overall(ranks: pd.DataFrame) -> str:
+    best, rest = ranks.iloc[0], ranks.iloc[1:]
+    level = ranks["variant"][ranks["mean_rank"] == best["mean_rank"]]
+    lead = (
+        f"Over {best['cases']:,} cases, {listed(level)} {'has' if len(level) == 1 else 'share'} "
+        f"the best mean rank, {best['mean_rank']:.2f}"
+    )
+    p = "p < 0.001" if best["p"] < 0.001 else f"p = {best['p']:.2g}"
+    test = ("the sign test" if len(ranks) == 2 else "Friedman's test") + f", {p}"
+    if best["p"] > ALPHA:
+        return f"{lead}, but these cases do not show that any variant is better in general ({test})."
+    close = rest["variant"][rest["mean_rank"] - best["mean_rank"] < best["critical_difference"]]
+    if close.empty:
+        return f"{lead}, significantly ahead of every other variant ({test})."
+    return f"{lead}. The variants do differ ({test}), but the first cannot be told from {listed(close)}."
+
+
+def unequal_budgets(runs: pd.DataFrame) -> pd.Series:
+    """By case, where it matters: the most evaluations that a variant had, over the fewest.
+
+    A run that stopped at its target shows only that its budget was at least that large.
+    """
+    spent = runs[~runs["reached"]].groupby(PAIR)["nfev"].mean().groupby("case")
+    most = pd.concat([spent.max(), runs[runs["reached"]].groupby("case")["nfev"].max()]).groupby(level=0).max()
+    ratio = most / spent.min()
+    return ratio[ratio > _UNEQUAL]
+
+
+def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
+    runs, cells = evidence.runs, results.cells
+    if len(runs) < (planned := cells["runs"].sum()):
+        yield f"The study is incomplete: {len(runs):,} of {counted(planned, 'run')} are here."
+    if len(results.failures):
+        yield f"{counted(len(results.failures), 'cell')} failed. The errors are listed below."
+    if runs.empty:
+        return
+    for column in PAIR:
+        if absent := list(cells.loc[~cells[column].isin(runs[column].unique()), column].unique()):
+            yield f"Left out for want of runs: the {column}{'s' * (len(absent) > 1)} {listed(absent)}."
+    ranked, cases = 0 if evidence.ranks is None else evidence.ranks["cases"].iloc[0], runs["case"].nunique()
+    if len(evidence.tests) and ranked < cases:
+        yield f"Mean ranks need runs of every variant, and leave out {cases - ranked:,} of {counted(cases, 'case')}."
+    if len(ratio := unequal_budgets(runs)):
+        yield (
+            f"Variants spent unequal numbers of evaluations in {len(ratio):,} of {counted(cases, 'case')}, by a factor "
+            f"of up to {ratio.max():,.2f}. Final values, tests and ranks favour those that spent more. Read the "
+            "convergence plots at equal evaluations, or set max_evaluations."
+        )
+    # A run that the search took to its target, or that ended invalid, says nothing of whether a polish was to follow.
+    polished = runs[(runs["njev"] > 0) | ~(runs["reached"] | runs["invalid"])].groupby(PAIR, sort=False)["njev"].any()
+    if len(mixed := polished[polished & ~polished.groupby("case").transform("all")]):
+        yield (
+            f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
+            "of methods that use values alone. Set polish to false or to true for all."
+        )
+    if len(beaten := runs.loc[runs["value"] < runs["f_opt"] - rounding(runs), "case"].unique()):
+        yield f"Runs went below the stated optimum of {listed(beaten)}, so errors there can be negative. Check f_opt."
+    if invalid := runs["invalid"].sum():
+        yield (
+            f"{invalid:,} of {counted(len(runs), 'run')} ended infeasible or at a value that is not finite, with "
+            f"{listed(runs.loc[runs['invalid'], 'variant'].unique())}. They rank last and make a mean infinite."
+        )
+    if powerless := _powerless(evidence.summary):
+        yield (
+            f"In {powerless:,} of {counted(cases, 'case')} there are so few runs, for this many variants, that even a "
+            "variant whose every run beat every run of the others would not be significant. Add runs."
+        )
+    if results.environment["earlier"]:
+        yield "Some runs were made on another device or with other library versions, which can round differently."
+    if results.environment["precision"] == "float32":
+        yield "The runs used float32. Values that agree to about seven digits differ only by rounding."
+
+
+def _powerless(summary: pd.DataFrame) -> int:
+    """The number of cases in which two samples without overlap or ties would fail the corrected test."""
+    count = 0
+    for _, sizes in summary.groupby("case")["runs"]:
+        if len(sizes) > 1:
+            n, m = sizes.nlargest(2)
+            z = (n * m - 1) / 2 / math.sqrt(n * m * (n + m + 1) / 12)
+            least = 2 / special.comb(n + m, m) if m <= 8 else 2 * special.ndtr(-z)
+            count += least * math.comb(len(sizes), 2) > ALPHA
+    return int(count)

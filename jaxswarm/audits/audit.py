@@ -1,0 +1,92 @@
+"""Find out what a method's results owe to the placing of a benchmark, and what its operators earn."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxswarm.analysis.significance import holm, rank_test
+from jaxswarm.audits.findings import ALPHA, LARGE_EFFECT, LARGE_RATIO, Audit
+from jaxswarm.audits.trials import PROBLEMS, Trials, error_floor
+from jaxswarm.core.checks import whole_number
+from jaxswarm.core.method import Method
+from jaxswarm.methods.random_search import random_search
+from jaxswarm.methods.registry import as_method, name_of
+from jaxswarm.run.optimizer import Optimizer
+
+_LEAST_RUNS = 15  # with fewer, hardly any difference could pass the corrected test
+
+
+class _Contrast(NamedTuple):
+    """Two trials, each a contender on a placement, that are compared on every problem."""
+
+    question: str
+    first: tuple[str, str]
+    second: tuple[str, str]
+    least_ratio: float = 1.0
+
+
+def audit(
+    method: str | Method, *, dim: int = 10, runs: int = 40, max_evaluations: int = 20_000, seed: Any = 0
+) -> Audit:
+    """Test a method, your own included, for bias and for worth, at equal numbers of evaluations.
+
+    The method runs on six landscapes that are centred, translated with their box, shifted within it, and
+    rotated. Random search runs beside it, and so does the method without each of its `operators`. Print the
+    result for the findings in words.
+    """
+    contenders = _contenders(as_method(method))
+    dim, runs = whole_number("dim", dim, 2), whole_number("runs", runs, _LEAST_RUNS)
+    Optimizer(method, [(0, 1)] * dim, max_evaluations=max_evaluations)  # refuses a bad budget before any work
+    trials = {name: Trials(entry, dim, runs, max_evaluations, seed) for name, entry in contenders.items()}
+    rows = []
+    for question, first, second, least_ratio in _contrasts(list(contenders)[2:]):
+        for problem in PROBLEMS:
+            a, b = (trials[contender].errors(problem, placement) for contender, placement in (first, second))
+            rows.append(
+                {"question": question, "problem": problem, "first": ", ".join(first), "second": ", ".join(second)}
+                | {"first_median": np.median(a), "second_median": np.median(b), "least_ratio": least_ratio}
+                | rank_test(a, b)._asdict()
+            )
+    settings: dict[str, Any] = {"dim": dim, "runs": runs, "max_evaluations": int(max_evaluations)}
+    settings |= {
+        "error_floor": error_floor(),
+        "precision": jnp.result_type(float).name,
+        "seed": seed if isinstance(seed, int) else str(seed),
+    }
+    return Audit(name_of(method), settings, _judged(pd.DataFrame(rows)))
+
+
+def _contenders(method: Method) -> dict[str, Method]:
+    operators = tuple(getattr(method, "operators", ()))
+    contenders = {"method": method, "random search": random_search(min(method.batch_size(2), 40))}
+    for index, operator in enumerate(operators):
+        name = f"without {operator.label}"
+        name += f" (operator {index + 1})" if name in contenders else ""
+        contenders[name] = method.replace(operators=operators[:index] + operators[index + 1 :])
+    if len(operators) > 1:
+        contenders["without its operators"] = method.replace(operators=())
+    return contenders
+
+
+def _contrasts(ablations: list[str]) -> Iterator[_Contrast]:
+    # Moving the box too changes nothing at all for an unbiased method. Moving or turning the landscape within
+    # its box changes the task a little for any method, so there a difference must be large as well as real.
+    yield _Contrast("origin", ("method", "centred"), ("method", "translated"))
+    yield _Contrast("centre", ("method", "translated"), ("method", "shifted"), LARGE_RATIO)
+    yield _Contrast("axes", ("method", "shifted"), ("method", "rotated"), LARGE_RATIO)
+    for placement in ("shifted", "rotated"):
+        yield _Contrast("random", ("method", placement), ("random search", placement))
+    for ablation in ablations:
+        for placement in ("centred", "shifted", "rotated"):
+            yield _Contrast("operator", ("method", placement), (ablation, placement))
+
+
+def _judged(evidence: pd.DataFrame) -> pd.DataFrame:
+    evidence = evidence.assign(p_corrected=holm(evidence["p"]))
+    real, ratio = evidence["p_corrected"] < ALPHA, evidence["second_median"] / evidence["first_median"]
+    first = real & (evidence["effect"] >= LARGE_EFFECT) & (ratio >= evidence["least_ratio"])
+    second = real & (1 - evidence["effect"] >= LARGE_EFFECT) & (1 / ratio >= evidence["least_ratio"])
+    return evidence.assign(winner=np.select([first, second], ["first", "second"], "neither"))

@@ -1,0 +1,1 @@
+"""What depends on the hardware or on XLA: platform choices, memory layout, staging, and processes."""

@@ -1,0 +1,62 @@
+"""Hold a batch of runs' small arrays side by side in one.
+
+A GPU launches a kernel for each shape that a generation writes, and a launch costs more than counters, best points
+and a small swarm take to compute. Packed, they are one output, and reading a part back costs nothing.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_SMALL = 2**17  # numbers in a leaf; a larger one is worth a kernel of its own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Packed:
+    """A pytree of `(runs, ...)` leaves, bit for bit."""
+
+    words: jax.Array  # (runs, columns) unsigned: the bits of the small leaves
+    others: list[Any]  # a place for every leaf, with None for those that are in `words`
+    likes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+
+def pack(tree: Any) -> Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    small = [leaf for leaf in leaves if _fits(leaf)]
+    widest = _unsigned(max((leaf.dtype for leaf in small), key=lambda dtype: dtype.itemsize))
+    columns = [_as_words(leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))).astype(widest) for leaf in small]
+    others = [None if _fits(leaf) else leaf for leaf in leaves]
+    likes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in small)
+    return Packed(jnp.concatenate(columns, axis=1), others, likes, structure)
+
+
+def unpack(packed: Packed) -> Any:
+    ends = np.cumsum([math.prod(like.shape[1:]) for like in packed.likes])
+    small = map(_from_words, jnp.split(packed.words, ends[:-1], axis=1), packed.likes)
+    return jax.tree.unflatten(packed.structure, [next(small) if leaf is None else leaf for leaf in packed.others])
+
+
+def _fits(leaf: jax.Array) -> bool:
+    return (leaf.ndim == 1 or leaf.size <= _SMALL) and getattr(leaf.dtype, "kind", None) in ("b", "i", "u", "f")
+
+
+def _unsigned(dtype: np.dtype) -> np.dtype:
+    return np.dtype(f"u{dtype.itemsize}")
+
+
+def _as_words(leaf: jax.Array) -> jax.Array:
+    return leaf if leaf.dtype == bool else lax.bitcast_convert_type(leaf, _unsigned(leaf.dtype))
+
+
+def _from_words(words: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+    words = words.reshape(like.shape)
+    return (
+        words != 0 if like.dtype == bool else lax.bitcast_convert_type(words.astype(_unsigned(like.dtype)), like.dtype)
+    )

@@ -1,0 +1,121 @@
+"""Turn a Python function into a pytree that `jit` can cache without going stale.
+
+A cache keyed on a function's identity misses a changed closure, and recompiles for every new lambda. So
+the function is traced on each call. The arrays that it closes over become leaves, and its equations become
+a static part that compares equal to any other trace of the same computation.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
+
+# Derivative rules are new objects in every trace, so they are left out. Two functions that differ
+# in those alone share a gradient, which can slow a polish but never change what a point is worth.
+_DERIVATIVE_RULES = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+}
+
+
+class _Program:
+    """A jaxpr whose constants are its first inputs, equal to any other with the same equations."""
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self._identity = (_describe_jaxpr(jaxpr, {}), outputs)
+        self._hash = hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self._identity == other._identity)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Staged:
+    """A traced function. Call it with arguments of the shapes it was staged for."""
+
+    constants: list[Any]
+    program: _Program = dataclasses.field(metadata={"static": True})
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.program.jaxpr.effects)
+
+    @property
+    def work(self) -> float:
+        """How many numbers a call reads and writes, or infinity if it has a loop."""
+        return _work(self.program.jaxpr)
+
+    def reads(self, index: int) -> bool:
+        """Whether the outcome depends on this leaf of the arguments. A negative index counts from the last."""
+        return dce_jaxpr(self.program.jaxpr, [True] * len(self.program.jaxpr.outvars))[1][len(self.constants) :][index]
+
+    def __call__(self, *args: Any) -> Any:
+        inputs = [*jax.lax.stop_gradient(self.constants), *jax.tree.leaves(args)]
+        return jax.tree.unflatten(self.program.outputs, jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
+
+
+def stage(function: Callable[..., Any], *args: Any) -> Staged:
+    """Trace `function` for `args`, which are pytrees of arrays or of `jax.ShapeDtypeStruct`."""
+    # The new lambda keeps JAX's own cache of traces from answering.
+    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
+    traced = closed.jaxpr
+    inputs = [*traced.constvars, *traced.invars]
+    debug_info = traced.debug_info._replace(arg_names=None)
+    jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def _work(jaxpr: Any) -> float:
+    if any(eqn.primitive.name in ("scan", "while") for eqn in jaxpr.eqns):
+        return math.inf
+    variables = (var for eqn in jaxpr.eqns for var in (*eqn.invars, *eqn.outvars))
+    return sum(getattr(var.aval, "size", 0) for var in variables) + sum(map(_work, core.subjaxprs(jaxpr)))
+
+
+def _describe_jaxpr(jaxpr: Any, seen: dict[int, Hashable]) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def variable(var: Any) -> Hashable:
+        if isinstance(var, core.Literal):
+            return var.aval, _describe(np.asarray(var.val), seen)
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    def equation(eqn: Any) -> Hashable:
+        ignored = _DERIVATIVE_RULES.get(eqn.primitive.name, ())
+        params = tuple((name, _describe(p, seen)) for name, p in eqn.params.items() if name not in ignored)
+        return eqn.primitive, params, tuple(map(variable, [*eqn.invars, *eqn.outvars]))
+
+    inputs = tuple(map(variable, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
+
+
+def _describe(value: Any, seen: dict[int, Hashable]) -> Hashable:
+    """A hashable that is equal for two values only if they compute the same. In doubt, it differs."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if id(value) not in seen:
+            constants = _describe(getattr(value, "consts", ()), seen)
+            seen[id(value)] = _describe_jaxpr(getattr(value, "jaxpr", value), seen), constants
+        return seen[id(value)]
+    if isinstance(value, tuple | list):
+        return tuple(_describe(item, seen) for item in value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return _describe(jax.random.key_data(value), seen)
+    if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

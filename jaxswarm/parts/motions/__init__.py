@@ -1,0 +1,1 @@
+"""Ways for a swarm's particles to move."""

@@ -1,0 +1,106 @@
+"""Motion in which each coordinate learns from its own exemplar, as in Liang, Qin, Suganthan and Baskar's swarm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core import draws
+from jaxswarm.core.checks import known_name
+from jaxswarm.core.fitness import Fitness, Order
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import static, take
+from jaxswarm.parts.motions.velocity import advance
+from jaxswarm.parts.particles import Motion, Particles
+from jaxswarm.parts.schedules import coefficient, linear, value_of
+from jaxswarm.parts.topologies import random_others
+
+
+class Learners(NamedTuple):
+    velocity: jax.Array  # (population, dim)
+    exemplars: jax.Array  # (population, dim): the particle from whose best each coordinate learns
+    failures: jax.Array  # (population,) moves that gained nothing, and count towards the refresh gap
+    fitness: Fitness  # (population,) of the personal bests before the last move
+
+
+def learning_probabilities(population: int, rules: str = "paper") -> np.ndarray:
+    """How likely each particle's coordinates are to learn from another particle.
+
+    >>> learning_probabilities(3).round(3).tolist()
+    [0.05, 0.053, 0.5]
+    """
+    least, steepness = (0.05, 10) if rules == "paper" else (0.0, 5)
+    return least + (0.5 - least) * np.expm1(np.linspace(0, steepness, population)) / np.expm1(steepness)
+
+
+class ComprehensiveLearning(Motion):
+    """v_d <- inertia v_d + c r (personal_best_{f(d), d} - x_d) on each axis d, then x <- x + v.
+
+    With the particle's share of `learning_probabilities`, the exemplar f(d) is the better of two neighbours drawn
+    at random. Otherwise it is the particle itself, but never on every axis. A particle chooses anew after
+    `refresh_gap` moves in a row without a gain. Each component of v is limited to `max_speed` times the box's
+    width, and starts uniform within that limit.
+
+    The authors' MATLAB code differs from their paper. `rules="code"` follows it: its probabilities rise more evenly,
+    from 0, and the moves without a gain need not be in a row.
+    """
+
+    inertia: Any = linear(0.9, 0.4)
+    c: Any = 1.49445
+    refresh_gap: Any = 7
+    max_speed: Any = 0.2
+    rules: str = static(default="paper")
+
+    def __post_init__(self) -> None:
+        self._set(
+            inertia=coefficient("inertia", self.inertia), rules=known_name("rules", self.rules, ("paper", "code"))
+        )
+        for name in ("c", "refresh_gap", "max_speed"):
+            self._set(**{name: coefficient(name, getattr(self, name), low=0)})
+
+    def init(self, positions: jax.Array, context: Context) -> Learners:
+        unknown = context.best.fitness.worst_like(len(positions))
+        exemplars = jnp.zeros(positions.shape, jnp.int32)
+        return Learners(jnp.zeros_like(positions), exemplars, exemplars[:, 0], unknown)
+
+    def move(
+        self, state: Learners, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Learners]:
+        x, first_move = particles.current.x, context.generation == 0
+        bests = particles.shared_bests(context.order)
+        gained = context.order.better(particles.personal_best.fitness, state.fitness)
+        failures = jnp.where(gained, 0 if self.rules == "paper" else state.failures, state.failures + 1)
+        refresh = first_move | (failures[:, None] >= value_of(self.refresh_gap, context))  # (population, 1)
+        chosen = _exemplars(particles, bests.fitness, learning_probabilities(len(x), self.rules), key, context.order)
+        exemplars = jnp.where(refresh, chosen, state.exemplars)
+
+        r, start = draws.weights(key, x.shape, x.dtype)
+        limit = value_of(self.max_speed, context) * context.box.width[None]
+        # At rest on its own best, a particle would not move along the axes on which it is its own exemplar.
+        velocity = jnp.where(first_move, limit * (2 * start - 1), state.velocity)
+        pull = value_of(self.c, context) * r * (jnp.take_along_axis(bests.x, exemplars, axis=0, mode="clip") - x)
+        velocity = jnp.clip(value_of(self.inertia, context) * velocity + pull, -limit, limit)
+        proposed, velocity = advance(x, velocity, context.box)
+        failures = jnp.where(refresh[:, 0], 0, failures)
+        return proposed, Learners(velocity, exemplars, failures, particles.personal_best.fitness)
+
+
+def _exemplars(
+    particles: Particles, fitness: Fitness, probabilities: np.ndarray, key: jax.Array, order: Order
+) -> jax.Array:
+    population, dim = particles.current.x.shape
+    dtype, neighbours = particles.current.x.dtype, particles.neighbours
+
+    def rival(stream: int) -> jax.Array:
+        if neighbours is None:
+            return random_others(key, (population, dim), stream)
+        columns = draws.integers(key, (population, dim), neighbours.shape[1], stream)
+        return jnp.take_along_axis(neighbours, columns, axis=1, mode="clip")
+
+    first, second = rival(1), rival(2)
+    winners = jnp.where(order.better(take(fitness, second), take(fitness, first)), second, first)
+    chance = draws.uniform(key, (population, dim), dtype, stream=3)
+    # The axis with the least draw learns whenever any does, and is uniform over the axes when none does.
+    learns = (chance < probabilities.astype(dtype)[:, None]) | (chance == jnp.min(chance, axis=1, keepdims=True))
+    return jnp.where(learns, winners, jnp.arange(population)[:, None]).astype(jnp.int32)

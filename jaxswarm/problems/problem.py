@@ -1,0 +1,13 @@
+"""The base class of the built-in problems."""
+
+from typing import Any
+
+from jaxswarm.core.pytree import PyTree
+
+
+class Problem(PyTree):
+    """An objective that knows its own constraints, which `minimize` applies unless it is given others."""
+
+    @property
+    def constraints(self) -> Any:
+        return None

@@ -1,0 +1,157 @@
+"""A search space: the user's pytree of variables on one side, a flat box on the other."""
+
+import contextlib
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxswarm.core.box import Box
+from jaxswarm.core.pytree import PyTree, array_module, is_traced, static
+from jaxswarm.space import codings
+from jaxswarm.space.bounds import coding_of, read_variables
+from jaxswarm.space.variables import Integer, Real
+
+
+class Space(PyTree):
+    """With `any_objects`, every choice gives its own objects, as suits an objective outside JAX."""
+
+    box: Box
+    codings: tuple[codings.Coding, ...]
+    names: tuple[str, ...] = static()  # each variable's path, such as "['rate']"
+    structure: Any = static()
+
+    def __init__(self, bounds: Any, any_objects: bool = False) -> None:
+        variables, structure = read_variables(bounds, "bounds")
+        coded = tuple(coding_of(name, variable, any_objects) for name, variable in variables.items())
+        names = tuple(name.removeprefix("bounds") for name in variables)
+        self._set(box=_joined([coding.box() for coding in coded]), codings=coded, names=names, structure=structure)
+        if self.box.dim == 0:
+            raise ValueError("bounds is empty: give one (low, high) pair for each variable")
+
+    @property
+    def object_names(self) -> list[str]:
+        """The variables whose values JAX cannot hold."""
+        return [name for name, coding in self._named() if isinstance(coding, codings.Objects)]
+
+    @property
+    def has_reals(self) -> bool:
+        return any(isinstance(coding, codings.Linear) for coding in self.codings)
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """`(dim,)` bool: the coordinates of integers, flags, choices and stepped reals."""
+        kinds = [isinstance(coding, codings.Discrete) for coding in self.codings]
+        return np.repeat(kinds, [math.prod(coding.shape) for coding in self.codings])
+
+    def decode(self, points: jax.Array) -> Any:
+        """The user's pytree for `(..., dim)` points, with the same leading axes."""
+        ends = itertools.accumulate((math.prod(coding.shape) for coding in self.codings), initial=0)
+        leaves = [
+            coding.decode(points[..., start:stop].reshape(points.shape[:-1] + coding.shape))
+            for coding, (start, stop) in zip(self.codings, itertools.pairwise(ends), strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def with_objects(self, decoded: Any) -> Any:
+        """Look up the objects of each choice that holds any. Several come as a NumPy array of objects."""
+        if not self.object_names:
+            return decoded
+        if is_traced(decoded):
+            raise TypeError(f"bounds{self.object_names[0]} holds objects, so it cannot be used under jit or vmap")
+        leaves = [
+            coding.options.values[np.asarray(leaf)] if isinstance(coding, codings.Objects) else leaf
+            for coding, leaf in zip(self.codings, jax.tree.leaves(decoded), strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def encode(self, x0: Any) -> Any:
+        """`(n, dim)` coordinates of one point, of a list of points, or of a point whose leaves have a leading axis."""
+        if isinstance(x0, list | tuple) and x0:
+            with contextlib.suppress(_Mismatch):
+                rows = [self._encode_stacked(point) for point in x0]
+                return array_module(rows).concatenate(rows)
+        try:
+            return self._encode_stacked(x0)
+        except _Mismatch as error:
+            raise ValueError(*error.args) from None
+
+    def inner_box(self, init_bounds: Any) -> Box:
+        """The coordinates of a part of the space, which is written as the space is."""
+        variables, structure = read_variables(init_bounds, "init_bounds")
+        if structure != self.structure:
+            raise ValueError(f"init_bounds must have the structure of bounds, {self.structure}, not {structure}")
+        boxes = []
+        for (name, variable), coding in zip(variables.items(), self.codings, strict=True):
+            shape = coding_of(name, variable).shape
+            if shape != coding.shape:
+                raise ValueError(f"{name} has shape {shape}, but in bounds it has {coding.shape}")
+            if not isinstance(variable, Real | Integer):
+                if not np.array_equal(coding_of(name, variable).box().high, coding.box().high):
+                    raise ValueError(f"{name} must be the same as in bounds: only a Real or an Integer can be narrowed")
+                boxes.append(coding.box())
+                continue
+            xp = array_module((variable.low, variable.high))
+            low, high = (xp.broadcast_to(xp.asarray(limit), shape) for limit in (variable.low, variable.high))
+            _refuse_unless(
+                coding.encode(low)[1] & coding.encode(high)[1],
+                name,
+                "must lie inside its bounds, on values that they allow",
+            )
+            boxes.append(coding.span(low, high))
+        return _joined(boxes)
+
+    def _named(self) -> list[tuple[str, Any]]:
+        return list(zip(self.names, self.codings, strict=True))
+
+    def _as_own_sequence(self, x0: Any) -> Any:
+        """For a list or tuple of variables, take either, or an array with a column for each."""
+        kind = (self.structure.node_data() or [None])[0]
+        if kind in (list, tuple) and isinstance(x0, np.ndarray | jax.Array):
+            return kind(x0.T)
+        return kind(x0) if kind in (list, tuple) and isinstance(x0, list | tuple) else x0
+
+    def _encode_stacked(self, x0: Any) -> Any:
+        try:
+            leaves = self.structure.flatten_up_to(self._as_own_sequence(x0))
+        except (ValueError, TypeError):
+            raise _Mismatch(f"x0 must have the structure of bounds, {self.structure}") from None
+        columns = []
+        for (name, coding), leaf in zip(self._named(), leaves, strict=True):
+            shape = coding.rows.shape[1:] if isinstance(coding, codings.Table) else coding.shape
+            if not isinstance(coding, codings.Objects):
+                leaf = _stack_of(f"x0{name}", leaf, shape)
+            coordinates, allowed = coding.encode(leaf)
+            _refuse_unless(allowed, f"x0{name}", "is outside its bounds, or between two of their values")
+            rows = coordinates.shape[0] if coordinates.ndim > len(coding.shape) else 1
+            columns.append(coordinates.reshape(rows, math.prod(coding.shape)))
+        if len({len(column) for column in columns}) > 1:
+            raise _Mismatch("x0 must give every variable the same number of starting values")
+        return array_module(columns).concatenate(columns, axis=1)
+
+
+class _Mismatch(ValueError):
+    """x0 does not have the form of one point or of one stack of points."""
+
+
+def _stack_of(name: str, leaf: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        array = array_module(leaf).asarray(leaf)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" or shape not in (array.shape, array.shape[1:]):
+        raise _Mismatch(f"{name} must be numbers of shape {shape}, with a leading axis for several points")
+    return array
+
+
+def _refuse_unless(allowed: Any, name: str, problem: str) -> None:
+    if not is_traced(allowed) and not np.all(allowed):
+        index = np.argwhere(~np.asarray(allowed))[0].tolist()
+        raise ValueError(f"{name}{index or ''} {problem}")
+
+
+def _joined(boxes: list[Box]) -> Box:
+    xp = array_module(boxes)
+    return Box(*(xp.concatenate([xp.ravel(limit) for limit in side]) for side in zip(*boxes, strict=True)))

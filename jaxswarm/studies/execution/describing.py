@@ -1,0 +1,90 @@
+"""Describe a study in plain data, for its results to carry."""
+
+import math
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.backend.machine import usable_devices
+from jaxswarm.run.witness import constraint_witness, objective_witness
+from jaxswarm.studies.definition.grid import as_text, is_number
+from jaxswarm.studies.definition.study import Cell, Study
+from jaxswarm.studies.execution.groups import Group
+from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
+
+_LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")
+_LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
+_CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
+_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness", "numbers"}
+_RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
+
+
+def manifest_of(study: Study, groups: list[Group]) -> Manifest:
+    witnesses = {group.case: group for group in groups if group.case.has_users_code}
+    witnesses = {case: _witness(group) for case, group in witnesses.items()}
+    rows, settings = [], {"population": None}
+    for cell in study.cells:
+        own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
+        settings |= own
+        rows.append(_labels(cell) | {key: value for key, value in own.items() if value is not None})
+    columns = dict(_LABELS)
+    for name in dict.fromkeys([*(name for row in rows for name in row), *settings]):
+        if name not in columns:
+            numeric = all(is_number(row[name]) for row in rows if name in row)
+            columns[name] = "text" if not numeric else "integer" if name in _CASE_COLUMNS else "number"
+    plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
+    cells = [
+        {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
+        | {"runs": cell.runs, "witness": witnesses.get(cell.case), "numbers": cell.variant.numbers}
+        for cell, row in zip(study.cells, rows, strict=True)
+    ]
+    versions = {name: metadata.version(name) for name in ("jaxswarm", "jax", "jaxlib", "numpy")}
+    return Manifest(
+        title=study.title,
+        precision=jnp.result_type(float).name,
+        device=usable_devices()[0].device_kind,
+        versions={"python": platform.python_version()} | versions,
+        earlier=[],
+        study=_plain(study.given),
+        columns=columns,
+        settings=list(settings),
+        cells=cells,
+    )
+
+
+def _column(setting: str) -> str:
+    return f"method_{setting}" if setting in _RESERVED else setting
+
+
+def _labels(cell: Cell) -> dict[str, Any]:
+    case = cell.case
+    labels = {"cell": cell.id, "variant": cell.variant.label, "case": case.label, **cell.labels, "seed": cell.seed}
+    options = {name: case.options[name] for name in _CASE_COLUMNS if name in case.options}
+    return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
+
+
+def _witness(group: Group) -> Any:
+    if group.objective is None or group.objective.staged.has_effects:
+        return None
+    try:
+        of_constraints = constraint_witness(group.setup, group.case.constraints, group.case.args)
+        return objective_witness(group.setup, group.objective) + of_constraints
+    except Exception:  # if it fails in a run too, its cells will say so
+        return None
+
+
+def _plain(value: Any) -> Any:
+    """For JSON. What is not plain data becomes its description."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.size <= 1000:
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    keep = isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value))
+    return value if keep else as_text(value)

@@ -1,0 +1,151 @@
+"""Cells that run as one batch, and the blocks into which they are cut to fit the machine."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxswarm.backend.machine import cores, host_memory, usable_devices
+from jaxswarm.backend.platform import loop_options
+from jaxswarm.backend.processes import exchange
+from jaxswarm.run.objective import Objective
+from jaxswarm.run.polish import allowance
+from jaxswarm.run.recording import Recording
+from jaxswarm.run.setup import Setup
+from jaxswarm.studies.definition.cases import Case
+from jaxswarm.studies.definition.study import Cell
+from jaxswarm.studies.execution import memory
+
+RECORDING = Recording("feasible", 256)
+
+_MEMORY_SHARE = 0.5
+_CACHED_COORDINATES = 2**15  # on a CPU, a block that stays in a core's cache is fastest
+_LEAST_WORK = 2**24  # coordinates x generations in a block, against which Python's part is small
+_MOST_COORDINATES = 2**24  # more than this keeps no accelerator busier, and delays the results
+
+
+class Machine(NamedTuple):
+    """What the processes of a job have in all. Each worker runs one block at a time."""
+
+    platform: str
+    workers: int
+    memory: float  # bytes for each worker
+
+    @classmethod
+    def here(cls, shard: str) -> "Machine":
+        devices, workers = usable_devices(), len(worker_devices(shard))
+        shared = host_memory() / max(workers, len(devices))
+        own = [workers, min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices)]
+        every = [json.loads(message) for message in exchange(json.dumps(own).encode())]
+        return cls(devices[0].platform, sum(count for count, _ in every), min(size for _, size in every))
+
+
+def worker_devices(shard: str) -> list[Any]:
+    """A device for each of this process's workers. One CPU device serves a worker on every core."""
+    devices = usable_devices()
+    if len(devices) > 1:
+        return devices[:1] if shard == "evaluations" else devices
+    return devices * (cores() if devices[0].platform == "cpu" else 1)
+
+
+class Block(NamedTuple):
+    """Runs that go through the loop together."""
+
+    cells: np.ndarray  # each run's index into its group's cells
+    runs: np.ndarray
+
+
+@dataclasses.dataclass(eq=False)
+class Group:
+    """Cells of one case whose methods differ in their numbers alone."""
+
+    cells: list[Cell]
+    methods: Any  # with an axis of cells on every leaf
+    setup: Setup
+    objective: Objective | None  # None if it runs outside JAX
+    polish_within: Any
+    machine: Machine
+    least_blocks: int = 1
+    brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
+
+    @property
+    def case(self) -> Case:
+        return self.cells[0].case
+
+    @functools.cached_property
+    def runs(self) -> int:
+        return sum(cell.runs for cell in self.cells)
+
+    @property
+    def batches(self) -> int:
+        return self.setup.limits.most_batches(self.setup.batch_size) or 0
+
+    @property
+    def evaluations(self) -> int:
+        """The most that the search and its polish can take."""
+        search = self.batches * self.setup.batch_size
+        return self.runs * (search + (0 if self.polish_within is None else int(allowance(search, self.polish_within))))
+
+    @functools.cached_property
+    def bytes_per_run(self) -> int:
+        polished = self.polish_within is not None
+        estimate = memory.bytes_per_run(self.setup, self.objective, bool(self.case.constraints), polished)
+        return estimate + 2 * RECORDING.nbytes(self.setup, 1, RECORDING.rows)
+
+    @property
+    def shared_bytes(self) -> int:
+        return memory.nbytes((self.setup, self.objective))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The runs in a block. It depends on the study and the machine, never on timing or on what is done."""
+        if self.objective is None:
+            return 1
+        coordinates = self.setup.batch_size * self.case.dim
+        wanted = _MOST_COORDINATES
+        if self.machine.platform == "cpu":
+            wanted = min(max(_CACHED_COORDINATES, _LEAST_WORK // self.batches), 8 * _CACHED_COORDINATES)
+        room = (_MEMORY_SHARE * self.machine.memory - self.shared_bytes) / self.bytes_per_run
+        blocks = max(-(-self.runs // int(max(min(wanted / coordinates, room), 1))), self.least_blocks)
+        return -(-self.runs // blocks)
+
+    @property
+    def block_bytes(self) -> int:
+        return self.shared_bytes + self.width * self.bytes_per_run
+
+    @property
+    def work(self) -> int:
+        """Coordinates x generations, over all runs."""
+        return self.evaluations * self.case.dim
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        shared = self.objective is not None and self.objective.mesh is not None
+        fills_the_cores = not shared and 2 * self.runs > self.least_blocks * self.width
+        return loop_options(self.machine.platform, fills_the_cores, self.brief)
+
+    @property
+    def program(self) -> Hashable:
+        """Equal for groups that share their compiled loop."""
+        return shape_of((self.setup, self.objective)), self.width, tuple(self.compiler_options)
+
+    def blocks(self, missing: Mapping[str, np.ndarray]) -> Iterator[Block]:
+        """The missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
+        runs = [np.flatnonzero(missing[cell.id]).astype(np.int32) for cell in self.cells]
+        every = Block(np.repeat(np.arange(len(runs), dtype=np.int32), list(map(len, runs))), np.concatenate(runs))
+        for start in range(0, len(every.runs), self.width):
+            yield Block(*(column[start : start + self.width] for column in every))
+
+    def padded(self, block: Block) -> Block:
+        """The group's last block is filled up with copies, to spare a compile. Any other short one is left short."""
+        spare = -self.runs % self.width if len(block.runs) == self.runs % self.width else 0
+        return Block(*(np.pad(column, (0, spare), "edge") for column in block)) if spare else block
+
+
+def shape_of(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(jax.typeof, leaves))

@@ -1,0 +1,67 @@
+"""What a study would take, found without running it."""
+
+import dataclasses
+from typing import Any
+
+from jaxswarm.studies.definition.source import described_error
+from jaxswarm.studies.definition.study import read_study
+from jaxswarm.studies.execution.groups import Machine
+from jaxswarm.studies.execution.scheduling import schedule
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What `plan` returns.
+
+    Attributes:
+        cells, runs: the numbers in the whole study.
+        programs: how many loops are compiled, on each device that runs them.
+        evaluations: the most that the runs can take. Targets and patience may stop them sooner.
+        memory: an estimate from above of the bytes that a worker needs on its device.
+        workers: the devices, or the cores of a lone CPU device, among which the runs are shared.
+        failures: why cells are bound to fail, by their variant and case.
+    """
+
+    cells: int
+    runs: int
+    programs: int
+    evaluations: int
+    memory: int
+    workers: int
+    failures: dict[str, str]
+
+    def __str__(self) -> str:
+        rows = {name: f"{getattr(self, name):,}" for name in ("cells", "runs", "programs")}
+        rows["evaluations"] = f"{self.evaluations:,} at most"
+        rows["memory"] = f"{self.memory / 2**20:,.1f} MiB for each of {self.workers} workers"
+        failing = [f"will fail: {name}: {error}" for name, error in self.failures.items()]
+        return "\n".join([*(f"{name:12}{text}" for name, text in rows.items()), *failing])
+
+
+def plan(study: Any) -> Plan:
+    """Check a study as `sweep` would, and count its cells, compiled programs, evaluations and memory.
+
+    >>> methods = [{"name": "qpso", "population": [20, 40], "beta": [0.6, 0.75]}]
+    >>> found = plan({"runs": 30, "max_evaluations": 1000, "methods": methods, "problems": ["sphere"]})
+    >>> found.cells, found.programs, found.evaluations
+    (4, 2, 120000)
+    """
+    checked = read_study(study)
+    machine = Machine.here(checked.shard)
+    groups, failures = schedule(checked, machine)
+    programs, memory = set(), 0
+    for group in groups:
+        try:
+            programs.add(group.program)
+            memory = max(memory, group.block_bytes)
+        except Exception as error:  # a user's method could not be traced
+            failures |= {cell.id: described_error(error) for cell in group.cells}
+    return Plan(
+        cells=len(checked.cells),
+        runs=sum(cell.runs for cell in checked.cells),
+        programs=len(programs),
+        evaluations=sum(group.evaluations for group in groups),
+        memory=memory,
+        workers=machine.workers,
+        failures={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
+    )

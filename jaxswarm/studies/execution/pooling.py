@@ -1,0 +1,37 @@
+"""What the processes of a job tell each other about a study."""
+
+import hashlib
+import json
+
+import jax
+import pyarrow as pa
+
+from jaxswarm.backend.processes import exchange
+from jaxswarm.run.witness import same_witness
+from jaxswarm.studies.store.manifest import Manifest
+from jaxswarm.studies.store.pieces import Piece
+
+
+def refuse_other_studies(manifest: Manifest, failures: dict[str, str]) -> None:
+    if jax.process_count() == 1:
+        return
+    facts = json.dumps([manifest.precision, [(cell["cell"], cell["runs"]) for cell in manifest.cells], [*failures]])
+    witnesses = {cell["case"]: cell["witness"] for cell in manifest.cells}
+    own = json.dumps([hashlib.sha256(facts.encode()).hexdigest(), list(witnesses.values())])
+    (digest, values), *others = map(json.loads, exchange(own.encode()))
+    if not all(other == digest and all(map(same_witness, theirs, values)) for other, theirs in others):
+        raise ValueError("the processes were given different studies. All need the same one, code and precision")
+
+
+def pooled(piece: Piece | None) -> Piece | None:
+    """The pieces of all processes as one."""
+    if jax.process_count() == 1:
+        return piece
+    tables = []
+    for table in piece or (None, None):
+        sink = pa.BufferOutputStream()
+        if table is not None:
+            with pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write_table(table)
+        tables.append([pa.ipc.open_stream(sent).read_all() for sent in exchange(sink.getvalue().to_pybytes()) if sent])
+    return Piece(*map(pa.concat_tables, tables)) if tables[0] else None

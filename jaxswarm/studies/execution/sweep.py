@@ -1,0 +1,91 @@
+"""Run what is missing of a study, on every device and process, and save it as it comes."""
+
+import contextlib
+import json
+import os
+import warnings
+from typing import Any
+
+import jax
+
+from jaxswarm.backend.processes import exchange, together
+from jaxswarm.studies.definition.study import Study, read_study
+from jaxswarm.studies.execution.crew import Crew
+from jaxswarm.studies.execution.describing import manifest_of
+from jaxswarm.studies.execution.groups import Machine, worker_devices
+from jaxswarm.studies.execution.ledger import Ledger
+from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
+from jaxswarm.studies.execution.progress import Progress
+from jaxswarm.studies.execution.scheduling import schedule
+from jaxswarm.studies.store.folder import Folder
+from jaxswarm.studies.store.pieces import piece_of
+from jaxswarm.studies.store.results import Memory, Results
+
+_SAVE_SECONDS = 0.5
+
+
+def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bool | None = None) -> Results:
+    """Run every method of a study on every problem.
+
+    A cell that fails gives a warning and a row of `Results.failures`, and the others go on. Under
+    `jax.distributed`, every process makes the same call, and only the first writes.
+
+    Args:
+        study: a dict, or the path of a TOML file. A study that names `module:object` imports and runs that code.
+        out: a folder, where runs are saved as they finish. Those that it already holds are not run again.
+        progress: whether to show any. None shows a bar on a terminal or in a notebook, after two seconds.
+
+    >>> methods = [{"name": "qpso", "population": 10, "beta": [0.6, 0.75]}]
+    >>> results = sweep({"runs": 5, "max_generations": 50, "methods": methods, "problems": ["sphere"]})
+    >>> results.runs.groupby("variant").size().to_dict()
+    {'qpso beta=0.6': 5, 'qpso beta=0.75': 5}
+    """
+    results = run_study(study, out, progress)
+    if len(failed := results.failures):
+        first = "{variant} on {case}: {error}".format(**failed.iloc[0])
+        warnings.warn(f"{len(failed)} cells failed: see `failures`. The first is {first}", RuntimeWarning, stacklevel=2)
+    return results
+
+
+def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
+    """`sweep` without its warning. It also takes a `Study`."""
+    with together():
+        study = given if isinstance(given, Study) else read_study(given)
+    machine, leads = Machine.here(study.shard), jax.process_index() == 0
+    store = Memory() if out is None else Folder(out)
+    with contextlib.ExitStack() as stack:
+        with together():
+            groups, failures = schedule(study, machine)
+            manifest = manifest_of(study, groups)
+        refuse_other_studies(manifest, failures)
+        ledger = Ledger(manifest, store if leads or out is None else None)
+        with together():
+            if leads and isinstance(store, Folder):
+                stack.enter_context(store.claimed(manifest))
+                for table in store.tables("runs", ["cell", "run"]):
+                    ledger.tick_off(table)
+        ledger.follow_the_leader()
+
+        shown = Progress(leads and progress, len(study.cells), ledger.missing.size, ledger.runs_done)
+        stack.enter_context(contextlib.closing(shown))
+        crew = Crew(groups, ledger.missing_by_cell(), worker_devices(study.shard))
+        try:
+            with crew:
+                _collect(crew, ledger, failures, shown)
+        except KeyboardInterrupt:
+            ledger.enter(piece_of(crew.drain()), {})
+            raise
+    return Results(manifest, store, ledger.failures)
+
+
+def _collect(crew: Crew, ledger: Ledger, failures: dict[str, str], shown: Progress) -> None:
+    finished = False
+    while not finished:
+        with together():
+            harvest = crew.harvest(_SAVE_SECONDS)
+        piece = pooled(piece_of(harvest.outcomes))
+        news = [json.loads(sent) for sent in exchange(json.dumps([harvest.finished, harvest.failures]).encode())]
+        finished = all(done for done, _ in news)
+        with together():
+            ledger.enter(piece, failures | {cell: error for _, found in news for cell, error in found.items()})
+        shown.update(ledger.cells_done, ledger.runs_done, finished)

@@ -1,0 +1,133 @@
+import io
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+
+import jaxswarm as js
+from jaxswarm.analysis import plots
+
+
+def test_convergence_carries_stopped_runs_forward_and_subtracts_the_optimum(made_up, ax):
+    results = made_up({"f": {"a": {"fun": [2, 3, 7], "nfev": [30, 100, 100]}}}, f_opt=1)
+    assert plots.convergence(results, ax=ax) is ax
+    assert ax.lines[0].get_xydata().tolist() == [[10, 102], [20, 3], [100, 2]]
+    assert {y for x, y in ax.collections[0].get_paths()[0].vertices if x == 100} == {1.5, 4}
+    assert plots.convergence(results, average="mean", ax=ax).lines[1].get_ydata()[-1] == 3
+
+
+def test_invalid_runs_do_not_flatter_a_curve(made_up, ax):
+    plots.convergence(made_up({"f": {"a": [1, 5, np.nan], "b": [1, np.nan, np.nan]}}), ax=ax)
+    assert ax.lines[0].get_ydata()[-1] == 5
+    assert ax.lines[1].get_label() == "b (no valid median)"
+
+
+def test_zero_has_a_marked_place_on_a_log_axis_and_negative_values_get_a_linear_one(made_up, ax):
+    plots.convergence(made_up({"f": {"a": [0.0]}}), ax=ax)
+    assert (ax.get_yscale(), ax.texts[0].get_text()) == ("log", "0")
+    assert 0 < ax.lines[0].get_ydata()[-1] == ax.texts[0].get_position()[1] < 1
+    ax.clear()
+    plots.convergence(made_up({"f": {"a": [-5.0]}}, f_opt=np.nan), ax=ax)
+    assert (ax.get_yscale(), ax.lines[0].get_ydata()[-1]) == ("linear", -5)
+
+
+def test_an_optimum_that_is_beaten_is_not_drawn_as_zero(made_up, ax):
+    plots.convergence(made_up({"f": {"a": [-1e-7]}}), ax=ax)
+    assert ax.get_yscale() == "log"
+    ax.clear()
+    plots.convergence(made_up({"f": {"a": [-100.0]}}, f_opt=-99), ax=ax)
+    assert (ax.get_yscale(), ax.lines[0].get_ydata()[-1]) == ("linear", -1)
+
+
+def test_convergence_draws_the_history_of_one_call(ax):
+    result = js.minimize(js.problem("sphere"), [(-1, 2)] * 2, method=js.pso(5), runs=3, max_generations=4)
+    nfev, median = plots.convergence(result, ax=ax).lines[0].get_data()
+    assert nfev.tolist() == [5, 10, 15, 20, 25]
+    np.testing.assert_allclose(median, np.median(result.history.fun, axis=0))
+    with pytest.raises(ValueError, match="has no history"):
+        plots.convergence(result.replace(history=None))
+
+
+def test_a_long_legend_hides_nothing(made_up, ax):
+    plots.convergence(made_up({"f": {f"v{i}": [i] for i in range(15)}}), ax=ax)
+    assert ax.get_legend().get_window_extent().x0 > ax.get_window_extent().x1
+
+
+def test_runtimes_weigh_cases_equally(made_up, ax):
+    results = made_up({"f": {"a": [0.0]}, "g": {"a": [0.0, 50, 50, 50]}, "h": {"a": {"fun": [0], "f_opt": np.nan}}})
+    nfev, share = plots.runtimes(results, errors=[2, 0.5], ax=ax).lines[0].get_data()
+    assert (share[0], share[nfev < 90][-1], share[-1]) == (0, (1 / 2 + 1 / 8) / 2, (1 + 1 / 4) / 2)
+
+
+def test_boxes_count_invalid_runs_as_the_worst(made_up, ax):
+    plots.boxes(made_up({"f": {"a": [1, 2, 3, 4, np.nan]}}), ax=ax)
+    assert set(ax.patches[0].get_path().vertices[:, 0]) == {2, 4}
+    assert ax.get_yticklabels()[0].get_text() == "a\n(1 of 5 invalid)"
+
+
+def test_a_heatmap_puts_each_variant_in_its_square(made_up, ax):
+    settings = {"a": {"beta": "linear", "c": 2}, "b": {"beta": "0.5", "c": 2}, "c": {"beta": "0.5", "c": 1}}
+    results = made_up({"f": {"a": [1, 2, 9], "b": [3], "c": [4], "other": [0]}, "g": {v: [1] for v in "abc"}}, settings)
+    assert plots.heatmap(results, "beta", "c", "f", ax=ax).images[0].get_array().tolist() == [[4, None], [3, 2]]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0.5", "linear"]
+    assert plots.heatmap(results, "beta", "c", ax=ax).images[1].get_array().tolist() == [[2.5, None], [2, 1.5]]
+    with pytest.raises(ValueError, match="'b' and 'c' have the same beta and population"):
+        plots.heatmap(results, "beta", "population", ax=ax)
+
+
+@pytest.mark.parametrize(("cases", "bars"), [(2, [[1, 3]]), (6, [[1, 2], [2, 3]]), (12, [])])
+def test_bars_join_ranks_within_the_critical_difference(made_up, ax, cases, bars):
+    plots.ranks(made_up({f"f{case}": {"a": [1], "b": [2], "c": [3]} for case in range(cases)}), ax=ax)
+    assert [list(line.get_xdata()) for line in ax.lines[1:]] == bars
+
+
+@pytest.mark.parametrize("plot", [plots.convergence, plots.runtimes, plots.boxes, plots.ranks])
+def test_labels_are_drawn_as_they_are(made_up, ax, plot):
+    plot(made_up({r"$\nope$": {"_hidden": [1], r"$\nope$ 5$": [2]}}), ax=ax)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(image := io.StringIO(), format="svg")
+    assert "_hidden</text>" in image.getvalue()
+    assert r">$\nope$ 5$</text>" in image.getvalue()
+
+
+def test_a_plot_of_one_case_says_how_to_choose(made_up, ax):
+    results = made_up({"sphere": {"a": [1], "b": [1]}, "ackley": {"a": [1], "b": [1]}})
+    with pytest.raises(ValueError, match="case='sphere'"):
+        plots.boxes(results, ax=ax)
+    with pytest.raises(ValueError, match="Did you mean 'ackley'"):
+        plots.boxes(results, "ackly", ax=ax)
+    (line,) = plots.convergence(results, "ackley", variants=["b"], ax=ax).lines
+    assert (line.get_label(), line.get_color()) == ("b", "C1")
+
+
+@pytest.fixture(scope="module")
+def flight():
+    problem = js.problem("sphere", 2)
+    return problem, js.minimize(problem, problem.bounds, method="pso", max_generations=6, record="swarm")
+
+
+def test_diversity_is_the_mean_distance_from_the_centre(flight, ax):
+    result = flight[1]
+    expected = [np.linalg.norm(points - points.mean(0), axis=1).mean() for points in np.asarray(result.history.x)]
+    np.testing.assert_allclose(plots.diversity(result, ax=ax).lines[0].get_ydata(), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match='record="swarm"'):
+        plots.diversity(result.replace(history=None), ax=ax)
+
+
+def test_a_landscape_has_the_first_variable_across(ax):
+    plots.landscape(lambda x: x[0] - 10 * x[1], [(0, 4), (0, 8)], resolution=2, ax=ax)
+    assert ax.images[0].get_array().tolist() == [[-19, -17], [-59, -57]]
+    with pytest.raises(ValueError, match="two finite"):
+        plots.landscape(js.problem("sphere", 3), ax=ax)
+
+
+def test_the_animation_saves_as_a_gif_and_plays_in_a_notebook(flight, ax, tmp_path):
+    problem, result = flight
+    ax.figure.set_dpi(30)
+    animation = plots.animate(result, problem, frames=3, ax=ax)
+    animation.save(tmp_path / "swarm.gif", writer="pillow")
+    with Image.open(tmp_path / "swarm.gif") as gif:
+        assert gif.n_frames == 3
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), result.history.x[-1])
+    assert animation._repr_html_().count("data:image/png") == 3

@@ -1,0 +1,119 @@
+import base64
+import html
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxswarm.analysis import report
+from jaxswarm.analysis.report import evidence, page
+
+LOW, HIGH = np.arange(10.0), np.arange(10.0) + 20
+
+
+@pytest.fixture
+def words(tmp_path, monkeypatch):
+    """The text of a report, without the cost of its plots."""
+    monkeypatch.setattr(page, "picture", lambda *args, **options: "data:,")
+
+    def write(results):
+        report.write_report(results, tmp_path / "report.html")
+        source = (tmp_path / "report.html").read_text(encoding="utf-8")
+        return " ".join(html.unescape(re.sub("<[^>]*>", " ", source)).split())
+
+    return write
+
+
+def test_the_page_stands_alone_and_labels_stay_text(made_up, tmp_path):
+    label = '<script>"$\\x$\x07粒'
+    results = made_up({label: {label: LOW, "b": [np.nan, 1e300, 1e-320, 0], "c": label}}, title=label)
+    report.write_report(results, tmp_path / "report.html")
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in source
+    assert f"<h1>{label}</h1>" in html.unescape(source)
+    links = re.findall(r'(?:src|href)="([^#"][^"]*)"', source)
+    assert len(links) == 3
+    for link in links:
+        image = ElementTree.fromstring(base64.b64decode(link.removeprefix("data:image/svg+xml;base64,")))
+        assert label.replace("\x07", " ") in image.itertext()
+
+
+def test_a_real_difference_is_claimed(made_up, words):
+    text = words(made_up({f"f{case}": {"a": HIGH, "b": LOW} for case in range(6)}))
+    assert "“b” has the best mean rank, 1.00, significantly ahead" in text
+    assert "“b” beats every other variant in 6 of 6 cases" in text
+    assert "1 b 6 : 0 2 a 0 : 6" in text
+    assert "Read with care" not in text
+
+
+def test_a_run_that_needed_no_polish_is_no_sign_of_an_unequal_one(made_up, words):
+    assert "polish" not in words(made_up({"f": {"a": LOW, "b": {"fun": HIGH, "njev": 5}}}, target=10))
+
+
+def test_noise_is_not_claimed(made_up, words):
+    text = words(made_up({case: {"a": LOW, "b": LOW + 0.5} for case in "fg"}))
+    assert "do not show that any variant is better" in text
+    assert "In 2 of 2 cases, the runs single out no winner" in text
+    assert "beats every other" not in text
+
+
+@pytest.mark.parametrize(
+    ("values", "sentences"),
+    [
+        ({"f": {"a": "no memory"}}, ["No run has finished", "1 cell failed", "no memory"]),
+        ({"f": {"a": [1]}}, ["Study report 1 run of 1 variant on 1 case", "nothing is compared"]),
+        ({"f": {"a": [1, 2, 3], "b": [4, 5, 6]}}, ["so few runs"]),
+        ({"f": {"a": LOW, "b": {"fun": HIGH, "nfev": 50}}}, ["unequal numbers of evaluations", "up to 2.00"]),
+        ({"f": {"a": LOW, "b": {"fun": HIGH, "njev": 5}}}, ["Only “b” finished with a gradient polish"]),
+        ({"f": {"a": LOW - 1}, "g": {"a": LOW - 1.3e-4}}, ["below the stated optimum of “f”, so"]),
+        ({"f": {"a": LOW, "b": [np.nan, 1]}}, ["1 of 12 runs ended infeasible", "(1 invalid)"]),
+        (
+            {"f": {"a": LOW, "b": HIGH}, "g": {"a": LOW, "b": "?"}},
+            ["30 of 35 runs", "leave out 1 of 2", "no runs of “b”"],
+        ),
+        ({"f": {"a": LOW, "b": "?"}, "g": {"a": "?", "b": LOW}}, ["nothing is compared"]),
+    ],
+)
+def test_the_page_says_what_limits_it(made_up, words, values, sentences):
+    text = words(made_up(values))
+    assert [sentence for sentence in sentences if sentence not in text] == []
+
+
+def test_stopping_at_the_target_is_not_an_unequal_budget(made_up, words):
+    text = words(made_up({"f": {"a": {"fun": LOW, "nfev": 40}, "b": HIGH}}, target=10))
+    assert "unequal" not in text
+    assert "100% 40" in text
+    assert "unequal" in words(made_up({"f": {"a": {"fun": LOW, "nfev": 400}, "b": HIGH}}, target=10))
+
+
+def test_the_page_gives_errors_where_the_optimum_is_known(made_up, words):
+    assert "a 1 0.125 " in words(made_up({"f": {"a": [1000.125]}}, f_opt=1000))
+
+
+def test_a_heatmap_holds_a_third_setting_at_its_best(made_up):
+    settings = {f"{a}{b}{c}": {"a": a, "b": b, "c": c} for a in (1, 2, 3) for b in (1, 2, 3) for c in (1, 2)}
+    results = made_up({"f": {variant: [-int(variant)] for variant in settings}}, settings)
+    grids = list(page.setting_grids(results, evidence.evidence_of(results).runs))
+    assert grids == [("pso", "a", "b", [variant for variant in settings if variant.endswith("2")])]
+
+
+def test_a_large_study_is_cut_and_says_so(made_up, words, monkeypatch):
+    monkeypatch.setattr(evidence, "_MOST_PAIRS", 100)
+    monkeypatch.setitem(page._MOST, "cases", 3)
+    monkeypatch.setitem(page._MOST, "plotted", 2)
+    text = words(made_up({f"case{case}": {f"v{index}": [index] for index in range(25)} for case in range(4)}))
+    assert "Of the 4 cases, the first 2 have plots, and the first 3 have tables" in text
+    assert "The table shows the best 20 of 25" in text
+    assert "0 of 96 comparisons with the best variant" in text
+    assert "case3" not in text
+
+
+def test_tables_come_in_every_format_and_stale_ones_go(made_up, tmp_path):
+    report.write_tables(made_up({"f": {"a": LOW, "b": HIGH}}), tmp_path)
+    names = {f"{name}.{kind}" for name in ("summary", "comparisons", "ranks") for kind in ("txt", "csv", "md", "tex")}
+    assert {path.name for path in tmp_path.iterdir()} == names
+    assert list(pd.read_csv(tmp_path / "summary.csv")["mean"]) == [4.5, 24.5]
+    report.write_tables(made_up({"f": {"a": "failed"}}), tmp_path)
+    assert {path.stem for path in tmp_path.iterdir()} == {"summary"}
