@@ -12,11 +12,13 @@ from jaxswarm.core.checks import whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static, take
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import BOUNDARIES
 from jaxswarm.parts.motions.velocity import advance
 from jaxswarm.parts.schedules import coefficient, value_of
 
 
+@stored_as("resting", "velocity")
 class Competitors(NamedTuple):
     """The particles that sit out the batch that is being evaluated, and the velocities of all."""
 

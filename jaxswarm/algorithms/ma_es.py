@@ -11,6 +11,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import real_number, whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import fold, unfold
 from jaxswarm.parts.particles import Motion, Particles
 
@@ -19,6 +20,7 @@ _MOST_LEARNING = 0.5  # even a huge population keeps half of the old shape, whic
 _MOST_NARROWING = 0.3
 
 
+@stored_as("mean", "basis", "size_path", "shape_path", "shift", "stretch", "slices", "draws")
 class Cloud(NamedTuple):
     mean: jax.Array  # (dim,), before folding
     basis: jax.Array  # (dim, dim), or its diagonal (dim,): it takes a normal draw to a step in box widths

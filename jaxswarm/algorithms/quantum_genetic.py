@@ -11,6 +11,7 @@ from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.quantum_gates import StepRule, not_gate, rotation_direction
 from jaxswarm.parts.schedules import coefficient, value_of
 
@@ -26,6 +27,7 @@ def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
     return jnp.concatenate([(box.high[None] * (1 + s) + box.low[None] * (1 - t)) / 2 for s, t in pairs])
 
 
+@stored_as("angles", "turns", "values", "best", "step_rule")
 class ChainState(NamedTuple):
     angles: jax.Array  # (population, dim)
     turns: jax.Array  # (population, dim), how far each angle last moved

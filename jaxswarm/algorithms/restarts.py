@@ -16,6 +16,7 @@ from jaxswarm.core.checks import real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import select, static, take
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import unfold
 from jaxswarm.parts.initializers import INITIALIZERS
 from jaxswarm.parts.mutagens import Mutagen
@@ -28,6 +29,7 @@ _IDLE_MOVES = 60
 _TIGHTENING = 0.8
 
 
+@stored_as("slices", "best", "to_beat", "tolerance", "age", "idle", "settled")
 class Episode(NamedTuple):
     """Counts are in batches. No rule depends on the objective's offset or scale, short of rounding."""
 
@@ -91,6 +93,7 @@ class Kind(enum.IntEnum):
     SMALL = 3
 
 
+@stored_as("kind", "episode", "cloud", "mutagen", "spent", "gained", "large")
 class RestartState(NamedTuple):
     kind: jax.Array
     episode: Episode

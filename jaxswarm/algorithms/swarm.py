@@ -12,6 +12,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import BOUNDARIES
 from jaxswarm.parts.particles import Motion, Operator, Particles
 from jaxswarm.parts.topologies import Global, as_topology
@@ -19,6 +20,7 @@ from jaxswarm.parts.topologies import Global, as_topology
 _TOPOLOGY_KEY = 2**31 - 1  # operators take the keys from 0 up
 
 
+@stored_as("personal_best", "global_best", "motion", "operators", "topology")
 class SwarmState(NamedTuple):
     personal_best: Scored
     global_best: Scored

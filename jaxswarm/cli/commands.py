@@ -107,7 +107,7 @@ def audit(method: str, settings: list[str], out: str | None, **options: int) -> 
 def list_names() -> None:
     papers = [load_paper(name) for name in NAMES]
     sections = {
-        "Methods": {name: _summary(recipe) for name, recipe in RECIPES.items()},
+        "Methods": {name: _summary(recipes[-1]) for name, recipes in RECIPES.items()},
         "Problems": {name: _summary(problem(name).function) for name in problem_names()},
         "Papers": {paper.name: paper.title for paper in papers},
     }

@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxswarm.core.pytree import select, take
+from jaxswarm.core.stored_names import stored_as
 
 _PAIRWISE_LIMIT = 128  # up to here, comparing all pairs is faster than XLA's sort on a CPU
 
 
+@stored_as("value", "violation")
 class Fitness(NamedTuple):
     """Objective values, to be minimised, and how far each point is from meeting the constraints."""
 
@@ -26,6 +28,7 @@ class Fitness(NamedTuple):
         return Fitness(jnp.full_like(self.value, jnp.nan, shape=shape), violation)
 
 
+@stored_as("x", "fitness")
 class Scored(NamedTuple):
     """One point `(dim,)` or several `(n, dim)`, with their fitness."""
 

@@ -1,13 +1,15 @@
 """What a method is, and what the engine tells it."""
 
 import abc
+import inspect
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.pytree import PyTree, static
 
 
 class Context(NamedTuple):
@@ -21,7 +23,7 @@ class Context(NamedTuple):
     stall: jax.Array  # generations since `best` improved
     fitness: Fitness | None = None  # of the batch being told; for a motion, of the particles
     discrete: Any = None  # (dim,) bool: the k-th value of such a variable owns the coordinates [k, k + 1)
-    remaining: Any = None  # the batches that the budget still allows
+    remaining: Any = None  # the batches that the budget still allows, at the size of the last
 
 
 class Method(PyTree, abc.ABC):
@@ -29,14 +31,37 @@ class Method(PyTree, abc.ABC):
 
     A subclass is a frozen dataclass and a pytree: its fields are its settings, traced unless `static`. The
     engine evaluates, counts, clips every batch to the box, keeps the best point and decides when to stop.
+
+    `revision` counts changes in behaviour, and is stored with checkpoints, states and results, so that work which
+    one revision began is never continued by another. A subclass may set it, as in `revision = 2`.
     """
+
+    revision: int = static(default=1, kw_only=True, repr=False)
 
     polishes: ClassVar[bool] = False
     """Whether `minimize` adds a gradient finish unasked, where it can."""
 
+    def __init_subclass__(cls) -> None:
+        if isinstance(declared := vars(cls).get("revision"), int):  # with any annotation or none, it stays static
+            cls.__annotations__ = inspect.get_annotations(cls) | {"revision": int}
+            cls.revision = static(default=declared, kw_only=True, repr=False)
+        super().__init_subclass__()
+
     @abc.abstractmethod
     def batch_size(self, dim: int) -> int:
-        """The number of points in every batch."""
+        """The number of rows in every batch."""
+
+    def active_rows(self, state: Any) -> ArrayLike | None:
+        """How many of the first rows count, in the batch that `init` or `update` returned with `state`. None is all.
+
+        Override it for a population that shrinks or grows. The other rows are not counted, a `js.host` objective is
+        not called for them, and `update` gets the worst fitness there. The last batch is cut to meet the budget.
+        """
+        return None
+
+    def min_batch_size(self, dim: int) -> int:
+        """The fewest rows that `active_rows` asks for. It bounds the number of batches, and so a history's length."""
+        return self.batch_size(dim) if type(self).active_rows is Method.active_rows else 1
 
     def default_generations(self, dim: int, compiled: bool) -> int:
         """The budget when the user gives none. An objective that is not `compiled` is likely to be costly."""

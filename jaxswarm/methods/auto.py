@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import AxisStep, LearnedBasis, Restarts
 
 
+@recipe(revision=1)
 def auto(
     population: int | None = None,
     *,

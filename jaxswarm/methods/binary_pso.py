@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Bitwise, Swarm
 from jaxswarm.parts.schedules import Coefficient
 
 
+@recipe(revision=1)
 def binary_pso(
     population: int = 40,
     *,

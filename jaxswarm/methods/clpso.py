@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import ComprehensiveLearning, Swarm
 from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_INERTIA = linear(0.9, 0.4)
 
 
+@recipe(revision=1)
 def clpso(
     population: int = 40,
     *,

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Competition
 from jaxswarm.parts.schedules import Coefficient
 
 
+@recipe(revision=1)
 def cso(
     population: int = 100, *, phi: Coefficient = 0.0, boundary: Any = "halfway", initializer: Any = "uniform"
 ) -> Competition:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import FullyInformed, Swarm, Topology
 from jaxswarm.parts.schedules import Coefficient
 
 
+@recipe(revision=1)
 def fips(
     population: int = 40,
     *,

@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Breeding, DoubleChain, GradientStep, MomentumStep
 from jaxswarm.parts.schedules import Coefficient
 
 
+@recipe(revision=1)
 def ga(
     population: int = 100,
     *,
@@ -24,6 +26,7 @@ def ga(
     return Breeding(crossover_rate, mutation_rate, scale, population=population, initializer=initializer)
 
 
+@recipe(revision=1)
 def dcqga(
     population: int = 100,
     *,
@@ -45,6 +48,7 @@ def dcqga(
     )
 
 
+@recipe(revision=1)
 def essqga(
     population: int = 100,
     *,

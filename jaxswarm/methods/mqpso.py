@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Damped, EvaluatedMeanBest, QuadraticInterpolation, QuantumWell, StallBoost, Swarm
 from jaxswarm.parts.schedules import Coefficient
 
 
+@recipe(revision=1)
 def mqpso(
     population: int = 40,
     *,

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxswarm.methods.pso import pso_in
 from jaxswarm.methods.qpso import qpso
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Cauchy, Mutation, SobolPoint, SobolStep, Swarm
 from jaxswarm.parts.schedules import Coefficient, geometric
 
@@ -17,6 +18,7 @@ def _sobol(aim: str, invariant: bool) -> Mutation:
     return Mutation(SobolStep() if invariant else SobolPoint(), aim)
 
 
+@recipe(revision=1)
 def som_qpso1(population: int = 40, *, invariant: bool = False, **qpso_settings: Any) -> Swarm:
     """QPSO with one Sobol mutant for each particle, which replaces the global best if better.
 
@@ -29,6 +31,7 @@ def som_qpso1(population: int = 40, *, invariant: bool = False, **qpso_settings:
     return qpso(population, **_EQUATION_6 | qpso_settings).with_operators(_sobol("best", invariant))
 
 
+@recipe(revision=1)
 def som_qpso2(population: int = 40, *, invariant: bool = False, **qpso_settings: Any) -> Swarm:
     """QPSO with one Sobol mutant for each particle, which replaces the worst particle if better.
 
@@ -39,6 +42,7 @@ def som_qpso2(population: int = 40, *, invariant: bool = False, **qpso_settings:
     return qpso(population, **_EQUATION_6 | qpso_settings).with_operators(_sobol("worst", invariant))
 
 
+@recipe(revision=1)
 def sm_pso1(population: int = 40, *, invariant: bool = False, **pso_in_settings: Any) -> Swarm:
     """`pso-in` with one Sobol mutant for each particle, which replaces the global best if better.
 
@@ -50,6 +54,7 @@ def sm_pso1(population: int = 40, *, invariant: bool = False, **pso_in_settings:
     return pso_in(population, **pso_in_settings).with_operators(_sobol("best", invariant))
 
 
+@recipe(revision=1)
 def sm_pso2(population: int = 40, *, invariant: bool = False, **pso_in_settings: Any) -> Swarm:
     """`pso-in` with one Sobol mutant for each particle, which replaces the worst particle if better.
 
@@ -60,6 +65,7 @@ def sm_pso2(population: int = 40, *, invariant: bool = False, **pso_in_settings:
     return pso_in(population, **pso_in_settings).with_operators(_sobol("worst", invariant))
 
 
+@recipe(revision=1)
 def qpso_cauchy(population: int = 40, *, scale: Coefficient = 0.01, aim: str = "best", **qpso_settings: Any) -> Swarm:
     """QPSO with one Cauchy mutant of the global best in each generation, or of the mean best by `aim`.
 
@@ -71,6 +77,7 @@ def qpso_cauchy(population: int = 40, *, scale: Coefficient = 0.01, aim: str = "
     return qpso(population, **qpso_settings).with_operators(Mutation(Cauchy(scale), aim, count=1))
 
 
+@recipe(revision=1)
 def qpso_annealed(
     population: int = 40, *, scale: Coefficient = _COOLING, aim: str = "best", **qpso_settings: Any
 ) -> Swarm:

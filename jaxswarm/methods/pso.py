@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Constriction, Inertia, Swarm
 from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_INERTIA = linear(0.9, 0.4)
 
 
+@recipe(revision=1)
 def pso(
     population: int = 40,
     *,
@@ -33,6 +35,7 @@ def pso(
     return Swarm(Inertia(inertia=inertia, c1=c1, c2=c2, max_speed=max_speed), population=population, **options)
 
 
+@recipe(revision=1)
 def pso_in(
     population: int = 40,
     *,
@@ -51,6 +54,7 @@ def pso_in(
     return pso(population, inertia=inertia, c1=c1, c2=c2, max_speed=max_speed, **options)
 
 
+@recipe(revision=1)
 def pso_co(
     population: int = 40,
     *,

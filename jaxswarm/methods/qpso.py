@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import QuantumWell, Swarm
 from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_BETA = linear(1.0, 0.5)
 
 
+@recipe(revision=1)
 def qpso(
     population: int = 40,
     *,
@@ -34,6 +36,7 @@ def qpso(
     return Swarm(QuantumWell(beta, width, c1, c2, noise), population=population, **options)
 
 
+@recipe(revision=1)
 def qdpso(population: int = 40, *, beta: Coefficient = 0.75, width: str = "attractor", **qpso_settings: Any) -> Swarm:
     """Delta-well swarm with no mean best: the well is as wide as the distance to the attractor.
 
@@ -45,6 +48,7 @@ def qdpso(population: int = 40, *, beta: Coefficient = 0.75, width: str = "attra
     return qpso(population, beta=beta, width=width, **qpso_settings)
 
 
+@recipe(revision=1)
 def qpso_in(population: int = 40, **qpso_settings: Any) -> Swarm:
     """QPSO-In, read as mean-best QPSO with a falling beta: the same as `qpso`.
 
@@ -56,6 +60,7 @@ def qpso_in(population: int = 40, **qpso_settings: Any) -> Swarm:
     return qpso(population, **qpso_settings)
 
 
+@recipe(revision=1)
 def qpso_co(population: int = 40, *, beta: Coefficient = 0.75, **qpso_settings: Any) -> Swarm:
     """QPSO-Co, read as mean-best QPSO with a fixed beta.
 

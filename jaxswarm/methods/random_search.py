@@ -3,8 +3,10 @@
 from typing import Any
 
 from jaxswarm.algorithms.population import RandomSearch
+from jaxswarm.methods.revisions import recipe
 
 
+@recipe(revision=1)
 def random_search(population: int = 40, *, initializer: Any = "uniform") -> RandomSearch:
     """Random search: `population` new points from the whole box in each generation."""
     return RandomSearch(population=population, initializer=initializer)

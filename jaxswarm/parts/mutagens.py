@@ -11,6 +11,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.schedules import coefficient, value_of
 from jaxswarm.qmc.sobol_sequence import MAX_DIM, direction_numbers, sobol_words
 
@@ -31,6 +32,7 @@ class Mutagen(PyTree, abc.ABC):
         """`(count, dim)` mutants of a `(dim,)` parent, and the new state."""
 
 
+@stored_as("next_index", "shift")
 class SobolCursor(NamedTuple):
     next_index: jax.Array
     shift: jax.Array  # (2 dim,) words, XORed into every point

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxswarm.core.checks import positive_number, real_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.stored_names import stored_as
 
 
 def rotation_direction(angles: jax.Array, best: jax.Array, coin: jax.Array) -> jax.Array:
@@ -61,6 +62,7 @@ class GradientStep(StepRule):
         return self.step * jnp.exp(-excess / jnp.where(spread > 0, spread, 1)), None
 
 
+@stored_as("size", "eta", "gain")
 class MomentumState(NamedTuple):
     size: jax.Array  # (population, dim)
     eta: jax.Array  # (population,)

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.parts.schedules import FromCount
 from jaxswarm.run.objective import Host, Noisy
@@ -77,7 +78,8 @@ def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
         # Dataclasses that refer to each other have no end, so the outermost of them is opaque.
         with contextlib.nullcontext() if nested else contextlib.suppress(RecursionError):
             fields = [(f, part(getattr(value, f.name, None), nested=True)) for f in dataclasses.fields(value)]
-            return [type(value).__name__, {f.name: item for f, item in fields if item != described(f.default, [])}]
+            stated = {f.name: item for f, item in fields if item != described(_implied(value, f), [])}
+            return [type(value).__name__, stated]
     elif (array := _as_array(value)) is not None:
         if array.dtype.kind not in "biuf":
             return [str(item) if isinstance(item, int) else part(item) for item in array.ravel().tolist()]
@@ -88,6 +90,11 @@ def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
     if not (isinstance(value, types.FunctionType) and str(value.__module__).startswith("jaxswarm.")):
         opaque.append(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _implied(instance: Any, field: dataclasses.Field[Any]) -> Any:
+    """Return the value that a field has where a description leaves it out."""
+    return 1 if isinstance(instance, Method) and field.name == "revision" else field.default
 
 
 def _as_array(value: Any) -> np.ndarray | None:

@@ -11,12 +11,14 @@ from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Fitness, Order
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
+from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.motions.velocity import advance
 from jaxswarm.parts.particles import Motion, Particles
 from jaxswarm.parts.schedules import coefficient, linear, value_of
 from jaxswarm.parts.topologies import random_others
 
 
+@stored_as("velocity", "exemplars", "failures", "fitness")
 class Learners(NamedTuple):
     velocity: jax.Array  # (population, dim)
     exemplars: jax.Array  # (population, dim): the particle from whose best each coordinate learns

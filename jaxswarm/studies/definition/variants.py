@@ -72,8 +72,8 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
 def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
     """A name, a function of the settings, and their names where those can be known."""
     if isinstance(given, str) and ":" not in given:
-        name = known_name("method", given, registry.RECIPES)
-        return name, registry.RECIPES[name], registry.setting_names(name)
+        parsed = registry.Name.parse(given)
+        return parsed.plain, parsed.build, registry.setting_names(given)
     found = place.imported(given) if isinstance(given, str) else given
     named: Any = found.func if isinstance(found, functools.partial) else found
     name = given if isinstance(given, str) else str(label or getattr(named, "__name__", registry.name_of(named)))
