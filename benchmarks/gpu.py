@@ -16,11 +16,13 @@ from launches import loop_costs
 
 import jaxswarm as js
 from jaxswarm.backend import platform
-from jaxswarm.run import loop
-from jaxswarm.run.objective import stage_objective
-from jaxswarm.run.recording import plan_recording
-from jaxswarm.run.setup import build_setup
-from jaxswarm.run.stopping import Limits
+from jaxswarm.engine import loop
+from jaxswarm.engine.job import build_job
+from jaxswarm.engine.recording import plan_recording
+from jaxswarm.engine.stopping import Limits
+from jaxswarm.objective.evaluator import make_evaluator
+from jaxswarm.objective.functions import Objective
+from jaxswarm.space.space import Space
 
 MOST_KERNELS = {"pso": 5, "pso-in": 5, "qpso": 5}
 
@@ -74,11 +76,13 @@ def device_bytes(compiled):
 def compiled_loop(name, cell):
     method = js.method(name) if name == "auto" else js.method(name, population=cell.particles)
     limits = Limits(cell.generations, None, None, None)
-    setup = build_setup(method, [(-LIMIT, LIMIT)] * cell.dim, limits, init_bounds=[START] * cell.dim)
-    objective = stage_objective(rastrigin, (), (), setup.point_like())
+    space = Space([(-LIMIT, LIMIT)] * cell.dim)
+    evaluator = make_evaluator(Objective(rastrigin), space)
+    setup = build_job(method, space, limits, evaluator, init_bounds=[START] * cell.dim).setup
     recording = plan_recording("best", setup, cell.runs).for_chunks(setup, cell.runs)
     states = loop.start.eval_shape(setup, np.zeros(2, np.uint32), np.arange(cell.runs, dtype=np.int32), False)
-    return compile_for_h100(lambda *inputs: loop.advance(*inputs, recording), setup, objective, states, np.int32(0))
+    inputs = setup.with_every_limit(), evaluator, states, np.int32(0)
+    return compile_for_h100(lambda *inputs: loop.advance(*inputs, recording), *inputs)
 
 
 def main():

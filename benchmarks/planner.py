@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from gpu import compile_for_h100, device_bytes
 
-from jaxswarm.run import loop
+from jaxswarm.engine import loop
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.execution.groups import RECORDING, Machine
+from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
 
 DATA = np.linspace(-1, 1, 2000 * 16, dtype=np.float32).reshape(2000, 16)
@@ -46,12 +46,12 @@ def main():
         (group,), _ = schedule(study, machine)
         indices = np.zeros(group.width, np.int32)
         methods = jax.tree.map(lambda leaf, indices=indices: leaf[indices], group.methods)
-        states = loop.start.eval_shape(group.setup, np.zeros(2, np.uint32), indices, False, methods)
+        states = loop.start.eval_shape(group.job.setup, np.zeros(2, np.uint32), indices, False, methods)
 
-        def advance(setup, objective, states, steps, methods):
-            return loop.advance(setup, objective, states, steps, RECORDING, methods)
+        def advance(setup, evaluator, states, steps, methods, recording=group.recording):
+            return loop.advance(setup, evaluator, states, steps, recording, methods)
 
-        inputs = group.setup, group.objective, states, np.int32(0), methods
+        inputs = group.job.setup.with_every_limit(), group.job.compiled, states, np.int32(0), methods
         if h100:
             compiled = compile_for_h100(advance, *inputs)
         else:

@@ -21,8 +21,8 @@ import numpy as np
 
 import jaxswarm as js
 from jaxswarm.core import draws
-from jaxswarm.run import loop
-from jaxswarm.run.recording import Recording
+from jaxswarm.engine import loop, steppers
+from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution import blocks
 from jaxswarm.studies.execution.groups import Machine, worker_devices
@@ -52,11 +52,11 @@ def bare_loop(runs):
     (group,), _ = schedule(checked, Machine.here("runs"))
     pieces = [group.padded(block) for block in group.blocks({c.id: np.ones(c.runs, bool) for c in checked.cells})]
 
-    def all_blocks(setup, objective, methods, cells, indices):
+    def all_blocks(setup, evaluator, methods, cells, indices):
         def one_block(block):
             own = jax.tree.map(lambda leaf: leaf[block[0]], methods)
             states = loop.start(setup, draws.seed_words(0), block[1], False, own)
-            return loop.advance(setup, objective, states, None, Recording(None, 0), own)[0].tally.best.fitness.value
+            return loop.advance(setup, evaluator, states, None, Recording(None, 0), own)[0].tally.best.fitness.value
 
         return jax.lax.map(one_block, (cells, indices))
 
@@ -64,7 +64,7 @@ def bare_loop(runs):
 
     def work(worker):
         columns = map(np.stack, zip(*pieces[worker :: len(devices)], strict=True))
-        inputs = jax.device_put((group.setup, group.objective, group.methods, *columns), devices[worker])
+        inputs = jax.device_put((group.job.setup, group.job.compiled, group.methods, *columns), devices[worker])
         return np.asarray(compiled(*inputs))
 
     def run():
@@ -84,19 +84,22 @@ def share_in_compiled_calls(runs):
     seconds = []
 
     def timed(function):
-        def call(*args):
+        def call(*args, **options):
             began = time.perf_counter()
-            outputs = jax.block_until_ready(function(*args))
+            outputs = jax.block_until_ready(function(*args, **options))
             seconds.append(time.perf_counter() - began)
             return outputs
 
         return call
 
-    def timed_advance(advance=blocks._advance, **options):
-        return timed(advance(**options))
+    def timed_loop(compiled=steppers._compiled, **options):
+        return timed(compiled(**options))
 
-    timers = {name: timed(getattr(blocks, name)) for name in ("quick_start", "results_of")}
-    with mock.patch.multiple(blocks, _advance=timed_advance, **timers):
+    with (
+        mock.patch.object(steppers, "_compiled", timed_loop),
+        mock.patch.object(loop, "quick_start", timed(loop.quick_start)),
+        mock.patch.object(blocks, "results_of", timed(blocks.results_of)),
+    ):
         before = time.thread_time()
         whole = swept(runs)
         writing = time.thread_time() - before

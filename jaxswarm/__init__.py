@@ -4,6 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxswarm import parts, qmc
+from jaxswarm.api.minimize import maximize, minimize
+from jaxswarm.api.optimizer import Optimizer
+from jaxswarm.api.result import Result
+from jaxswarm.api.saving import restore, save
+from jaxswarm.api.scipy_method import scipy_method
+from jaxswarm.engine.stopping import Status
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.binary_pso import binary_pso
 from jaxswarm.methods.clpso import clpso
@@ -14,17 +20,12 @@ from jaxswarm.methods.mqpso import mqpso
 from jaxswarm.methods.pso import pso
 from jaxswarm.methods.qpso import qpso
 from jaxswarm.methods.registry import method, method_names
+from jaxswarm.objective.constraints import Equal
+from jaxswarm.objective.functions import host, noisy
 from jaxswarm.parts.schedules import constant, geometric, linear
 from jaxswarm.problems.registry import problem, problem_names
-from jaxswarm.run.constraints import Equal
-from jaxswarm.run.minimize import maximize, minimize
-from jaxswarm.run.objective import host, noisy
-from jaxswarm.run.optimizer import Optimizer
-from jaxswarm.run.result import Result
-from jaxswarm.run.scipy_method import scipy_method
-from jaxswarm.run.stopping import Status
-from jaxswarm.run.storage import restore, save
 from jaxswarm.space.variables import Binary, Choice, Integer, Real
+from jaxswarm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxswarm.analysis import plots, stats
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
     from jaxswarm.studies.execution.plan import plan
     from jaxswarm.studies.execution.sweep import sweep
     from jaxswarm.studies.store.results import load
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Binary",

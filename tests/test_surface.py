@@ -11,13 +11,13 @@ from pathlib import Path
 
 import jaxswarm as js
 from jaxswarm import cli
+from jaxswarm.api.result import History
 from jaxswarm.audits.findings import Audit
+from jaxswarm.engine.generation import Info
 from jaxswarm.methods import registry
 from jaxswarm.problems.bbob import Bbob
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.problems.designs import Design
-from jaxswarm.run.generation import Info
-from jaxswarm.run.result import History
 from jaxswarm.studies.definition import cases, study
 from jaxswarm.studies.execution.plan import Plan
 from jaxswarm.studies.store.results import Results

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxswarm.algorithms.population import Population, named_part
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static, take
@@ -16,6 +15,7 @@ from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import BOUNDARIES
 from jaxswarm.parts.motions.velocity import advance
 from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.qmc.request import whole_number
 
 
 @stored_as("resting", "velocity")

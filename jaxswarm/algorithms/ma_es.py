@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import real_number, whole_number
+from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import fold, unfold
 from jaxswarm.parts.particles import Motion, Particles
+from jaxswarm.qmc.request import whole_number
 
 _WIDEST = 0.28  # the most that a coordinate's deviation may be, in box widths
 _MOST_LEARNING = 0.5  # even a huge population keeps half of the old shape, which helps on rugged ground

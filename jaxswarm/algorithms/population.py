@@ -6,11 +6,12 @@ from typing import Any
 import jax
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import known_name, whole_number
+from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static
 from jaxswarm.parts.initializers import INITIALIZERS
+from jaxswarm.qmc.request import whole_number
 
 
 class Population(Method):

@@ -12,7 +12,7 @@ from jaxswarm.algorithms.ma_es import Cloud, LearnedBasis
 from jaxswarm.algorithms.population import named_part
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import real_number, whole_number
+from jaxswarm.core.checks import real_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import select, static, take
@@ -20,6 +20,7 @@ from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import unfold
 from jaxswarm.parts.initializers import INITIALIZERS
 from jaxswarm.parts.mutagens import Mutagen
+from jaxswarm.qmc.request import whole_number
 
 _SIZE = 0.25  # of a wide cloud, in box widths
 _FIRST_LARGE = 10  # slices

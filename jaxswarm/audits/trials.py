@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.api.minimize import minimize
 from jaxswarm.core import draws
 from jaxswarm.core.method import Method
 from jaxswarm.problems.registry import problem
-from jaxswarm.run.minimize import minimize
 
 PROBLEMS = ("sphere", "ellipsoid", "rosenbrock", "rastrigin", "griewank", "ackley")
 

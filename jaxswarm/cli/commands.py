@@ -15,7 +15,7 @@ from jaxswarm.audits.audit import audit as run_audit
 from jaxswarm.cli.job import join_job
 from jaxswarm.cli.methods import method_from_arguments
 from jaxswarm.core.checks import known_name
-from jaxswarm.core.files import written_atomically
+from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.methods.registry import RECIPES
 from jaxswarm.papers import comparison, verdicts
 from jaxswarm.papers.figures import save_figures

@@ -1,11 +1,14 @@
 """The base class that makes a frozen dataclass a JAX pytree."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Tree: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 
 
 def static(**options: Any) -> Any:

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 
 from jaxswarm import qmc
 from jaxswarm.analysis import plots
+from jaxswarm.api.optimizer import Optimizer
 from jaxswarm.core import draws
-from jaxswarm.core.files import written_atomically
+from jaxswarm.engine.generation import context_of
+from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.papers.paper import Paper, matching
 from jaxswarm.parts import value_of
-from jaxswarm.run.generation import context_of
-from jaxswarm.run.optimizer import Optimizer
 from jaxswarm.studies.store.results import Results
 
 Figures = Iterator[tuple[str, Figure]]

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name, whole_number
+from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
 from jaxswarm.parts.mutagens import Mutagen
 from jaxswarm.parts.particles import Operator, Particles, replace_best, replace_worst
+from jaxswarm.qmc.request import whole_number
 
 
 class Mutation(Operator):

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.checks import ENABLE_X64, positive_number, whole_number
+from jaxswarm.core.checks import ENABLE_X64, positive_number
 from jaxswarm.core.pytree import array_module, is_traced
+from jaxswarm.qmc.request import whole_number
 from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxswarm as js
-from jaxswarm.studies.execution import blocks, crew, sweep
+from jaxswarm.studies.execution import blocks, sweep, workers
 from jaxswarm.studies.store import folder
 
 QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
@@ -33,8 +33,8 @@ def contents(path):
 @pytest.fixture
 def computed(monkeypatch):
     """The index of each run that is computed."""
-    seen, run = [], blocks.Runner.run
-    monkeypatch.setattr(blocks.Runner, "run", lambda self, block: seen.extend(block.runs) or run(self, block))
+    seen, run = [], blocks.BlockRunner.run
+    monkeypatch.setattr(blocks.BlockRunner, "run", lambda self, block: seen.extend(block.runs) or run(self, block))
     return seen
 
 
@@ -142,21 +142,21 @@ def test_a_simulator_that_exits_fails_its_cell_and_ctrl_c_waits_for_no_batch(mon
     with pytest.warns(RuntimeWarning, match="SystemExit"):
         js.sweep(study | {"problems": SPHERE | {"name": js.host(lambda x: sys.exit(0))}})
 
-    crews, calls = [], []
+    pools, calls = [], []
 
     def interrupted(self, seconds):
-        crews.append(self)
+        pools.append(self)
         while not calls:
             time.sleep(0.01)
         raise KeyboardInterrupt
 
     def slow(x):
         calls.append(x)
-        while not crews:
+        while not pools:
             time.sleep(0.01)
-        return float(crews[0]._stop.wait(60))
+        return float(pools[0]._stop.wait(60))
 
-    monkeypatch.setattr(crew.Crew, "harvest", interrupted)
+    monkeypatch.setattr(workers.WorkerPool, "collect", interrupted)
     with pytest.raises(KeyboardInterrupt):
         js.sweep(study | {"problems": SPHERE | {"name": js.host(slow)}})
     assert len(calls) == 1
@@ -172,7 +172,7 @@ def test_other_versions_are_noted_and_other_formats_refused(tmp_path):
     with pytest.warns(UserWarning, match="were made with"):
         js.sweep(STUDY | {"runs": 5}, tmp_path)
     assert js.load(tmp_path).environment["earlier"][0]["versions"] == {"jax": "0.1"}
-    for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 2}, "newer jaxswarm")):
+    for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 3}, "newer jaxswarm")):
         file.write_text(json.dumps(saved | change))
         with pytest.raises(ValueError, match=message):
             js.sweep(STUDY, tmp_path)
@@ -222,7 +222,7 @@ def test_a_run_that_is_there_twice_counts_once(tmp_path):
 @pytest.mark.parametrize("fault", ["curves", "runs", "Ctrl-C"])
 def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypatch, computed):
     (tmp_path / "study.toml").write_text(LONG)
-    out, write, harvest = tmp_path / "out", folder.pq.write_table, crew.Crew.harvest
+    out, write, collect = tmp_path / "out", folder.pq.write_table, workers.WorkerPool.collect
 
     def write_until_full(table, where, **options):
         if where.parent.name == fault and any(out.glob("runs/*.parquet")):
@@ -230,12 +230,12 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
             raise OSError(errno.ENOSPC, "No space left on device")
         write(table, where, **options)
 
-    def harvest_until_interrupted(self, seconds):
+    def collect_until_interrupted(self, seconds):
         if fault == "Ctrl-C" and any(out.glob("runs/*.parquet")):
             raise KeyboardInterrupt
-        return harvest(self, seconds)
+        return collect(self, seconds)
 
-    def last_cell_after_a_save(self, block, run=blocks.Runner.run):
+    def last_cell_after_a_save(self, block, run=blocks.BlockRunner.run):
         while block.cells[-1] == 3 and not any(out.glob("runs/*.parquet")):
             time.sleep(0.01)
         if block.cells[-1] == 3 and fault == "Ctrl-C":
@@ -243,10 +243,10 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
         return run(self, block)
 
     with monkeypatch.context() as patched:
-        patched.setattr(blocks.Runner, "run", last_cell_after_a_save)
+        patched.setattr(blocks.BlockRunner, "run", last_cell_after_a_save)
         patched.setattr(sweep, "_SAVE_SECONDS", 0.01)
         patched.setattr(folder.pq, "write_table", write_until_full)
-        patched.setattr(crew.Crew, "harvest", harvest_until_interrupted)
+        patched.setattr(workers.WorkerPool, "collect", collect_until_interrupted)
         with pytest.raises((OSError, KeyboardInterrupt)):
             js.sweep(tmp_path / "study.toml", out)
     kept = len(js.load(out).runs)
@@ -262,9 +262,9 @@ def test_a_second_writer_is_refused_and_a_killed_one_is_finished(unbroken, tmp_p
     study.write_text(LONG)
     code = """if True:
         import sys, time, jaxswarm as js
-        from jaxswarm.studies.execution.blocks import Runner
-        run = Runner.run
-        Runner.run = lambda self, block: time.sleep(200) if block.cells[-1] == 3 else run(self, block)
+        from jaxswarm.studies.execution.blocks import BlockRunner
+        run = BlockRunner.run
+        BlockRunner.run = lambda self, block: time.sleep(200) if block.cells[-1] == 3 else run(self, block)
         js.sweep(*sys.argv[1:])
     """
     with subprocess.Popen([sys.executable, "-c", code, study, out]) as writer:
@@ -290,7 +290,7 @@ JOB = """
     from jaxswarm.cli import main
     from jaxswarm.studies.execution import blocks
     from jaxswarm.studies.execution import sweep
-    rank, run, taken = os.environ["RANK"], blocks.Runner.run, []
+    rank, run, taken = os.environ["RANK"], blocks.BlockRunner.run, []
     def spied(self, block):
         if rank == "1" and Path("doomed").exists():
             while not any(Path("out").glob("runs/*.parquet")):
@@ -298,7 +298,7 @@ JOB = """
             os.kill(os.getpid(), signal.SIGKILL)
         taken.extend(block.runs)
         return run(self, block)
-    blocks.Runner.run, sweep._SAVE_SECONDS = spied, 0.01
+    blocks.BlockRunner.run, sweep._SAVE_SECONDS = spied, 0.01
     job = ["--coordinator", "127.0.0.1:7001", "--processes", "2", "--process-id", rank]
     status = main(["run", "study.toml", "--out", "out", *job])
     print("computed", len(taken), flush=True)

@@ -61,42 +61,42 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("runs", "rusn", r"s.toml, line 2: unknown study key 'rusn'. Did you mean 'runs'"),
-        ("population", "populaton", r"line 10, methods entry 2: .*Did you mean 'population'"),
-        ('"qpso"', '"qspo"', r"line 9, methods entry 2: unknown method 'qspo'. Did you mean 'qpso'"),
-        ('"rastrigin"', '"rastrign"', r"line 14, problems entry 1: .*Did you mean 'rastrigin'"),
-        ("dim", "dims", r"line 15, problems entry 1: .*Did you mean 'dim'"),
-        ("[[problems]]", "[[problem]]", r"line 13: .*Did you mean 'problems'"),
-        ('name = "pso"', 'nmae = "pso"', r"line 5, methods entry 1: it needs a name, and has only: nmae. Did you mean"),
-        ("linear", "liner", r"line 11.*Did you mean 'linear'"),
-        ("[2, 3]", "[2, 3]\nseed = 1", r"line 16.*above the first table"),
+        ("runs", "rusn", r"s.toml, rusn: unknown study key 'rusn'. Did you mean 'runs'"),
+        ("population", "populaton", r"methods entry 2, populaton: .*Did you mean 'population'"),
+        ('"qpso"', '"qspo"', r"methods entry 2, name: unknown method 'qspo'. Did you mean 'qpso'"),
+        ('"rastrigin"', '"rastrign"', r"problems entry 1, name: .*Did you mean 'rastrigin'"),
+        ("dim", "dims", r"problems entry 1, dims: .*Did you mean 'dim'"),
+        ("[[problems]]", "[[problem]]", r"s.toml, problem: .*Did you mean 'problems'"),
+        ('name = "pso"', 'nmae = "pso"', r"s.toml, methods entry 1: it needs a name, and has only: nmae. Did you mean"),
+        ("linear", "liner", r"methods entry 2, beta: .*Did you mean 'linear'"),
+        ("[2, 3]", "[2, 3]\nseed = 1", r"problems entry 1, seed: .*above the first table"),
         ("runs = 3", "runs = 3\nRuns = 4", r"runs is given twice"),
-        ("runs = 3", 'runs = "3"', r"line 2: runs must be a whole number"),
+        ("runs = 3", 'runs = "3"', r"s.toml, runs: runs must be a whole number"),
         ("[2, 3]", "[]", r"dim is an empty list"),
-        ("[2, 3]", "1e12", r"line 15.*at most 1000000"),
+        ("[2, 3]", "1e12", r"problems entry 1, dim: .*at most 1000000"),
         ("0.6,", "-1,", r"methods entry 2: beta must be at least 0"),
         ("1000", "30", r"first batch alone takes 40.*for pso on rastrigin 2-D"),
         ("[20, 40]", "1e12", r"first batch alone"),
         ('"pso"', "pso", r"not valid TOML.*line 6.*need quotes"),
         ('"pso"', "\u201cpso\u201d", r"word processor"),
-        ('"rastrigin"', '"nowhere:f"', r"line 14.*cannot load nowhere:f"),
+        ('"rastrigin"', '"nowhere:f"', r"problems entry 1, name: cannot load nowhere:f"),
         ('"rastrigin"', '"math:sin"', r"needs bounds"),
         ("[2, 3]", "3\nbounds = [[0, 1], [0, 1]]", r"dim is 3, but bounds holds 2"),
         ("[2, 3]", "3\ntarget = 1\ntarget_error = 1", r"not both"),
-        ("runs = 3", 'precision = "float64"', r"line 2: .*jax_enable_x64"),
+        ("runs = 3", 'precision = "float64"', r"s.toml, precision: .*jax_enable_x64"),
         ("[2, 3]", "2\nf_opt = 79.48\ntarget_error = 1e-8", r'cannot tell.*precision = "float64"'),
-        ("1000", "-5", r"line 3: max_evaluations must be at least 1"),
-        ("1000", '"1000"', r"line 3: max_evaluations must be a whole number"),
-        ("1000", "[]", r"line 3: max_evaluations is an empty list"),
-        ("runs = 3", 'target = [1, "2"]', r"line 2: target must be a single number"),
-        ("runs = 3", 'polish = "no"', r"line 2: polish must be true or false"),
+        ("1000", "-5", r"s.toml, max_evaluations: max_evaluations must be at least 1"),
+        ("1000", '"1000"', r"s.toml, max_evaluations: max_evaluations must be a whole number"),
+        ("1000", "[]", r"s.toml, max_evaluations: max_evaluations is an empty list"),
+        ("runs = 3", 'target = [1, "2"]', r"s.toml, target: target must be a single number"),
+        ("runs = 3", 'polish = "no"', r"s.toml, polish: polish must be true or false"),
         ('name = "pso"', 'name = "pso"\nName = "ga"', r"name is given twice"),
         ("population", "pop_size", r"Did you mean 'population'"),
         ("dim", "dimension", r"Did you mean 'dim'"),
         ("[2, 3]", "2\nnoisy = true", r"rastrigin has no noise"),
         ("[2, 3]", "20_000\nrotate = 1", r"dim may be 10,000"),
         ('"rastrigin"\ndim = [2, 3]', '"bbob-f10"\ndim = 1e6', r"dim of bbob-f10 must be at most 1000"),
-        ("runs = 3", "dim = 3", r"line 2: dim belongs in an entry of problems"),
+        ("runs = 3", "dim = 3", r"s.toml, dim: dim belongs in an entry of problems"),
         ("runs = 3", "seed = [1, 2]", r"raise runs"),
         ("runs = 3", "runs = 1e9", r"10,000,000,000 runs. The limit is 100,000 cells and 10,000,000 runs"),
         ('"pso"', '"pso"' + "".join(f"\n{k} = {[*range(300)]}" for k in ("c1", "c2", "inertia")), r"The limit is"),
@@ -117,8 +117,8 @@ def test_what_is_not_a_study_is_refused(saved):
         js.plan({"methods": {"name": "pso", "population": 10**6}, "problems": {"name": "sphere", "dim": 10**6}})
 
 
-def test_a_mistake_in_a_list_over_several_lines_gets_its_line(saved):
-    with pytest.raises(ValueError, match="line 4, methods entry 2"):
+def test_a_mistake_in_a_list_over_several_lines_gets_its_place(saved):
+    with pytest.raises(ValueError, match="methods entry 2, bta"):
         js.plan(saved('problems = "sphere"\nmethods = [\n  { name = "pso" },\n  { name = "qpso", bta = 1 },\n]'))
 
 

@@ -175,11 +175,11 @@ def test_any_number_of_runs_on_several_devices(python):
     code = """
         import os, jax, jaxswarm as js
         from jaxswarm.studies.execution import blocks
-        used, run = set(), blocks.Runner.run
+        used, run = set(), blocks.BlockRunner.run
         def spied(self, block):
             used.update(self._setup.start.low.devices())
             return run(self, block)
-        blocks.Runner.run = spied
+        blocks.BlockRunner.run = spied
         study = {"runs": 7, "max_generations": 20, "methods": {"name": "pso", "population": 5}, "problems": "ackley"}
         for shard in os.environ["SHARD"].split():
             used.clear()

@@ -12,8 +12,8 @@ from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, plain
 from jaxswarm.analysis.plots.selection import chosen_runs, measure, one_case, styles
 from jaxswarm.analysis.running_times import running_times
 from jaxswarm.analysis.significance import quantiles
+from jaxswarm.api.result import Result
 from jaxswarm.core.checks import known_name, real_number
-from jaxswarm.run.result import Result
 from jaxswarm.studies.store.results import Results
 
 _ERRORS = tuple(10.0**power for power in range(2, -9, -1))

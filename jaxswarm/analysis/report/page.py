@@ -14,7 +14,7 @@ from jaxswarm.analysis.report import statements
 from jaxswarm.analysis.report.evidence import Evidence, evidence_of
 from jaxswarm.analysis.report.pictures import picture, setting_grids
 from jaxswarm.analysis.tables import number
-from jaxswarm.core.files import written_atomically
+from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.studies.store.results import Results
 
 # The most that a page shows of each, so that any study gives one that is quick to write and to open.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxswarm.analysis.report.evidence import evidence_of
 from jaxswarm.analysis.tables import SUFFIXES, table
-from jaxswarm.core.files import written_atomically
+from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.studies.store.results import Results
 
 _ONLY_IN_CSV = ["mean_low", "mean_high", "median_low", "median_high", "success_low", "success_high", "worst"]

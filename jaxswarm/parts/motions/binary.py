@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static
 from jaxswarm.parts.particles import Motion, Particles
 from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.qmc.request import whole_number
 
 
 class Bitwise(Motion):

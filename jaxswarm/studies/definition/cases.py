@@ -10,13 +10,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.checks import known_name, real_number, whole_number
+from jaxswarm.core.checks import known_name, real_number
+from jaxswarm.core.pytree import Tree
+from jaxswarm.engine.stopping import Limits
+from jaxswarm.objective.constraints import Constraint, read_constraints
+from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, own_constraints, unwrapped
 from jaxswarm.problems import registry
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.problems.problem import Problem
-from jaxswarm.run.constraints import Constraint, read_constraints
-from jaxswarm.run.objective import Host, Noisy, host, noisy, own_constraints, runs_on_host
-from jaxswarm.run.stopping import Limits
+from jaxswarm.qmc.request import whole_number
 from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.grid import is_number
 from jaxswarm.studies.definition.identities import Identity, identify
@@ -35,13 +37,15 @@ KEYS = ("name", "label", "dim", "bounds", "init_bounds", *_INSTANCE_KEYS, *_OBJE
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Case:
+    """One objective in one space, with its limits."""
+
     name: str
     stem: str  # of its label
     options: Mapping[str, Any]  # what the study gives, beyond the name and the dimension
     fun: Any
     dim: int
-    bounds: Any
-    init_bounds: Any
+    bounds: Tree
+    init_bounds: Tree
     constraints: tuple[Constraint, ...]
     args: tuple[Any, ...]
     limits: Limits
@@ -53,12 +57,16 @@ class Case:
     label: str = ""  # unique in its study
 
     @property
+    def objective(self) -> Objective:
+        return Objective(self.fun, self.constraints, self.args)
+
+    @property
     def on_host(self) -> bool:
-        return runs_on_host(self.fun, self.constraints)
+        return self.objective.on_host
 
     @functools.cached_property
     def identity(self) -> Identity:
-        """What is unset is left out, which lets a later release add keys."""
+        """A description of the problem. What is unset is left out, which lets a later release add keys."""
         facts = {name: getattr(self, name) for name in ("bounds", "init_bounds", "polish")} | self.limits._asdict()
         facts |= {name: self.options.get(name) for name in (*_INSTANCE_KEYS, "constraints")}
         facts |= {name: self.options.get(name) or None for name in ("host", "noisy")}
@@ -77,7 +85,7 @@ class Case:
 
 
 def read_case(entry: Mapping[str, Any], place: Place) -> Case:
-    """`name` is a built-in problem's, or an objective, or `module:object` for one."""
+    """Read an entry of `problems`. `name` is a built-in problem's, or an objective, or `module:object` for one."""
     options = {key: value for key, value in entry.items() if key not in ("name", "label", "dim") and value is not None}
     given, label, dim = entry["name"], entry.get("label"), entry.get("dim")
     with (place / "dim").blamed():
@@ -96,7 +104,7 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             fun = registry.problem(name, dim, instance=options.get("instance"))
         elif "instance" in options or not (callable(fun) or isinstance(fun, Noisy)):
             raise TypeError(f"{name} must be an objective fun(x, *args), which takes no instance")
-        fun = _moved(fun, name, options)
+        fun = _shift_and_rotate(fun, name, options)
         dim = dim or getattr(fun, "dim", None)
         bounds = _range(options.get("bounds", getattr(fun, "bounds", None)), "bounds", dim, place)
         if bounds is None:
@@ -107,8 +115,8 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             raise ValueError(f"dim is {dim}, but bounds holds {count} variables")
         f_opt = options.get("f_opt", _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None))
         f_opt = None if f_opt is None else real_number("f_opt", f_opt)
-        rules, args = options.get("constraints", own_constraints(fun)), _resolved(options.get("args", ()), place)
-        rules = [_resolved(rule, place) for rule in rules] if isinstance(rules, list) else _resolved(rules, place)
+        rules, args = options.get("constraints", own_constraints(fun)), _resolve(options.get("args", ()), place)
+        rules = [_resolve(rule, place) for rule in rules] if isinstance(rules, list) else _resolve(rules, place)
         fun = noisy(fun) if flag("noisy", options) else fun
         return Case(
             name=name,
@@ -124,7 +132,7 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             polish=flag("polish", options),
             f_opt=f_opt,
             built_in=built_in,
-            given_object=None if isinstance(given, str) else _bare(given),
+            given_object=None if isinstance(given, str) else unwrapped(given),
             place=place,
         )
 
@@ -132,17 +140,13 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
 def _name_of(given: Any, label: Any) -> str:
     if isinstance(given, str):
         return given
-    fun = _bare(given)
+    fun = unwrapped(given)
     fun = fun.func if isinstance(fun, functools.partial) else fun
     return str(label or getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
 
 
-def _bare(fun: Any) -> Any:
-    return fun.fun if isinstance(fun, Host | Noisy) else fun
-
-
 def _own_optimum(fun: Any, space: Space) -> Any:
-    """A problem's least value, unless the study's bounds leave out the point that has it."""
+    """Return a problem's least value, unless the study's bounds leave out the point that has it."""
     if isinstance(fun, Problem) and (x_opt := getattr(fun, "x_opt", None)) is not None:
         try:
             space.encode(np.asarray(x_opt))
@@ -151,12 +155,12 @@ def _own_optimum(fun: Any, space: Space) -> Any:
     return getattr(fun, "f_opt", None)
 
 
-def _resolved(value: Any, place: Place) -> Any:
-    """The object that it names, if it does. Other text, such as a path, stays text."""
+def _resolve(value: Any, place: Place) -> Any:
+    """Return the object that a value names, if it does. Other text, such as a path, stays text."""
     return place.imported(value) if isinstance(value, str) and _OBJECT_NAME.fullmatch(value.strip()) else value
 
 
-def _moved(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
+def _shift_and_rotate(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
     for key, move in (("shift", Benchmark.shifted), ("rotate", Benchmark.rotated)):
         if key in options:
             if not isinstance(fun, Benchmark):
@@ -166,8 +170,8 @@ def _moved(fun: Any, name: str, options: Mapping[str, Any]) -> Any:
 
 
 def _range(value: Any, key: str, dim: int | None, place: Place) -> Any:
-    """As `minimize` takes it. One pair stands for every variable."""
-    value = _resolved(value, place)
+    """Return bounds as `minimize` takes them. One pair stands for every variable."""
+    value = _resolve(value, place)
     if isinstance(value, list | tuple | np.ndarray) and len(value) == 2 and all(map(is_number, value)):
         if dim is None:
             raise ValueError(f"{key} is one pair for every variable, so dim must say how many there are")
@@ -179,6 +183,7 @@ def _range(value: Any, key: str, dim: int | None, place: Place) -> Any:
 
 
 def flag(key: str, options: Mapping[str, Any]) -> bool | None:
+    """Return an option that must be true, false or absent."""
     if not isinstance(options.get(key), bool | None):
         raise TypeError(f"{key} must be true or false, not {options[key]!r}")
     return options.get(key)

@@ -17,10 +17,12 @@ _NEVER_AXES = ("bounds", "init_bounds", "args", "constraints", "operators")
 
 
 def size(entry: Mapping[str, Any]) -> int:
+    """Return the number of points in an entry's grid."""
     return math.prod(map(len, _axes(entry)))
 
 
 def points(entry: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the entry with one value from each of its lists, in every way."""
     for values in itertools.product(*_axes(entry)):
         yield dict(zip(entry, values, strict=True))
 
@@ -42,7 +44,7 @@ def is_number(value: Any) -> bool:
 
 
 def as_text(value: Any) -> str:
-    """A value as a table shows it, the same in every process."""
+    """Return a value as a table shows it, the same in every process."""
     if is_number(value):
         return f"{value:.12g}"
     if isinstance(value, bool):
@@ -56,7 +58,7 @@ def as_text(value: Any) -> str:
 
 
 def distinct_labels(stems: list[str], details: list[Mapping[str, Any]]) -> list[str]:
-    """Each stem, with those of its details that differ where the stem is shared, and a number if that is not enough."""
+    """Return each stem with the details in which it differs from others of that stem, and a number if need be."""
     texts = [{key: as_text(value) for key, value in detail.items()} for detail in details]
     counts, pairs = collections.Counter(stems), collections.Counter[tuple[str, str, str]]()
     for stem, text in zip(stems, texts, strict=True):

@@ -3,10 +3,12 @@
 import json
 from typing import Any, NamedTuple
 
-from jaxswarm.run.identity import described
+from jaxswarm.formats.identity import described
 
 
 class Identity(NamedTuple):
+    """A description of an entry, and what it could not describe."""
+
     text: str
     opaque: list[Any]  # the user's functions and objects, of which the text holds only the names
 
@@ -15,7 +17,7 @@ class Identity(NamedTuple):
 
 
 def identify(name: str, facts: Any, wording: Any) -> Identity:
-    """By the facts alone, where they can be described in full. Otherwise also by how the entry is written."""
+    """Return an entry's identity: its facts, and also its wording where they cannot be described in full."""
     opaque: list[Any] = []
     parts = [name, described(facts, opaque)]
     return Identity(json.dumps([*parts, described(wording, [])] if opaque else parts), opaque)

@@ -1,9 +1,9 @@
 """A study as its author wrote it, in a TOML file or in Python, and the places in it that errors point to."""
 
-import codecs
 import contextlib
 import dataclasses
 import importlib
+import json
 import os
 import pkgutil
 import re
@@ -29,7 +29,6 @@ class Place:
     """A path of keys and indices into a study, and the file that it was read from, if any."""
 
     file: Path | None = None
-    text: str = ""
     path: tuple[Any, ...] = ()
     title: str = "study"  # what to call it where there is no file
 
@@ -37,10 +36,8 @@ class Place:
         return dataclasses.replace(self, path=(*self.path, step))
 
     def __str__(self) -> str:
-        line = self._line()
-        steps = [f"entry {step + 1}" if isinstance(step, int) else str(step) for step in self.path[:2]]
-        parts = [str(self.file or self.title), line and f"line {line}", len(steps) == 2 and " ".join(steps)]
-        return ", ".join(part for part in parts if part)
+        steps = (f"entry {step + 1}" if isinstance(step, int) else str(step)[:80] for step in self.path)
+        return ", ".join([str(self.file or self.title), *steps]).replace(", entry ", " entry ")
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
@@ -53,7 +50,7 @@ class Place:
             raise StudyError(f"{self}: {error}") from error
 
     def with_known_keys(self, kind: str, entry: Mapping[Any, Any], keys: Iterable[str]) -> dict[str, Any]:
-        """`entry` with each key in its right spelling."""
+        """Return `entry` with each key in its right spelling."""
         found: dict[str, Any] = {}
         for key, value in entry.items():
             with (self / key).blamed():
@@ -64,7 +61,7 @@ class Place:
         return found
 
     def imported(self, name: str) -> Any:
-        """The object `module:object`, from beside the file, the environment or the working folder. It runs code."""
+        """Import `module:object` from beside the file, the environment or the working folder. It runs code."""
         module, _, inside = name.strip().partition(":")
         module, home = module.removesuffix(".py"), (self.file.parent if self.file else Path()).resolve()
         top = module.partition(".")[0]
@@ -80,20 +77,9 @@ class Place:
         except (Exception, SystemExit) as error:
             raise ValueError(f"cannot load {name}: {described_error(error)}") from error
 
-    def _line(self) -> int | None:
-        """The first line with which the file holds this path. tomllib keeps no positions."""
-        word = next((step for step in reversed(self.path) if isinstance(step, str)), None)
-        lines = self.text.split("\n")[:2000]
-        for count, line in enumerate(lines, 1):
-            for ending in ("", "]") if word and word.casefold() in line.casefold() else ():  # a list may be open
-                with contextlib.suppress(tomllib.TOMLDecodeError):
-                    if _holds(tomllib.loads("\n".join([*lines[:count], ending])), self.path):
-                        return count
-        return dataclasses.replace(self, path=self.path[:-1])._line() if len(self.path) > 2 else None
-
 
 def described_error(error: BaseException) -> str:
-    """With the last line of the user's own code that it passed through, if any."""
+    """Return an error in words, with the last line of the user's own code that it passed through, if any."""
     libraries = ("<", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(Path(__file__).parents[2]))
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(libraries)]
@@ -101,19 +87,8 @@ def described_error(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
-def _holds(data: Any, path: tuple[Any, ...]) -> bool:
-    if not path:
-        return True
-    step, *rest = path
-    if isinstance(step, int):
-        entries = data if isinstance(data, list) else [data]
-        return step < len(entries) and _holds(entries[step], tuple(rest))
-    matches = [value for key, value in data.items() if key.casefold() == step.casefold()] if type(data) is dict else []
-    return bool(matches) and _holds(matches[0], tuple(rest))
-
-
 def read_source(study: Any) -> tuple[Mapping[str, Any], Place]:
-    """A study's data, from a mapping or from the path of a TOML file."""
+    """Return a study's data, from a mapping or from the path of a TOML file."""
     if isinstance(study, Mapping):
         return study, Place()
     if not isinstance(study, str | os.PathLike):
@@ -123,23 +98,19 @@ def read_source(study: Any) -> tuple[Mapping[str, Any], Place]:
         content = file.read(MAX_FILE_BYTES + 1)
     if len(content) > MAX_FILE_BYTES:
         raise StudyError(f"{path} is larger than a study file may be, which is {MAX_FILE_BYTES:,} bytes")
-    text = _decoded(content, path).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text), Place(path, text)
+        text = content.decode(json.detect_encoding(content)).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise StudyError(f"{path}, line {line}: this is not UTF-8. Save the file in that encoding") from None
+    try:
+        return tomllib.loads(text), Place(path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise StudyError(f"{path} is not valid TOML: {error}. {_hint(text, str(error))}") from None
 
 
-def _decoded(content: bytes, path: Path) -> str:
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise StudyError(f"{path}, line {line}: this is not UTF-8. Save the file in that encoding") from None
-
-
 def _hint(text: str, message: str) -> str:
+    """Return the line of which TOML's parser complains, and the likeliest fix."""
     found = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
     shown = f"The line reads {line[:80]!r}."

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
-from jaxswarm.run.workers import SHARDS
+from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number
+from jaxswarm.engine.job import SHARDS
+from jaxswarm.qmc.request import whole_number
 from jaxswarm.studies.definition import cases, grid
 from jaxswarm.studies.definition.cases import Case, read_case
 from jaxswarm.studies.definition.source import Place, read_source
@@ -40,7 +41,7 @@ class Cell:
 
     @functools.cached_property
     def id(self) -> str:
-        """The same in any study, process and release. It leaves out `runs`, so that a cell can grow."""
+        """A digest, the same in any study, process and release. It leaves out `runs`, so that a cell can grow."""
         facts = json.dumps([self.variant.identity.text, self.case.identity.text, self.seed])
         return hashlib.sha256(facts.encode()).hexdigest()[:16]
 
@@ -63,6 +64,8 @@ class Cell:
 
 
 class Study(NamedTuple):
+    """A study's cells, and what holds for all of them."""
+
     cells: list[Cell]
     title: str = ""
     shard: str = "runs"
@@ -70,7 +73,7 @@ class Study(NamedTuple):
 
 
 def read_study(study: Any) -> Study:
-    """From a mapping, or from the path of a TOML file."""
+    """Read and check a study from a mapping, or from the path of a TOML file."""
     data, place = read_source(study)
     asked, actual = precision_of(data, place), jnp.result_type(float).name
     with (place / "precision").blamed():
@@ -81,14 +84,14 @@ def read_study(study: Any) -> Study:
 
 
 def precision_of(data: Mapping[str, Any], place: Place) -> str | None:
-    """The precision that a study asks for, which must be in force before it is expanded."""
+    """Return the precision that a study asks for, which must be in force before it is expanded."""
     asked = _top_level(data, place).get("precision")
     with (place / "precision").blamed():
         return None if asked is None else known_name("precision", asked, ("float32", "float64"))
 
 
 def expand(data: Mapping[str, Any], place: Place) -> Study:
-    """Every method on every problem. Equal cells count once."""
+    """Return the study of every method on every problem. Equal cells count once."""
     top = _top_level(data, place)
     with (place / "runs").blamed():
         runs = whole_number("runs", top.get("runs", 30), 1)
@@ -115,7 +118,7 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
 
 
 def _check_shared(key: str, given: Any) -> None:
-    """Each problem checks its limits too, but could blame only its own line."""
+    """Check a limit for the whole study. Each problem checks it too, but could blame only its own entry."""
     if grid.size({key: given}) > MAX_CELLS:
         return  # the whole grid is refused
     for value in (point[key] for point in grid.points({key: given}) if point[key] is not None):
@@ -128,7 +131,7 @@ def _check_shared(key: str, given: Any) -> None:
 
 
 def labelled(cells: list[Cell]) -> list[Cell]:
-    """Each distinct cell once, with labels that tell all the variants and cases apart."""
+    """Return each distinct cell once, with labels that tell all the variants and cases apart."""
     variants, found = _labelled([cell.variant for cell in cells]), _labelled([cell.case for cell in cells])
     relabelled = (Cell(variants[c.variant.identity.text], found[c.case.identity.text], c.runs, c.seed) for c in cells)
     return list({cell.id: cell for cell in relabelled}.values())
@@ -166,7 +169,7 @@ def _top_level(data: Mapping[str, Any], place: Place) -> dict[str, Any]:
 
 
 def _entries(top: Mapping[str, Any], section: str, place: Place) -> Entries:
-    """A lone entry needs no list, and one with only a name needs no table."""
+    """Return a section's entries. A lone one needs no list, and one with only a name needs no table."""
     given = top.get(section, [])
     entries = []
     with place.blamed():
@@ -201,13 +204,13 @@ def _spelled(key: Any, names: tuple[str, ...]) -> str | None:
 
 
 def _refuse_misplaced(key: Any, section: str) -> None:
-    """In TOML, a key at the end of a file falls into the last table."""
+    """Refuse a study's key inside an entry. In TOML, a key at the end of a file falls into the last table."""
     if _spelled(key, _OWN_KEYS + cases.SHARED_KEYS * (section == "methods")):
         raise ValueError(f"{key} belongs to the whole study. In a file, write it above the first table")
 
 
 def _inherited(entry: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
-    """A problem's own target, in either form, replaces the study's."""
+    """Return a problem's entry with the study's limits. Its own target, in either form, replaces the study's."""
     targets = {"target", "target_error"}
     replaced = targets if targets & entry.keys() else set()
     return {key: value for key, value in shared.items() if key not in replaced} | entry

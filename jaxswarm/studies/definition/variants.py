@@ -21,6 +21,8 @@ _SCHEDULES = {"linear": linear, "geometric": geometric}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variant:
+    """One method at one setting."""
+
     name: str
     stem: str  # of its label
     settings: Mapping[str, Any]  # those that the study gives
@@ -31,7 +33,7 @@ class Variant:
 
     @functools.cached_property
     def identity(self) -> Identity:
-        """It describes the method as built, so a default is the same whether or not it is spelled out."""
+        """A description of the method as built, so a default is the same whether or not it is spelled out."""
         return identify(self.name, self.method, [self.stem, dict(self.settings)])
 
     @functools.cached_property
@@ -47,9 +49,21 @@ class Variant:
         own |= {path.removeprefix(".motion").lstrip("."): number for path, number in self.numbers.items()}
         return {"name": self.name, **(own if self.given_whole else {}), **self.settings}
 
+    def earlier_revisions(self) -> dict[int, "Variant"]:
+        """Return what this entry was under each earlier revision of its method, if it gives the plain name."""
+        found = {}
+        for revision, method in registry.earlier_revisions(self.method).items():
+            by_class = self.given_whole and self.name == self.stem == registry.name_of(self.method)
+            names = dict.fromkeys(("name", "stem"), registry.name_of(method)) if by_class else {}
+            found[revision] = dataclasses.replace(self, method=method, **names)  # type: ignore[arg-type]
+        return found
+
 
 def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
-    """`name` is a registered name, a method, a function that builds one, or `module:object` for either."""
+    """Read an entry of `methods`.
+
+    `name` is a registered name, a method, a function that builds one, or `module:object` for either.
+    """
     label = entry.get("label")
     with (place / "name").blamed():
         name, build, allowed = _recipe(entry["name"], label, place)
@@ -57,7 +71,7 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
     settings = given if allowed is None else place.with_known_keys(f"{name} setting", given, [*allowed, "label"])
     for key, value in settings.items():
         with (place / key).blamed():
-            settings[key] = _decoded(value)
+            settings[key] = _read_setting(value)
     with place.blamed():
         try:
             method = build(**settings)
@@ -66,19 +80,20 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
         except Exception as error:
             raise ValueError(f"{name} raised {described_error(error)}") from error
         whole = isinstance(entry["name"], Method)
-        return Variant(name, str(label or name), settings, registry.as_method(method), place, whole)
+        plain = name.partition("@")[0] if _is_registered(entry["name"]) else name
+        return Variant(plain, str(label or name), settings, registry.as_method(method), place, whole)
 
 
 def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
-    """A name, a function of the settings, and their names where those can be known."""
-    if isinstance(given, str) and ":" not in given:
+    """Return a name, a function of the settings, and their names where those can be known."""
+    if _is_registered(given):
         parsed = registry.Name.parse(given)
-        return parsed.plain, parsed.build, registry.setting_names(given)
+        return str(parsed), parsed.build, registry.setting_names(given)
     found = place.imported(given) if isinstance(given, str) else given
     named: Any = found.func if isinstance(found, functools.partial) else found
     name = given if isinstance(given, str) else str(label or getattr(named, "__name__", registry.name_of(named)))
     if isinstance(found, Method):
-        fields = [field.name for field in dataclasses.fields(found)]
+        fields = [field.name for field in dataclasses.fields(found) if field.name != "revision"]
         return name, lambda **settings: found.replace(**settings) if settings else found, fields
     if not callable(found):
         raise TypeError(f"a method is a name, a method object or a function that builds one, not {found!r}")
@@ -87,7 +102,12 @@ def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., An
     return name, found, None if takes_any else list(parameters)
 
 
-def _decoded(setting: Any) -> Any:
+def _is_registered(given: object) -> bool:
+    return isinstance(given, str) and ":" not in given
+
+
+def _read_setting(setting: Any) -> Any:
+    """Return a setting, with a table such as `{linear = [1, 0.5]}` as the schedule that it stands for."""
     if not isinstance(setting, Mapping):
         return setting
     match list(setting.items()):

@@ -4,29 +4,34 @@ import math
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
-from jaxswarm.run.witness import constraint_witness, objective_witness
+from jaxswarm.engine.job import Job
+from jaxswarm.formats.fingerprint import take_fingerprint
+from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.execution.groups import Group
 from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
+from jaxswarm.version import __version__
 
 _LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")
 _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
-_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "witness", "numbers"}
+_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "revision", "witness", "fingerprint", "numbers"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 
 
 def manifest_of(study: Study, groups: list[Group]) -> Manifest:
-    witnesses = {group.case: group for group in groups if group.case.has_users_code}
-    witnesses = {case: _witness(group) for case, group in witnesses.items()}
+    """Return what `study.json` is to hold."""
+    jobs = {group.case: group.job for group in groups if group.case.has_users_code}
+    fingerprints = {case: _fingerprint(case, job) for case, job in jobs.items()}
     rows, settings = [], {"population": None}
     for cell in study.cells:
         own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
@@ -37,13 +42,15 @@ def manifest_of(study: Study, groups: list[Group]) -> Manifest:
         if name not in columns:
             numeric = all(is_number(row[name]) for row in rows if name in row)
             columns[name] = "text" if not numeric else "integer" if name in _CASE_COLUMNS else "number"
+    columns["revision"] = "integer"  # last, so that the columns of earlier releases keep their places
+    rows = [row | {"revision": cell.variant.method.revision} for cell, row in zip(study.cells, rows, strict=True)]
     plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
     cells = [
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
-        | {"runs": cell.runs, "witness": witnesses.get(cell.case), "numbers": cell.variant.numbers}
+        | {"runs": cell.runs, "fingerprint": fingerprints.get(cell.case), "numbers": cell.variant.numbers}
         for cell, row in zip(study.cells, rows, strict=True)
     ]
-    versions = {name: metadata.version(name) for name in ("jaxswarm", "jax", "jaxlib", "numpy")}
+    versions = {"jaxswarm": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return Manifest(
         title=study.title,
         precision=jnp.result_type(float).name,
@@ -68,18 +75,15 @@ def _labels(cell: Cell) -> dict[str, Any]:
     return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
 
 
-def _witness(group: Group) -> Any:
-    if group.objective is None or group.objective.staged.has_effects:
-        return None
+def _fingerprint(case: Case, job: Job) -> dict[str, Any] | None:
     try:
-        of_constraints = constraint_witness(group.setup, group.case.constraints, group.case.args)
-        return objective_witness(group.setup, group.objective) + of_constraints
+        return take_fingerprint(case.objective, cast(Evaluator, job.evaluator), job.setup.space)._asdict()
     except Exception:  # if it fails in a run too, its cells will say so
         return None
 
 
 def _plain(value: Any) -> Any:
-    """For JSON. What is not plain data becomes its description."""
+    """Return a value for JSON. What is not plain data becomes its description."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.size <= 1000:

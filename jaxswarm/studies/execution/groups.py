@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxswarm.backend.machine import cores, host_memory, usable_devices
 from jaxswarm.backend.platform import loop_options
 from jaxswarm.backend.processes import exchange
-from jaxswarm.run.objective import Objective
-from jaxswarm.run.polish import allowance
-from jaxswarm.run.recording import Recording
-from jaxswarm.run.setup import Setup
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Tree
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.polish import allowance
+from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.execution import memory
 
-RECORDING = Recording("feasible", 256)
-
+_CHUNK_ROWS = 256
 _MEMORY_SHARE = 0.5
 _CACHED_COORDINATES = 2**15  # on a CPU, a block that stays in a core's cache is fastest
 _LEAST_WORK = 2**24  # coordinates x generations in a block, against which Python's part is small
@@ -45,7 +46,7 @@ class Machine(NamedTuple):
 
 
 def worker_devices(shard: str) -> list[Any]:
-    """A device for each of this process's workers. One CPU device serves a worker on every core."""
+    """Return a device for each of this process's workers. One CPU device serves a worker on every core."""
     devices = usable_devices()
     if len(devices) > 1:
         return devices[:1] if shard == "evaluations" else devices
@@ -64,10 +65,8 @@ class Group:
     """Cells of one case whose methods differ in their numbers alone."""
 
     cells: list[Cell]
-    methods: Any  # with an axis of cells on every leaf
-    setup: Setup
-    objective: Objective | None  # None if it runs outside JAX
-    polish_within: Any
+    methods: Method  # with an axis of cells on every leaf
+    job: Job  # of the first cell
     machine: Machine
     least_blocks: int = 1
     brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
@@ -81,31 +80,39 @@ class Group:
         return sum(cell.runs for cell in self.cells)
 
     @property
+    def mesh(self) -> Mesh | None:
+        """The devices that share each batch's evaluations, if any do."""
+        return None if self.job.compiled is None else self.job.compiled.mesh
+
+    @property
+    def recording(self) -> Recording:
+        return Recording("feasible", _CHUNK_ROWS, self.job.setup.sizes.vary)
+
+    @property
     def batches(self) -> int:
-        return self.setup.limits.most_batches(self.setup.batch_size) or 0
+        return self.job.setup.limits.most_batches(self.job.setup.sizes) or 0
 
     @property
     def evaluations(self) -> int:
         """The most that the search and its polish can take."""
-        search = self.batches * self.setup.batch_size
-        return self.runs * (search + (0 if self.polish_within is None else int(allowance(search, self.polish_within))))
+        setup, _, budget = self.job
+        search = setup.limits.most_evaluations(setup.sizes) or 0
+        return self.runs * (search + (0 if budget is None else int(allowance(search, budget))))
 
     @functools.cached_property
     def bytes_per_run(self) -> int:
-        polished = self.polish_within is not None
-        estimate = memory.bytes_per_run(self.setup, self.objective, bool(self.case.constraints), polished)
-        return estimate + 2 * RECORDING.nbytes(self.setup, 1, RECORDING.rows)
+        return memory.bytes_per_run(self.job) + 2 * self.recording.nbytes(self.job.setup, 1, _CHUNK_ROWS)
 
     @property
     def shared_bytes(self) -> int:
-        return memory.nbytes((self.setup, self.objective))
+        return memory.nbytes((self.job.setup, self.job.compiled))
 
     @functools.cached_property
     def width(self) -> int:
         """The runs in a block. It depends on the study and the machine, never on timing or on what is done."""
-        if self.objective is None:
+        if self.case.on_host:
             return 1
-        coordinates = self.setup.batch_size * self.case.dim
+        coordinates = self.job.setup.batch_size * self.case.dim
         wanted = _MOST_COORDINATES
         if self.machine.platform == "cpu":
             wanted = min(max(_CACHED_COORDINATES, _LEAST_WORK // self.batches), 8 * _CACHED_COORDINATES)
@@ -124,28 +131,33 @@ class Group:
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        shared = self.objective is not None and self.objective.mesh is not None
-        fills_the_cores = not shared and 2 * self.runs > self.least_blocks * self.width
+        fills_the_cores = self.mesh is None and 2 * self.runs > self.least_blocks * self.width
         return loop_options(self.machine.platform, fills_the_cores, self.brief)
+
+    @property
+    def shapes(self) -> Hashable:
+        """Equal for groups whose loops are the same for a block of any one width."""
+        return shape_of((self.job.setup.with_every_limit(), self.job.compiled))
 
     @property
     def program(self) -> Hashable:
         """Equal for groups that share their compiled loop."""
-        return shape_of((self.setup, self.objective)), self.width, tuple(self.compiler_options)
+        return self.shapes, self.width, tuple(self.compiler_options)
 
     def blocks(self, missing: Mapping[str, np.ndarray]) -> Iterator[Block]:
-        """The missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
+        """Yield the missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
         runs = [np.flatnonzero(missing[cell.id]).astype(np.int32) for cell in self.cells]
         every = Block(np.repeat(np.arange(len(runs), dtype=np.int32), list(map(len, runs))), np.concatenate(runs))
         for start in range(0, len(every.runs), self.width):
             yield Block(*(column[start : start + self.width] for column in every))
 
     def padded(self, block: Block) -> Block:
-        """The group's last block is filled up with copies, to spare a compile. Any other short one is left short."""
+        """Fill up the group's last block with copies, to spare a compile. Any other short one is left short."""
         spare = -self.runs % self.width if len(block.runs) == self.runs % self.width else 0
         return Block(*(np.pad(column, (0, spare), "edge") for column in block)) if spare else block
 
 
-def shape_of(tree: Any) -> Hashable:
+def shape_of(tree: Tree) -> Hashable:
+    """Return all that `jit` would see of a pytree."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(map(jax.typeof, leaves))

@@ -31,13 +31,16 @@ class Ledger:
         return {cell["cell"]: mask for cell, mask in zip(self._manifest.cells, masks, strict=True)}
 
     def tick_off(self, runs: pa.Table) -> None:
+        """Mark these runs as done."""
         self.missing[self._manifest.places(runs)] = False
 
     def follow_the_leader(self) -> None:
+        """Take over the first process's count, since it alone reads the folder."""
         bits = np.frombuffer(exchange(np.packbits(self.missing).tobytes())[0], np.uint8)
         self.missing = np.unpackbits(bits, count=self.missing.size).astype(bool)
 
     def enter(self, piece: Piece | None, failures: dict[str, str]) -> None:
+        """Save and count new runs, and any new failures."""
         if piece is not None:
             if self._store:
                 self._store.save(piece, self._manifest)

@@ -7,28 +7,28 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxswarm.run import generation
-from jaxswarm.run.objective import Objective
-from jaxswarm.run.setup import Setup
+from jaxswarm.core.pytree import Tree
+from jaxswarm.engine import generation
+from jaxswarm.engine.job import Job
 
 
-def nbytes(tree: Any) -> int:
+def nbytes(tree: Tree) -> int:
     return sum(_size(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-def bytes_per_run(setup: Setup, objective: Objective | None, constrained: bool, polished: bool) -> int:
-    """The state going in and coming out, and the most that a step holds at once if the compiler fuses nothing."""
-    state = jax.eval_shape(
-        lambda setup: generation.first_state(setup, np.zeros(2, np.uint32), np.int32(0), constrained), setup
-    )
+def bytes_per_run(job: Job) -> int:
+    """Count the state going in and coming out, and the most that a step holds at once if the compiler fuses nothing."""
+    setup = job.setup.with_every_limit()
+    state = generation.first_state.eval_shape(setup, np.zeros(2, np.uint32), np.int32(0), job.constrained)
     held = 3 * sum(map(_size, jax.tree.leaves(state)))  # the loop has a copy of its own
-    if objective is None:
+    if job.compiled is None:
         return 2 * held
-    objective = objective.replace(mesh=None)
-    step = jax.make_jaxpr(lambda setup, state, objective: generation.step(setup, state, objective.on_batch))
+    step = jax.make_jaxpr(generation.step)(setup, state, job.compiled.replace(mesh=None))
+    if job.polish_budget is None:
+        return held + _peak(step.jaxpr)
     # A gradient may keep every value of the forward pass, and L-BFGS remembers ten pairs.
-    gradient = 2 * _total(objective.staged.program.jaxpr) + 60 * nbytes(setup.space.box.low) if polished else 0
-    return held + max(_peak(step(setup, state, objective).jaxpr), gradient)
+    gradient = 2 * _total(job.compiled.functions.program.jaxpr) + 60 * nbytes(job.setup.space.box.low)
+    return held + max(_peak(step.jaxpr), gradient)
 
 
 def _size(aval: Any) -> int:
@@ -36,12 +36,13 @@ def _size(aval: Any) -> int:
 
 
 def _total(jaxpr: Any) -> int:
+    """Return the bytes of every value that is computed, in every turn of a scan."""
     inner = (eqn.params.get("length", 1) * sum(map(_total, core.jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
     return sum(inner) + sum(_size(var.aval) for eqn in jaxpr.eqns for var in eqn.outvars)
 
 
 def _peak(jaxpr: Any) -> int:
-    """Walk backwards, so that a value is alive from its last use to its making."""
+    """Return the most bytes that are alive at once. It walks backwards, from a value's last use to its making."""
     inputs = {*jaxpr.constvars, *jaxpr.invars}
     alive, held, peak = set(), 0, 0
     for eqn in reversed(jaxpr.eqns):

@@ -7,24 +7,25 @@ import jax
 import pyarrow as pa
 
 from jaxswarm.backend.processes import exchange
-from jaxswarm.run.witness import same_witness
+from jaxswarm.formats.fingerprint import stored_differences
 from jaxswarm.studies.store.manifest import Manifest
 from jaxswarm.studies.store.pieces import Piece
 
 
 def refuse_other_studies(manifest: Manifest, failures: dict[str, str]) -> None:
+    """Raise unless every process was given the same study."""
     if jax.process_count() == 1:
         return
     facts = json.dumps([manifest.precision, [(cell["cell"], cell["runs"]) for cell in manifest.cells], [*failures]])
-    witnesses = {cell["case"]: cell["witness"] for cell in manifest.cells}
-    own = json.dumps([hashlib.sha256(facts.encode()).hexdigest(), list(witnesses.values())])
+    fingerprints = {cell["case"]: cell["fingerprint"] for cell in manifest.cells}
+    own = json.dumps([hashlib.sha256(facts.encode()).hexdigest(), list(fingerprints.values())])
     (digest, values), *others = map(json.loads, exchange(own.encode()))
-    if not all(other == digest and all(map(same_witness, theirs, values)) for other, theirs in others):
+    if not all(other == digest and not any(map(stored_differences, theirs, values)) for other, theirs in others):
         raise ValueError("the processes were given different studies. All need the same one, code and precision")
 
 
 def pooled(piece: Piece | None) -> Piece | None:
-    """The pieces of all processes as one."""
+    """Return the pieces of all processes as one."""
     if jax.process_count() == 1:
         return piece
     tables = []

@@ -3,15 +3,17 @@
 import sys
 import time
 
-from jaxswarm.run.progress import is_watched, progress_bar
+from jaxswarm.engine.progress import progress_bar
 
 _LOG_SECONDS = 10.0
 
 
 class Progress:
+    """Shows how many cells and runs are done. `show` is `sweep`'s `progress`."""
+
     def __init__(self, show: bool | None, cells: int, runs: int, done: int) -> None:
-        self._logs, self._due, self._cells, self._runs = bool(show) and not is_watched(), 0.0, cells, runs
-        self._bar = progress_bar(False if self._logs else show, total=runs, initial=done, unit=" runs")
+        self._bar = progress_bar(show, total=runs, initial=done, unit=" runs", **{"disable": None} if show else {})
+        self._logs, self._due, self._cells, self._runs = show and self._bar.disable, 0.0, cells, runs
 
     def update(self, cells: int, runs: int, finished: bool) -> None:
         """Show the numbers that are done."""

@@ -1,17 +1,20 @@
 """Check a study's cells, and sort them into groups."""
 
 import collections
+import functools
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxswarm.backend.machine import host_memory, usable_devices
-from jaxswarm.run import loop
-from jaxswarm.run.objective import is_noisy, stage_objective
-from jaxswarm.run.polish import plan_polish
-from jaxswarm.run.setup import Setup, build_setup, prepared
+from jaxswarm.core.method import Method
+from jaxswarm.engine import loop
+from jaxswarm.engine.job import Job, build_job
+from jaxswarm.engine.setup import prepared
+from jaxswarm.objective.evaluator import Evaluator, make_evaluator, refuse_objects
+from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import Cell, Study
@@ -24,13 +27,15 @@ _BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
 
 
 class Schedule(NamedTuple):
+    """A study's cells, as groups to run and as failures that are known already."""
+
     groups: list[Group]  # the longest first
     failures: dict[str, str]  # by cell: those whose objective could not be traced
 
 
 def schedule(study: Study, machine: Machine) -> Schedule:
     """Check every cell, before any work. Only an error from a user's objective waits to be reported with its cells."""
-    methods: dict[Variant, tuple[Any, Hashable]] = {}
+    methods: dict[Variant, tuple[Method, Hashable]] = {}
     members: dict[Hashable, list[Cell]] = {}
     for cell in study.cells:
         if cell.variant not in methods:
@@ -40,20 +45,16 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         shape = cell.id if cell.case.on_host else methods[cell.variant][1]
         members.setdefault((cell.case, cell.seed, shape), []).append(cell)
 
-    groups, objectives = [], {}
-    failures: dict[str, str] = {}
+    groups, failures = [], dict[str, str]()
+    staged = functools.cache(functools.partial(_stage_case, shard=study.shard))
     for cells in members.values():
-        case, setup = cells[0].case, _checked_setup(cells[0], machine)
-        if case not in objectives:
-            objectives[case] = _staged(case, setup, study.shard)
-        if isinstance(objective := objectives[case], BaseException):
-            error = described_error(objective).replace("wrap it as js.host(fun)", "set host = true")
+        space, evaluator, error = staged(cells[0].case)
+        job = _checked_job(cells[0], space, evaluator, machine)
+        if error is None:
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(methods[cell.variant][0] for cell in cells))
+            groups.append(Group(cells, stacked, job, machine))
+        else:
             failures |= {cell.id: error for cell in cells}
-            continue
-        with case.place.blamed():
-            setup, within = plan_polish(case.polish, setup, None if is_noisy(case.fun) else objective)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(methods[cell.variant][0] for cell in cells))
-        groups.append(Group(cells, stacked, setup, objective, within, machine))
     share_programs(groups)
     _allot(groups, machine)
     return Schedule(sorted(groups, key=lambda group: -group.work), failures)
@@ -61,42 +62,39 @@ def schedule(study: Study, machine: Machine) -> Schedule:
 
 def _allot(groups: list[Group], machine: Machine) -> None:
     """Settle what depends on the other groups."""
-    alike: dict[Hashable, list[Any]] = collections.defaultdict(list)
+    work = collections.defaultdict[Hashable, float](float)
     for group in groups:
         group.least_blocks = -(-machine.workers // len(groups))
-        if group.objective is not None:
-            alike[shape_of((group.setup, group.objective))].append(group)
-    for members in alike.values():
-        work = sum(loop.work(each.setup, each.objective, each.runs) * each.batches for each in members)
-        for group in members:
-            group.brief = work < _BRIEF
+        if group.job.compiled:
+            work[group.shapes] += loop.work(group.job.setup, group.job.compiled, group.runs) * group.batches
+    for group in groups:
+        group.brief = work[group.shapes] < _BRIEF
 
 
-def _checked_setup(cell: Cell, machine: Machine) -> Setup:
-    case = cell.case
+def _stage_case(case: Case, shard: str) -> tuple[Space, Evaluator | None, str | None]:
+    """Return a case's space, and either its evaluator or the error that tracing its objective raised."""
+    with case.place.blamed():
+        space = Space(case.bounds, any_objects=case.on_host)
+        if not case.on_host:
+            refuse_objects(space)
+    try:
+        return space, make_evaluator(case.objective, space, usable_devices() if shard == "evaluations" else ()), None
+    except (Exception, SystemExit) as error:
+        return space, None, described_error(error).replace("wrap it as js.host(fun)", "set host = true")
+
+
+def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None, machine: Machine) -> Job:
+    case, polish = cell.case, False if evaluator is None else cell.case.polish
     with case.place.blamed():
         try:
-            options = {"init_bounds": case.init_bounds, "on_host": case.on_host, "savable": False}
-            setup = build_setup(cell.variant.method, case.bounds, case.limits, **options)
-            if not case.on_host:
-                setup.refuse_objects()
+            options = {"init_bounds": case.init_bounds, "polish": polish, "savable": False}
+            job = build_job(cell.variant.method, space, case.limits, evaluator, **options)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{error} (for {cell.variant.label} on {case.label})") from error
-        least = 3 * setup.batch_size * memory.nbytes(setup.space.box.low)
+        least = 3 * job.setup.batch_size * memory.nbytes(space.box.low)
         if least > (host_memory() if machine.platform == "cpu" else machine.memory):
             raise ValueError(
                 f"one run of {cell.variant.label} on {case.label} needs over {least / 2**30:,.0f} GiB, which is more "
                 "than the device has. Lower the population or the dimension"
             )
-    return setup
-
-
-def _staged(case: Case, setup: Setup, shard: str) -> Any:
-    """The compiled objective, None for one outside JAX, or the error that tracing it raised."""
-    if case.on_host:
-        return None
-    try:
-        objective = stage_objective(case.fun, case.constraints, case.args, setup.point_like())
-    except (Exception, SystemExit) as error:
-        return error
-    return objective.over(usable_devices()) if shard == "evaluations" else objective
+    return job

@@ -9,14 +9,15 @@ from typing import Any
 import jax
 
 from jaxswarm.backend.processes import exchange, together
+from jaxswarm.studies.definition.revisions import under_saved_revisions
 from jaxswarm.studies.definition.study import Study, read_study
-from jaxswarm.studies.execution.crew import Crew
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices
 from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
 from jaxswarm.studies.execution.scheduling import schedule
+from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
 from jaxswarm.studies.store.pieces import piece_of
 from jaxswarm.studies.store.results import Memory, Results
@@ -48,9 +49,10 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
 
 
 def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
-    """`sweep` without its warning. It also takes a `Study`."""
+    """Do what `sweep` does, without its warning. It also takes a `Study`."""
     with together():
         study = given if isinstance(given, Study) else read_study(given)
+    study = study._replace(cells=under_saved_revisions(study.cells, saved_cells(out)))
     machine, leads = Machine.here(study.shard), jax.process_index() == 0
     store = Memory() if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
@@ -68,24 +70,32 @@ def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | N
 
         shown = Progress(leads and progress, len(study.cells), ledger.missing.size, ledger.runs_done)
         stack.enter_context(contextlib.closing(shown))
-        crew = Crew(groups, ledger.missing_by_cell(), worker_devices(study.shard))
+        workers = WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard))
         try:
-            with crew:
-                _collect(crew, ledger, failures, shown)
+            with workers:
+                _collect(workers, ledger, failures, shown)
         except KeyboardInterrupt:
-            ledger.enter(piece_of(crew.drain()), {})
+            ledger.enter(piece_of(workers.drain()), {})
             raise
     return Results(manifest, store, ledger.failures)
 
 
-def _collect(crew: Crew, ledger: Ledger, failures: dict[str, str], shown: Progress) -> None:
+def saved_cells(out: str | os.PathLike[str] | None) -> set[str]:
+    """Return the ids of the cells that a folder has begun, as the first process sees it."""
+    with together():
+        cells = Folder(out).cell_ids() if out is not None and jax.process_index() == 0 else []
+    return set(json.loads(exchange(json.dumps(cells).encode())[0]))
+
+
+def _collect(workers: WorkerPool, ledger: Ledger, failures: dict[str, str], shown: Progress) -> None:
+    """Save what the workers of all processes finish, until they are done."""
     finished = False
     while not finished:
         with together():
-            harvest = crew.harvest(_SAVE_SECONDS)
-        piece = pooled(piece_of(harvest.outcomes))
-        news = [json.loads(sent) for sent in exchange(json.dumps([harvest.finished, harvest.failures]).encode())]
-        finished = all(done for done, _ in news)
+            done = workers.collect(_SAVE_SECONDS)
+        piece = pooled(piece_of(done.outcomes))
+        news = [json.loads(sent) for sent in exchange(json.dumps([done.everything, done.failures]).encode())]
+        finished = all(everything for everything, _ in news)
         with together():
             ledger.enter(piece, failures | {cell: error for _, found in news for cell, error in found.items()})
         shown.update(ledger.cells_done, ledger.runs_done, finished)

@@ -16,8 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from jaxswarm.core.files import written_atomically
-from jaxswarm.run.witness import same_witness
+from jaxswarm.formats.atomic import written_atomically
+from jaxswarm.formats.fingerprint import stored_differences
+from jaxswarm.formats.upgrades import upgrade_manifest_1
 from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.pieces import Piece
 
@@ -26,20 +27,22 @@ _PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's c
 
 
 class Folder:
-    """A piece counts as saved once its file is in `runs/`. Its curves are written first."""
+    """A folder of results. A piece counts as saved once its file is in `runs/`. Its curves are written first."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self._root = self.path.resolve()  # results are read on demand, perhaps from another working folder
 
     def manifest(self) -> Manifest:
+        """Read `study.json`, of any format version so far."""
         file = self._root / "study.json"
         if not file.is_file():
             raise FileNotFoundError(f"{self.path} is not a folder of results: it has no study.json")
         try:
             found = json.loads(file.read_bytes())
             version = {FORMAT: found["format_version"]}[found["format"]]
-            if version == FORMAT_VERSION:
+            if version in (1, FORMAT_VERSION):
+                found = upgrade_manifest_1(found) if version == 1 else found
                 manifest = Manifest(**{field.name: found[field.name] for field in dataclasses.fields(Manifest)})
                 manifest.labels.validate()
                 return manifest
@@ -47,7 +50,13 @@ class Folder:
             raise ValueError(f"{self.path} holds a study.json that is damaged or not jaxswarm's. {_ADVICE}") from None
         raise ValueError(f"{self.path} has format version {version}, which needs a newer jaxswarm")
 
+    def cell_ids(self) -> list[str]:
+        """Return the ids of the study's cells, or none if no run has been saved."""
+        begun = (self._root / "study.json").is_file() and self._pieces()
+        return [cell["cell"] for cell in self.manifest().cells] if begun else []
+
     def failures(self) -> dict[str, str]:
+        """Read the errors of the last attempt, by cell."""
         file = self._root / "failures.json"
         try:
             return dict(json.loads(file.read_bytes())["errors"]) if file.exists() else {}
@@ -55,7 +64,7 @@ class Folder:
             raise ValueError(f"{self.path / file.name} is damaged. Delete it, or run the study again") from None
 
     def tables(self, kind: str, columns: list[str] | None, cells: pa.Array | None = None) -> Iterator[pa.Table]:
-        """Each piece's "runs" or "curves". Pieces that hold none of `cells` are passed over."""
+        """Yield each piece's "runs" or "curves". Pieces that hold none of `cells` are passed over."""
         if not self._root.is_dir():
             raise FileNotFoundError(f"the results in {self.path} are gone")
         for file in self._pieces():
@@ -93,7 +102,7 @@ class Folder:
         self._write_json("failures.json", {"errors": errors})
 
     def _continuing(self, before: Manifest, wanted: Manifest) -> Manifest:
-        """`wanted`, with a note of other places where its runs were made, once it is seen to hold all that is here."""
+        """Check that `wanted` holds all that is here. Return it, with a note of other places where runs were made."""
         if not self._pieces():
             return wanted
         if before.precision != wanted.precision:
@@ -107,8 +116,8 @@ class Folder:
             for cell, last_run in zip(*_last_runs(table), strict=True):
                 if difference := _difference(old.get(cell), new.get(cell), last_run, **tolerance):
                     raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
-                if cell in old and old[cell]["witness"] is not None:  # the objective may be broken just now
-                    new[cell] = new[cell] | {"witness": old[cell]["witness"]}
+                if cell in old and old[cell]["fingerprint"] is not None:  # the objective may be broken just now
+                    new[cell] = new[cell] | {"fingerprint": old[cell]["fingerprint"]}
         wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier)
         if then == now or not missing:
             return dataclasses.replace(wanted, device=before.device, versions=before.versions)
@@ -171,6 +180,7 @@ def _last_runs(table: pa.Table) -> tuple[list[str], list[int]]:
 def _difference(
     old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int, **tolerance: float
 ) -> str | None:
+    """Say why a saved cell is not the one that the study has now, or return None if it is."""
     what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
     if new is None:
         return f"this one lacks {what}, or gives it other settings, arguments, bounds or limits"
@@ -182,6 +192,6 @@ def _difference(
     for name in was.keys() & numbers.keys():
         if was[name] != numbers[name]:
             return f"{what} had {name.lstrip('.')} = {was[name]}, which is now {numbers[name]}"
-    if not same_witness(old["witness"], new["witness"], **tolerance):
+    if stored_differences(old["fingerprint"], new["fingerprint"], **tolerance):
         return f"the objective or the constraints of {old['case']} now give other values"
     return None

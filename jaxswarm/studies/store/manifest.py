@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 FORMAT = "jaxswarm study"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 OUTCOMES = pa.schema(
     {
@@ -28,7 +28,7 @@ _TYPES = {"text": pa.string(), "integer": pa.int64(), "number": pa.float64()}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Manifest:
-    """Plain data, so that reading it runs no code."""
+    """A study's description. It is plain data, so that reading it runs no code."""
 
     title: str
     precision: str
@@ -38,7 +38,7 @@ class Manifest:
     study: Any  # as its author wrote it
     columns: dict[str, str]  # the type of each label
     settings: list[str]  # the labels that are settings of methods
-    cells: list[dict[str, Any]]  # labels, `runs`, the method's `numbers`, and for a user's code a `witness`
+    cells: list[dict[str, Any]]  # labels, `runs`, the method's `numbers`, and for a user's code a `fingerprint`
 
     @functools.cached_property
     def labels(self) -> pa.Table:
@@ -52,16 +52,16 @@ class Manifest:
         return np.cumsum([0, *(cell["runs"] for cell in self.cells)])
 
     def places(self, rows: pa.Table) -> np.ndarray:
-        """Where in that row these runs are."""
+        """Return where in that row these runs are."""
         return self.starts[self.index_of(rows).to_numpy()] + rows["run"].to_numpy()
 
     def labelled(self, outcomes: pa.Table) -> pa.Table:
-        """Rows of runs, with every label of their cells in front."""
+        """Return rows of runs, with every label of their cells in front."""
         labels = self.labels.take(self.index_of(outcomes))
         return pa.table(
             [*labels.columns, *outcomes.select(OUTCOMES.names).columns], labels.schema.names + OUTCOMES.names
         )
 
     def index_of(self, rows: pa.Table) -> pa.ChunkedArray:
-        """Each row's place among the cells, or null."""
+        """Return each row's place among the cells, or null."""
         return pc.index_in(rows["cell"], self.labels["cell"])

@@ -23,6 +23,7 @@ class Piece(NamedTuple):
 
 
 def piece_of(outcomes: list[Outcomes]) -> Piece | None:
+    """Join blocks' outcomes into one piece, or return None if there are none."""
     if not outcomes:
         return None
     schema = OUTCOMES.insert(0, pa.field("cell", pa.string()))

@@ -18,7 +18,7 @@ from jaxswarm.studies.store.pieces import Piece
 
 
 class Memory:
-    """What a `Folder` is to results that are not saved."""
+    """Holds results that are not saved, in place of a `Folder`."""
 
     def __init__(self) -> None:
         self._pieces: list[Piece] = []
@@ -114,7 +114,7 @@ class Results:
         return np.diff(self._manifest.starts)
 
     def _tables(self, kind: str, columns: list[str]) -> Iterator[pa.Table]:
-        """Our rows of each piece, with their cells' `index`. The folder may have grown, or hold a run twice."""
+        """Yield our rows of each piece, with their cells' `index`. The folder may have grown, or hold a run twice."""
         planned, unseen = pa.array(self._planned), np.ones(self._manifest.starts[-1], bool)
         for table in self._store.tables(kind, ["cell", "run", *columns], self._manifest.labels["cell"]):
             index = self._manifest.index_of(table)
@@ -130,7 +130,7 @@ class Results:
 
 
 def _as_stored(value: Any, column: pd.Series) -> Any:
-    """A value of this column, in which numbers are text if anything else is."""
+    """Return a value as this column holds it: numbers are text there if anything else is."""
     present = column.dropna().unique().tolist()
     if not pd.api.types.is_numeric_dtype(column):
         text = str(value).lower() if isinstance(value, bool) else value if isinstance(value, str) else f"{value:.12g}"
@@ -144,6 +144,6 @@ def _as_stored(value: Any, column: pd.Series) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    """The results that `sweep` saved in a folder, finished or not. Loading runs none of the study's code."""
+    """Open the results that `sweep` saved in a folder, finished or not. Loading runs none of the study's code."""
     folder = Folder(path)
     return Results(folder.manifest(), folder, folder.failures())

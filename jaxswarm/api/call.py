@@ -1,0 +1,243 @@
+"""Carry out a call of `minimize` or `maximize`: build its job, run it, and return the result."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxswarm.api.result import Result, history_of, results_of
+from jaxswarm.core import draws
+from jaxswarm.core.checks import known_name, nans_allowed, positive_number
+from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Array, Tree, is_traced
+from jaxswarm.engine import loop
+from jaxswarm.engine.driver import Driver
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.job import SHARDS, Job, build_job
+from jaxswarm.engine.polish import ChunkedPolish, polish_whole
+from jaxswarm.engine.progress import progress_bar
+from jaxswarm.engine.recording import Log, Recording, plan_recording
+from jaxswarm.engine.steppers import ParallelStepper, SplitStepper, Stepper
+from jaxswarm.engine.stopping import Limits, Status
+from jaxswarm.formats.archive import PathLike
+from jaxswarm.formats.checkpoints import Checkpoints
+from jaxswarm.formats.fingerprint import probe, take_fingerprint
+from jaxswarm.formats.identity import bound_arguments
+from jaxswarm.methods.registry import as_method, earlier_revisions
+from jaxswarm.objective.constraints import read_constraints
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator, make_evaluator
+from jaxswarm.objective.functions import Objective, as_args, own_constraints
+from jaxswarm.objective.host import HostEvaluator, widened
+from jaxswarm.qmc.request import whole_number
+from jaxswarm.space.space import Space
+
+
+class Call(NamedTuple):
+    """The arguments, as `minimize` documents them."""
+
+    fun: Any
+    bounds: Tree
+    method: str | Method
+    seed: Any
+    args: Tree
+    runs: int | None
+    max_generations: int | None
+    max_evaluations: int | None
+    target: ArrayLike | None
+    patience: int | None
+    max_time: float | None
+    callback: Callable[[Result], Any] | None
+    x0: Tree
+    init_bounds: Tree
+    constraints: Any
+    polish: bool | None
+    record: str | None
+    progress: bool | None
+    checkpoint: PathLike | None
+    shard: str
+
+
+def solve(call: Call, maximize: bool) -> Result:
+    """Check a call and run it: as one loop under a transformation, and otherwise in chunks."""
+    deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
+    if call.callback is not None and not callable(call.callback):
+        raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
+    constraints = read_constraints(own_constraints(call.fun) if call.constraints is None else call.constraints)
+    objective = Objective(call.fun, constraints, as_args(call.args))
+    method, checkpoints = as_method(call.method), None
+    if call.checkpoint is not None:
+        checkpoints = Checkpoints(call.checkpoint)
+        revisions = earlier_revisions(method) | {method.revision: method}
+        method = revisions[checkpoints.revision(revisions)]
+    runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
+    job, seed = _job(call, method, objective, maximize), draws.seed_words(call.seed)
+    recording = plan_recording(call.record, job.setup, runs)
+
+    # Under `jit` even a constant becomes a tracer, which shows a transformation that no input does.
+    if is_traced((job, seed, objective.args, jax.device_put(np.int32(0)))):
+        _refuse_python(call, objective)
+        return _shaped(call, _run_whole(job, seed, runs, recording))
+    # The loop cannot run uncompiled. js.host is the way to debug an objective.
+    with nans_allowed(), jax.disable_jit(False):
+        return _ChunkedRun(call, objective, job, seed, recording, checkpoints, deadline).run()
+
+
+def _job(call: Call, method: Method, objective: Objective, maximize: bool) -> Job:
+    savable, devices = call.checkpoint is not None, []
+    if known_name("shard", call.shard, SHARDS) == "evaluations":
+        if objective.on_host:
+            raise TypeError('shard="evaluations" needs a compiled objective. Give js.host an executor instead')
+        if savable and jax.process_count() > 1:
+            raise ValueError('shard="evaluations" over several processes cannot take a checkpoint')
+        devices = jax.devices()
+    space = Space(call.bounds, any_objects=objective.on_host)
+    limits = Limits(call.max_generations, call.max_evaluations, call.target, call.patience)
+    options = {"x0": call.x0, "init_bounds": call.init_bounds, "maximize": maximize, "polish": call.polish}
+    return build_job(method, space, limits, make_evaluator(objective, space, devices), **options, savable=savable)
+
+
+def _refuse_python(call: Call, objective: Objective) -> None:
+    asked = {name: getattr(call, name) is not None for name in ("max_time", "callback", "checkpoint")}
+    for name, is_asked in (asked | {"progress": call.progress, "js.host": objective.on_host}).items():
+        if is_asked:
+            raise TypeError(
+                f"{name} needs Python between generations, so it cannot be used under jit or vmap. "
+                "Call minimize plainly, with runs= for a batch"
+            )
+
+
+def _shaped(call: Call, result: Result) -> Result:
+    """Drop the axis of runs, unless the call asked for one."""
+    return result if call.runs is not None else jax.tree.map(lambda leaf: leaf[0], result)
+
+
+def _run_whole(job: Job, seed: Array, runs: int, recording: Recording) -> Result:
+    setup, evaluator = job.setup, cast(CompiledEvaluator, job.evaluator)
+    states = loop.start(setup, seed, np.arange(runs, dtype=np.int32), job.constrained)
+    states, log = loop.advance(setup, evaluator, states, None, recording)
+    tallies, gradients = states.tally, jnp.zeros_like(states.tally.nfev)
+    if job.polish_budget is not None:
+        tallies, gradients = polish_whole(setup.after_search(), evaluator, job.polish_budget, tallies, states.key)
+    result = results_of(setup, tallies, gradients)
+    return result.replace(history=history_of(setup, log, result.nit, result))
+
+
+class _ChunkedRun:
+    """A plain call. Between the driver's chunks it shows progress, saves checkpoints and calls back."""
+
+    def __init__(
+        self,
+        call: Call,
+        objective: Objective,
+        job: Job,
+        seed: Array,
+        recording: Recording,
+        checkpoints: Checkpoints | None,
+        deadline: float,
+    ) -> None:
+        self._call, self._job, self._checkpoints = call, job, checkpoints
+        setup, runs = job.setup, 1 if call.runs is None else int(call.runs)
+        self._log = Log(recording, setup, runs)
+        indices = np.arange(runs, dtype=np.int32)
+        states = jax.device_get(loop.quick_start(setup.with_every_limit(), seed, indices, job.constrained))
+        if checkpoints:
+            states = self._resume(
+                checkpoints, objective, states, {"seed": seed, "runs": runs, "record": recording.kind}
+            )
+
+        stepper: Stepper
+        if isinstance(job.evaluator, HostEvaluator):
+            job.evaluator.deadline = deadline
+            stepper = SplitStepper(setup, job.evaluator, recording)
+        else:
+            stepper = ParallelStepper(setup, cast(CompiledEvaluator, job.evaluator), runs, recording)
+        self._driver, self._polish = Driver(stepper, states, self._log, deadline), None
+        if job.compiled and job.polish_budget is not None:  # it compiles here, while the loop does on another thread
+            light = loop.is_light(setup, job.compiled, runs)
+            self._polish = ChunkedPolish(setup, job.compiled, job.polish_budget, states.tally, states.key, light)
+
+    def run(self) -> Result:
+        driver = self._driver
+        try:
+            status = self._search()
+            self._save()
+            if self._polish and status == Status.RUNNING:
+                status = driver.polish(self._polish)
+            return self._result(status)
+        except BaseException as error:
+            with contextlib.suppress(OSError):  # it must not cost the result, nor hide the first error
+                self._save()
+            driver.salvage()
+            if not driver.tallies.nfev.any():
+                raise
+            if self._polish and not driver.gradients.any():  # a run that had stopped still lacks its polish
+                driver.tallies = driver.tallies._replace(status=0 * driver.tallies.status)
+            result = self._result(Status.INTERRUPTED)
+            if isinstance(error, KeyboardInterrupt):
+                return result
+            vars(error)["result"] = result
+            error.add_note("jaxswarm: the best point so far is in this error's `result`.")
+            raise
+
+    def _resume(self, checkpoints: Checkpoints, objective: Objective, states: State, facts: dict[str, Any]) -> State:
+        setup, evaluator = self._job.setup, cast(Evaluator, self._job.evaluator)
+        facts["args"] = objective.args
+        facts["constraints"] = [(each.low, each.high) for each in objective.constraints]
+        facts["polish"] = self._job.polish_budget is not None
+        facts["the arguments of the partial function"] = bound_arguments(objective.fun)
+        checkpoints.begin(setup.method.revision, facts, take_fingerprint(objective, evaluator, setup.space))
+
+        def minimised(point: Array) -> Fitness:
+            value, violation = probe(evaluator, setup.space, point)
+            return Fitness(setup.signed(value), violation)
+
+        return checkpoints.resume(states, self._log.rows, None if objective.noisy else minimised)
+
+    def _search(self) -> Status:
+        call, driver, setup = self._call, self._driver, self._job.setup
+        total, taken = setup.limits.most_batches(setup.sizes), int(driver.tallies.batches.max())
+
+        def between() -> Status:
+            bar.set_postfix(best=setup.signed(np.fmin.reduce(driver.tallies.best.fitness.value)), refresh=False)
+            bar.update(int(driver.tallies.batches.max()) - bar.n)
+            if self._checkpoints and self._checkpoints.due:
+                self._save()
+            return Status.CALLBACK if call.callback and self._callback_stops(call.callback) else Status.RUNNING
+
+        with progress_bar(call.progress, total=total, initial=taken, unit=" batches") as bar:
+            return driver.search(between, stepwise=call.callback is not None)
+
+    def _callback_stops(self, callback: Callable[[Result], Any]) -> bool:
+        try:
+            answer = callback(self._result(Status.RUNNING, with_history=False))
+        except StopIteration:
+            return True
+        is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return is_boolean and bool(np.all(answer))
+
+    def _save(self) -> None:
+        if self._checkpoints and self._driver.tallies.batches.any():
+            self._checkpoints.save(self._driver.states, self._log.rows)
+
+    def _result(self, status: Status, with_history: bool = True) -> Result:
+        """Return the result so far, with `status` for each run that its own rules have not stopped."""
+        setup, driver = self._job.setup, self._driver
+        ended: Any = np.where(driver.tallies.status == Status.RUNNING, np.int32(status), driver.tallies.status)
+        result = results_of(setup, driver.tallies._replace(status=ended), driver.gradients)
+        if with_history:
+            result = result.replace(history=history_of(setup, self._log.rows, driver.last_rows, result))
+        result = _shaped(self._call, result)
+        if self._job.compiled:
+            return jax.device_put(result)
+        # An objective outside JAX gets its result in the form in which it got its points.
+        result, with_objects = widened(result), setup.space.with_objects
+        if result.history is not None and result.history.x is not None:
+            result = result.replace(history=result.history._replace(x=with_objects(result.history.x)))
+        return result.replace(x=with_objects(result.x))

@@ -1,0 +1,85 @@
+"""One call from an objective to a result."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxswarm.api.call import Call, solve
+from jaxswarm.api.result import Result
+from jaxswarm.core.method import Method
+from jaxswarm.formats.archive import PathLike
+from jaxswarm.methods.registry import DEFAULT
+
+
+def minimize(
+    fun: Any,
+    bounds: Any,
+    *,
+    method: str | Method = DEFAULT,
+    seed: Any = 0,
+    args: Any = (),
+    runs: int | None = None,
+    max_generations: int | None = None,
+    max_evaluations: int | None = None,
+    target: ArrayLike | None = None,
+    patience: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    x0: Any = None,
+    init_bounds: Any = None,
+    constraints: Any = None,
+    polish: bool | None = None,
+    record: str | None = "auto",
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    shard: str = "runs",
+) -> Result:
+    """Minimise `fun(x, *args)` within `bounds`. Ctrl-C returns the best so far.
+
+    It works inside `jax.jit` and `jax.vmap`, though not with `max_time`, `callback`, `progress`, `checkpoint` or
+    `host`, which need Python. `x` carries no gradient.
+
+    Args:
+        fun: a JAX function of one point, or one that is wrapped by `host` or `noisy`.
+        bounds: `(low, high)` pairs, SciPy's `Bounds`, or any pytree of `Real`, `Integer`, `Binary` and `Choice`.
+            `fun` receives that structure, and `result.x` has it.
+        method: a name from `method_names()`, or a method object.
+        seed: an integer or a JAX key.
+        args: further arguments of `fun`. They are traced, so new data of the same shape does not recompile.
+        runs: this many independent runs as one batch, spread over the cores or devices. Every field of the
+            result gains a leading axis. Run i draws the same numbers however many runs there are.
+        max_generations: the most generations after the first swarm.
+        max_evaluations: the most evaluations; only whole batches run, unless their size varies. With neither budget,
+            the method's own.
+        target: stop at a feasible value at least this good.
+        patience: stop after this many generations without a gain.
+        max_time: stop after about this many seconds, compiling included. The first batch always runs.
+        callback: called with the result so far after every batch. True or `StopIteration` stops the run.
+        x0: one point or several, to be evaluated in the first batch.
+        init_bounds: the part of `bounds` in which the rest of the first batch is drawn.
+        constraints: a function `g(x, *args)` whose entries must be <= 0, an `Equal`, SciPy's `LinearConstraint`
+            or `NonlinearConstraint`, or a list of these.
+        polish: finish with L-BFGS inside the bounds, on 5% of a large budget or up to a fifth of a small one. None
+            does so with "auto" alone, where JAX can differentiate `fun`. It never makes a result worse.
+        record: None, "best" (the best value after each batch) or "swarm" (every point and value too). "auto"
+            is "best", unless runs x batches would pass four million.
+        progress: whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.
+        checkpoint: a file that is saved as the run goes, and resumed from if it exists.
+        shard: what several devices divide among them: the "runs", or the "evaluations" of each batch, which suits
+            one large swarm or a costly objective. Under `jax.distributed`, every process then makes the same call.
+
+    >>> import jax.numpy as jnp
+    >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
+    >>> result.x.round(3).tolist()
+    [1.0, 1.0, 1.0]
+    """
+    return solve(Call(**locals()), maximize=False)
+
+
+def maximize(fun: Any, bounds: Any, **options: Any) -> Result:
+    """`minimize`, for the largest value. `fun`, `target` and the result all keep your sign."""
+    given = inspect.signature(minimize).bind(fun, bounds, **options)
+    given.apply_defaults()
+    return solve(Call(**given.arguments), maximize=True)

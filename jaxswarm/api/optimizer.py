@@ -1,0 +1,149 @@
+"""One run as pure functions over an immutable state."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxswarm.api.result import Result, result_of
+from jaxswarm.api.saving import Revision
+from jaxswarm.core import draws
+from jaxswarm.core.checks import nans_allowed
+from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import PyTree, Tree, is_traced, static
+from jaxswarm.engine import generation
+from jaxswarm.engine.generation import Info, State
+from jaxswarm.engine.job import build_job
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Limits
+from jaxswarm.methods.registry import as_method, earlier_revisions
+from jaxswarm.objective.constraints import Constraint, read_constraints, told_violation, total_violation
+from jaxswarm.objective.evaluator import refuse_objects
+from jaxswarm.objective.functions import Objective, as_args, constraints_at, own_constraints
+from jaxswarm.objective.host import as_numbers
+from jaxswarm.space.space import Space
+
+
+class Optimizer(PyTree):
+    """A method bound to a search space, for loops of your own. Its functions are pure.
+
+    The arguments are those of `minimize`. The limits drive schedules and set `info.done`, but the loop is
+    yours: a step past them is still taken and counted.
+
+    >>> import jaxswarm as js
+    >>> opt = js.Optimizer(js.qpso(20), [(-5, 5)] * 2, max_generations=50)
+    >>> state = opt.init(jax.random.key(0))
+    >>> for _ in range(51):
+    ...     xs, state = opt.ask(state)
+    ...     state, info = opt.tell(state, (xs**2).sum(axis=1))
+    >>> bool(info.done), int(opt.result(state).nfev)
+    (True, 1020)
+    """
+
+    _setup: Setup
+    _earlier: dict[int, Setup]  # for states that earlier revisions of the method began
+    _constraints: Callable[[], tuple[Constraint, ...]] = (
+        static()
+    )  # behind a function, as arrays in them cannot be hashed
+
+    def __init__(
+        self,
+        method: str | Method,
+        bounds: Tree,
+        *,
+        max_generations: int | None = None,
+        max_evaluations: int | None = None,
+        target: ArrayLike | None = None,
+        patience: int | None = None,
+        x0: Tree = None,
+        init_bounds: Tree = None,
+        constraints: Any = None,
+        maximize: bool = False,
+    ) -> None:
+        limits = Limits(max_generations, max_evaluations, target, patience)
+        read, chosen, space = read_constraints(constraints), as_method(method), Space(bounds)
+
+        def setup_of(method: Method) -> Setup:
+            return build_job(method, space, limits, x0=x0, init_bounds=init_bounds, maximize=maximize).setup
+
+        setup, earlier = setup_of(chosen), {}
+        for revision, built in earlier_revisions(chosen).items():
+            with contextlib.suppress(ValueError):  # it refuses this budget or start, so it began no run with them
+                earlier[revision] = setup_of(built)
+        self._set(_setup=setup, _earlier=earlier, _constraints=(lambda: read) if read else tuple)
+
+    @property
+    def batch_size(self) -> int:
+        """The number of points in each batch. Operators make it larger than the population."""
+        return self._setup.batch_size
+
+    def init(self, key: Any, run: ArrayLike = 0) -> State:
+        """The state before the first batch. `key` is a JAX key or an integer; `run` picks one of its runs."""
+        with nans_allowed():
+            state = generation.first_state(self._setup, draws.seed_words(key), run, constrained=True)
+        return state._replace(revision=Revision.of(self._setup, self._earlier))
+
+    def ask(self, state: State) -> tuple[Tree, State]:
+        """The batch to evaluate next, in the structure of the bounds with a leading axis. It holds until `tell`."""
+        setup = self._setup_of(state)
+        return setup.space.with_objects(generation.ask(setup, state)[1]), state
+
+    def active_rows(self, state: State) -> jax.Array:
+        """How many of that batch's first rows count: all, unless the population varies. `tell` ignores the others."""
+        setup = self._setup_of(state)
+        rows = generation.active_rows(setup, state)
+        return jnp.asarray(setup.batch_size) if rows is None else rows
+
+    def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> tuple[State, Info]:
+        """Learn the objective's values at the batch that `ask` gave, in its order. NaN marks a failed one.
+
+        `constraints` are the values of g, one or a row for each point, `Equal(values of h)`, or a list with
+        both. They add to the optimiser's own constraints, which are computed here.
+        """
+        size, dtype = self._setup_of(state).batch_size, state.batch.dtype
+        values = jnp.asarray(values, dtype) if is_traced(values) else np.asarray(as_numbers(values), dtype)
+        if values.shape != (size,):
+            raise ValueError(f"tell takes one value for each of {size} points, not shape {values.shape}")
+        violation = self._own_violation(state)
+        if constraints is not None:
+            violation = told_violation(constraints, size).astype(dtype) + (0 if violation is None else violation)
+        return self._tell(state, Fitness(values, violation))  # type: ignore[arg-type]
+
+    def step(self, state: State, fun: Any, args: Tree = ()) -> tuple[State, Info]:
+        """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell."""
+        setup = self._setup_of(state)
+        refuse_objects(setup.space)
+        objective = Objective(fun, self._constraints() or read_constraints(own_constraints(fun)), as_args(args))
+        evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, state))
+        return self._tell(state, jax.vmap(objective.fitness)(evaluation))
+
+    def result(self, state: State) -> Result:
+        """The best point so far, and the counts."""
+        setup = self._setup_of(state)
+        result = result_of(setup.after_search(), state.tally)
+        return result.replace(x=setup.space.with_objects(result.x))
+
+    def _setup_of(self, state: State) -> Setup:
+        """Return the setup of the revision that began a state."""
+        own = self._setup.method.revision
+        number = own if state.revision is None else state.revision.number
+        if number != own and number not in self._earlier:
+            raise ValueError(
+                f"this state is from revision {number} of its method, and the optimiser has revision {own}"
+            )
+        return self._setup if number == own else self._earlier[number]
+
+    def _tell(self, state: State, fitness: Fitness) -> tuple[State, Info]:
+        with nans_allowed():  # JAX's checks for NaN and infinity watch only the objective
+            return generation.tell(self._setup_of(state), state, fitness)
+
+    def _own_violation(self, state: State) -> jax.Array | None:
+        if not (constraints := self._constraints()):
+            return None
+        refuse_objects(self._setup.space)
+        return jax.vmap(lambda x: total_violation(constraints, constraints_at(constraints, x, ())))(self.ask(state)[0])

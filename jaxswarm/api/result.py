@@ -1,0 +1,179 @@
+"""What a run returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.backend.platform import QUICK_COMPILE
+from jaxswarm.core.checks import ENABLE_X64
+from jaxswarm.core.fitness import Fitness, Order
+from jaxswarm.core.pytree import Array, PyTree, array_module, is_traced, static, take
+from jaxswarm.engine.recording import Rows
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+
+_SWAMPING = 2.0**16  # beside a value this large, float32 can hide all of an objective's variation
+
+_REASONS = {
+    Status.RUNNING: "The run has not stopped.",
+    Status.MAX_GENERATIONS: "Reached the limit on generations.",
+    Status.MAX_EVALUATIONS: "Reached the limit on evaluations.",
+    Status.TARGET: "Reached the target.",
+    Status.PATIENCE: "Stopped after `patience` generations without a gain.",
+    Status.MAX_TIME: "Reached the limit on time.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted: this is the best so far.",
+}
+
+
+class History(NamedTuple):
+    """One row for each batch that the budget allows. After a run stops, its last row repeats, polish included."""
+
+    fun: jax.Array  # (batches,) the best value so far
+    nfev: jax.Array  # (batches,)
+    x: Any = None  # (batches, batch_size, ...) the points evaluated, with record="swarm"
+    values: jax.Array | None = None  # (batches, batch_size) and their values
+
+
+class Result(PyTree):
+    """The outcome of a run, as a pytree. With `runs=`, every field has a leading axis of runs.
+
+    Attributes:
+        x: the best point evaluated.
+        fun: the objective at `x`.
+        violation: the sum of the amounts by which `x` breaks the constraints.
+        nfev: evaluations of the objective, the first swarm's and the operators' included.
+        njev: evaluations of its gradient.
+        nit: generations after the first swarm.
+        success: `x` is feasible, `fun` is finite, and the target, if there was one, was reached.
+        status: an integer `Status`.
+        history: a `History`, or None if nothing was recorded.
+    """
+
+    x: Any
+    fun: jax.Array
+    violation: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    nit: jax.Array
+    success: jax.Array
+    status: jax.Array
+    history: History | None
+    _float32_limited: jax.Array
+    _maximize: bool = static(default=False)
+
+    @property
+    def message(self) -> Any:
+        """Why the run stopped, in words. For a batch, a list with one for each run."""
+        fields = (self.status, self.fun, self.violation, self.success, self._float32_limited)
+        return np.vectorize(_describe, otypes=[object])(*map(np.asarray, fields)).tolist()
+
+    def best(self) -> "Result":
+        """The result of the best run. Of a single run, that run."""
+        if self.fun.ndim == 0:
+            return self
+        if self.fun.ndim > 1:
+            return jax.vmap(Result.best)(self)
+        index = Order().argbest(
+            Fitness(jnp.asarray(-self.fun if self._maximize else self.fun), jnp.asarray(self.violation))
+        )
+        return take(self, index) if is_traced(self) else jax.tree.map(lambda leaf: leaf[int(index)], self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic) or self.fun.ndim > 1:
+            return f"Result(fun={self.fun!r}, x={self.x!r})"
+        best, rows = self.replace(history=None).best(), {}
+        if self.fun.ndim:
+            low, median, high = np.sort(self.fun)[[0, len(self.fun) // 2, -1]]
+            rows["runs"] = f"{len(self.fun)}, of which {np.sum(self.success)} succeeded"
+            rows["all fun"] = f"from {low:.6g} to {high:.6g}, median {median:.6g}"
+            rows["best run"] = ""
+        rows["message"] = best.message
+        for name in ("success", "fun", "violation", "x", "nfev", "nit"):
+            if name != "violation" or best.violation:
+                rows[name] = _shown(getattr(best, name))
+        return "\n".join(f"{name:>9}: {text}".rstrip().replace("\n", "\n" + 11 * " ") for name, text in rows.items())
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "\n".join(
+            f"{key}: " + _shown(item).replace("\n", "\n" + " " * len(f"{key}: ")) for key, item in value.items()
+        )
+    if type(value) in (list, tuple):
+        return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(map(_shown, value)))
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return np.array2string(np.asarray(value), precision=7, threshold=30) if value.ndim else str(np.asarray(value))
+    return repr(value)
+
+
+def _describe(status: int, fun: float, violation: float, success: bool, float32_limited: bool) -> str:
+    sentences = [_REASONS[Status(status)]]
+    if np.isnan(fun):
+        sentences.append("Every value was NaN.")
+    elif violation > 0:
+        sentences.append(f"No feasible point was found: the least violation was {violation:.3g}.")
+    elif np.isinf(fun):
+        sentences.append("The objective is infinite at the best point.")
+    elif not success:
+        sentences.append("The target was not reached.")
+    if float32_limited:
+        sentences.append(f"float32 cannot tell the best points apart. For more digits, first run {ENABLE_X64}")
+    return " ".join(sentences)
+
+
+@jax.jit
+def result_of(setup: Setup, tally: Tally) -> Result:
+    """Return one run's result, with no history."""
+    point, (value, violation) = tally.best
+    target = setup.limits.target
+    # A flat objective ties from the start, and a discrete one at the end, through no fault of the precision.
+    limited = (
+        tally.at_resolution
+        & ((tally.stall < tally.nit) | (jnp.abs(value) > _SWAMPING))
+        & (tally.status != Status.TARGET)
+        & setup.space.has_reals
+    )
+    return Result(
+        x=jax.lax.stop_gradient(setup.space).decode(point),
+        fun=setup.signed(value),
+        violation=jnp.zeros_like(value) if violation is None else violation,
+        nfev=tally.nfev,
+        njev=jnp.zeros_like(tally.nfev),
+        nit=tally.nit,
+        success=jnp.isfinite(value) & tally.feasible & (target is None or value <= target),
+        status=tally.status,
+        history=None,
+        _float32_limited=limited,
+        _maximize=setup.maximize,
+    )
+
+
+_results = jax.jit(jax.vmap(result_of, (None, 0)))
+_quick_results = jax.jit(_results, compiler_options=QUICK_COMPILE)  # only the outermost `jit` may give options
+
+
+def results_of(setup: Setup, tallies: Tally, gradients: Array) -> Result:
+    """Return the results of a batch of runs, with no history. They are in NumPy, unless the tallies are traced."""
+    if is_traced(tallies):
+        return _results(setup.after_search(), tallies).replace(njev=gradients)
+    return jax.device_get(_quick_results(setup.after_search(), tallies)).replace(njev=gradients)
+
+
+def history_of(setup: Setup, log: Rows, last_rows: Array, result: Result) -> History | None:
+    """Return the history of a batch of runs: their log, in which each run's last row repeats to the end."""
+    if not log:
+        return None
+    xp = array_module(log)
+    source = xp.minimum(xp.arange(log["fun"].shape[1], dtype=result.nit.dtype)[None], last_rows[:, None])
+    padded = {name: rows[xp.arange(len(source))[:, None], source] for name, rows in log.items()}
+    if "x" in padded:
+        points = setup.space.decode(padded["x"])
+        padded["x"] = points if xp is jnp else jax.device_get(points)
+    last = source == last_rows[:, None]  # it includes a polish
+    padded["fun"] = xp.where(last, result.fun[:, None], padded["fun"])
+    padded["nfev"] = xp.where(last, result.nfev[:, None], padded.get("nfev", (source + 1) * setup.batch_size))
+    padded["nfev"] = padded["nfev"].astype(result.nfev.dtype)
+    return History(**padded)

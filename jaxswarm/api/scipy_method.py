@@ -1,0 +1,86 @@
+"""jaxswarm as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxswarm.api.minimize import minimize
+from jaxswarm.api.result import Result
+from jaxswarm.objective.constraints import Equal
+from jaxswarm.objective.functions import host
+from jaxswarm.space.variables import Real
+
+_SCIPY_NAMES = {"maxiter": "max_generations", "maxfev": "max_evaluations", "disp": "progress"}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    tol: float | None = None,
+    **options: Any,
+) -> Any:
+    """Pass this as `method=` to `scipy.optimize.minimize`, with finite `bounds`.
+
+    `fun` runs outside JAX, and constraints and callbacks mean what they do in SciPy. `options` are the arguments
+    of jaxswarm's `minimize`, or SciPy's `maxiter`, `maxfev` and `disp`. Derivatives are not used.
+
+    >>> from scipy import optimize
+    >>> found = optimize.minimize(optimize.rosen, [0, 0], method=scipy_method, bounds=[(-2, 2)] * 2)
+    >>> found.x.round(2).tolist()
+    [1.0, 1.0]
+    """
+    if bounds is None:
+        raise ValueError("jaxswarm searches a box: pass bounds= with a finite (low, high) pair for each variable")
+    if "runs" in options:
+        raise ValueError("SciPy's result holds one run: for runs=, call jaxswarm's minimize")
+    if tol is not None:
+        warnings.warn("jaxswarm has no tol: use the options target or patience", RuntimeWarning, stacklevel=3)
+    if hasattr(bounds, "lb"):
+        bounds = Real(np.broadcast_to(bounds.lb, x0.shape), bounds.ub)
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    result = minimize(
+        host(fun),
+        bounds,
+        x0=x0,
+        args=args,
+        constraints=[_from_dict(each) if isinstance(each, dict) else each for each in listed if each is not None],
+        callback=None if callback is None else _as_callback(callback),
+        **{_SCIPY_NAMES.get(name, name): value for name, value in options.items()},
+    )
+    return _as_scipy(result)
+
+
+def _from_dict(given: dict[str, Any]) -> Any:
+    def negated(x: np.ndarray, *_: Any) -> np.ndarray:
+        return -np.asarray(given["fun"](x, *given.get("args", ())))
+
+    kinds = {"eq": Equal(negated), "ineq": negated}
+    if str(given.get("type")).lower() not in kinds:
+        raise ValueError(f"a constraint's type must be 'eq' or 'ineq', not {given.get('type')!r}")
+    return kinds[given["type"].lower()]
+
+
+def _as_callback(callback: Callable[..., Any]) -> Callable[[Result], Any]:
+    if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+        return lambda result: callback(intermediate_result=_as_scipy(result))
+    return lambda result: callback(result.x)
+
+
+def _as_scipy(result: Result) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    scalars = ("fun", "violation", "nfev", "njev", "nit", "success", "status")
+    return OptimizeResult(
+        x=result.x, message=result.message, **{name: getattr(result, name).item() for name in scalars}
+    )

@@ -1,0 +1,190 @@
+"""One generation of one run: what the engine does around every method."""
+
+import functools
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.backend.platform import total
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Fitness, Order, Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import Array, Tree, array_module, select
+from jaxswarm.core.stored_names import stored_as
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.tolerance import run_tolerance
+from jaxswarm.objective.evaluator import Evaluator
+
+
+@stored_as("key", "batch", "method", "tally", "tolerance", "identity", "revision")
+class State(NamedTuple):
+    """Everything that a run needs in order to go on: a pytree of arrays."""
+
+    key: jax.Array  # (2,) uint32. It never changes: each generation's key is derived from it.
+    batch: jax.Array  # (batch_size, dim) coordinates, waiting to be evaluated
+    method: Tree
+    tally: Tally
+    tolerance: jax.Array  # the violation that the method may overlook
+    identity: Array  # the setup's, so that a checkpoint knows its problem
+    revision: Any = None  # of the method, in an `Optimizer`'s states: see `api/saving.py`
+
+
+class Info(NamedTuple):
+    """Diagnostics of one generation."""
+
+    fun: jax.Array  # the best value so far
+    violation: jax.Array  # at the best point
+    values: jax.Array  # (batch_size,)
+    improved: jax.Array
+    done: jax.Array  # a stopping rule holds
+
+
+@functools.partial(jax.jit, static_argnames="constrained")
+def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool) -> State:
+    """Return a run's state before its first batch. Without `constrained`, it has no room for violations."""
+    setup = jax.lax.stop_gradient(setup)
+    key = draws.fold_in(seed, run)
+    first = draws.fold_in(key, 0)
+    points = _with_x0(setup, setup.method.sample(first, setup.start))
+    zero, count = jnp.zeros((), points.dtype), jnp.zeros((), int)
+    nothing = Scored(points[0], Fitness(zero, zero if constrained else None).worst_like())
+    tally = Tally(
+        nothing, count, count, count, jnp.int32(Status.RUNNING), jnp.bool(False), setup.incumbent.init(nothing)
+    )
+    tolerance = zero + np.inf
+    batch, memory = setup.method.init(points, draws.fold_in(first, 0), context_of(setup, tally, tolerance))
+    batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
+    tally = tally._replace(best=nothing._replace(x=batch[0]))
+    return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity)
+
+
+@jax.jit
+def ask(setup: Setup, state: State) -> tuple[jax.Array, Tree]:
+    """Return the words of a key for each evaluation, and the batch in the user's terms."""
+    noise = draws.fold_in(draws.fold_in(state.key, 0), state.tally.batches + 1)
+    return draws.bits(noise, (setup.batch_size, 2)), jax.lax.stop_gradient(setup.space).decode(state.batch)
+
+
+def active_rows(setup: Setup, state: State) -> jax.Array | None:
+    """Return how many of the batch's first rows are evaluated and counted, or None if all always are."""
+    sizes, tally, budget = setup.sizes, state.tally, setup.limits.max_evaluations
+    if not sizes.vary:
+        return None
+    wanted = setup.method.active_rows(state.method)
+    rows = jnp.clip(jnp.asarray(sizes.most if wanted is None else wanted, tally.nfev.dtype), *sizes)
+    chex.assert_shape(rows, (), custom_message=f"{type(setup.method).__name__}.active_rows must give one number")
+    if setup.x0 is not None:
+        rows = jnp.where(tally.batches == 0, jnp.maximum(rows, len(setup.x0)), rows)
+    # An `Optimizer` may be stepped past its budget, and then nothing is cut.
+    return rows if budget is None else jnp.where(budget > tally.nfev, jnp.minimum(rows, budget - tally.nfev), rows)
+
+
+def step(setup: Setup, state: State, evaluator: Evaluator, key: jax.Array | None = None) -> tuple[State, Info]:
+    """Ask, evaluate and tell. `key` is as for `tell`."""
+    return tell(setup, state, evaluator.fitness(evaluator.evaluate(*ask(setup, state))), key)
+
+
+def next_key(state: State) -> jax.Array:
+    """Return the words of the key with which the method will make its next move."""
+    return jax.random.key_data(draws.fold_in(state.key, state.tally.batches + 1))
+
+
+@jax.jit
+def tell(setup: Setup, state: State, told: Fitness, key: jax.Array | None = None) -> tuple[State, Info]:
+    """Take in the batch's fitness, in the user's sign, and have the method propose the next batch.
+
+    `key` is `next_key(state)`, for a caller that has it already.
+    """
+    setup, told = jax.lax.stop_gradient((setup, told))
+    rows = active_rows(setup, state)
+    if rows is not None:
+        told = select(jnp.arange(setup.batch_size) < rows, told, told.worst_like())
+    fitness = Fitness(setup.signed(told.value), told.violation)
+    if fitness.violation is None and state.tally.best.fitness.violation is not None:
+        fitness = fitness._replace(violation=jnp.zeros_like(fitness.value))
+    scored = Scored(state.batch, fitness)
+    tally, improved = _count(setup, state.tally, scored, rows)
+    tolerance = jnp.zeros_like(state.tolerance)
+    if told.violation is not None:
+        progress = setup.limits.progress(state.tally), setup.limits.progress(tally)
+        tolerance = run_tolerance(state.tolerance, told.violation, rows, *progress)
+        # While the tolerance tightens, the swarm is not yet working on the points that count as gains.
+        tally = tally._replace(stall=jnp.where(tolerance > 0, 0, tally.stall))
+    tally = tally._replace(status=setup.limits.status(tally, setup.sizes))
+    context = context_of(setup, tally, tolerance, fitness, rows)
+    batch, memory = setup.method.update(
+        state.method, scored, draws.as_key(next_key(state) if key is None else key), context
+    )
+    info = info_of(setup, tally, told.value, improved)
+    return state._replace(batch=_checked_batch(setup, batch), method=memory, tally=tally, tolerance=tolerance), info
+
+
+def info_of(setup: Setup, tally: Tally, values: jax.Array, improved: jax.Array) -> Info:
+    """Return the diagnostics of a batch with these values, which `tally` has counted."""
+    value, violation = tally.best.fitness
+    violation = jnp.zeros_like(value) if violation is None else violation
+    return Info(setup.signed(value), violation, values, improved, tally.status != Status.RUNNING)
+
+
+def context_of(
+    setup: Setup, tally: Tally, tolerance: jax.Array, fitness: Fitness | None = None, rows: jax.Array | None = None
+) -> Context:
+    """Return the run as its method sees it, after a batch with this fitness and this many active rows."""
+    return Context(
+        box=setup.space.box,
+        order=Order(tolerance),
+        best=tally.best,
+        generation=tally.nit,
+        progress=setup.limits.progress(tally),
+        stall=tally.stall,
+        fitness=fitness,
+        discrete=jnp.asarray(setup.space.discrete),
+        remaining=setup.limits.remaining(tally, setup.batch_size if rows is None else rows),
+    )
+
+
+def _count(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) -> tuple[Tally, jax.Array]:
+    """Return the tally after a batch, and whether the incumbent improved."""
+    first, count = before.batches == 0, setup.batch_size if rows is None else rows
+    best, memory, improved = setup.incumbent.update(before.best, before.memory, scored, first)
+    tally = before._replace(
+        best=best,
+        memory=memory,
+        nfev=before.nfev + count,
+        batches=before.batches + 1,
+        stall=jnp.where(improved | first, 0, before.stall + 1),
+        at_resolution=_at_resolution(before, scored.fitness.value, count, best.fitness.value, improved),
+    )
+    return tally, improved
+
+
+def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:
+    return points if setup.x0 is None else points.at[: len(setup.x0)].set(setup.x0)
+
+
+def _checked_batch(setup: Setup, batch: jax.Array) -> jax.Array:
+    box, message = setup.space.box, f"{type(setup.method).__name__} must propose (batch_size, dim) points"
+    chex.assert_shape(batch, (setup.batch_size, box.dim), custom_message=message)
+    return box.clip(batch.astype(box.low.dtype))
+
+
+def _at_resolution(
+    before: Tally, values: jax.Array, count: int | jax.Array, best: jax.Array, improved: jax.Array
+) -> jax.Array:
+    """Tell whether float32 limits the run: whether a quarter of a batch has tied with its best value.
+
+    Ties are counted with the earlier best, so that the count need not wait for the search for the new one.
+    """
+    if values.dtype != np.float32:
+        return jnp.bool(False)
+    earlier = before.best.fitness.value
+
+    def ties(value: jax.Array) -> jax.Array:
+        return jnp.abs(value - earlier) <= 4 * np.finfo(np.float32).eps * jnp.abs(earlier)
+
+    crowded = total(ties(values).astype(jnp.int32)) > array_module(count).maximum(1, count // 4)
+    return (crowded & ties(best)) | (before.at_resolution & ~improved)

@@ -1,0 +1,78 @@
+"""The one place where `minimize`, `Optimizer` and studies turn what a user asked for into work for the engine."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Array, Tree, array_module
+from jaxswarm.engine.polish import plan_polish
+from jaxswarm.engine.setup import Setup, batch_sizes, prepared
+from jaxswarm.engine.stopping import Limits, checked_limits
+from jaxswarm.formats.identity import Traced, digest
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.space.space import Space
+
+SHARDS = ("runs", "evaluations")
+"""What several devices can divide among them."""
+
+
+class Job(NamedTuple):
+    """A method on an objective, ready to be run from any seed."""
+
+    setup: Setup
+    evaluator: Evaluator | None  # None where the caller evaluates
+    polish_budget: Array | None  # the evaluations that a search and its polish may take, or None for no polish
+
+    @property
+    def compiled(self) -> CompiledEvaluator | None:
+        """The evaluator, if it can be fused into the loop."""
+        return self.evaluator if isinstance(self.evaluator, CompiledEvaluator) else None
+
+    @property
+    def constrained(self) -> bool:
+        return self.evaluator is None or self.evaluator.constrained
+
+
+def build_job(
+    method: Method,
+    space: Space,
+    limits: Limits,
+    evaluator: Evaluator | None = None,
+    *,
+    x0: Tree = None,
+    init_bounds: Tree = None,
+    maximize: bool = False,
+    polish: bool | None = False,
+    savable: bool = True,
+) -> Job:
+    """Check and cast the user's arguments, which are those of `minimize`.
+
+    Without `savable`, no time is spent on the digests by which a saved state knows its problem.
+    """
+    dim = space.box.dim
+    start = space.box if init_bounds is None else space.inner_box(init_bounds)
+    default_generations = method.default_generations(dim, not isinstance(evaluator, HostEvaluator))
+    limits = checked_limits(limits, batch_sizes(method, dim), default_generations)
+    if maximize and limits.target is not None:
+        limits = limits._replace(target=array_module(limits.target).asarray(-limits.target))
+    points = None if x0 is None else space.encode(x0)
+    room = min(getattr(method, "population", None) or math.inf, method.batch_size(dim))
+    if points is not None and len(points) > room:
+        raise ValueError(
+            f"x0 holds {len(points)} points, but the first batch has room for {room}. Raise the population"
+        )
+    facts = (method, (space.names, space.codings), limits, (points, start), maximize)
+    identity = np.array([_digest(fact) if savable else 0 for fact in facts], np.uint32)
+    setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize))
+    setup, polish_budget = plan_polish(polish, setup, evaluator)
+    return Job(setup, evaluator, polish_budget)
+
+
+def _digest(value: object) -> int:
+    try:
+        return digest(value)
+    except Traced:
+        return 0

@@ -1,0 +1,155 @@
+"""The compiled loop over generations, for a batch of runs. Under a transformation it is the whole run."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.backend import layout
+from jaxswarm.backend.packing import Packed, pack, unpack
+from jaxswarm.backend.platform import QUICK_COMPILE, tuning
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Array, Tree, select
+from jaxswarm.engine import generation
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.recording import Recording, Rows
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status
+from jaxswarm.objective.evaluator import CompiledEvaluator
+
+_METHOD_WORK = 30  # for each coordinate
+_LIGHT_WORK = 100_000
+_LAUNCH_BOUND = 10**9  # with more work, a generation dwarfs its launches, and a block would only be slow to compile
+
+
+class _Held(NamedTuple):
+    """What the loop carries from step to step."""
+
+    states: State
+    keys: jax.Array  # each method's next, derived a step ahead so that no kernel waits for it
+
+
+Step: TypeAlias = Callable[[_Held], tuple[_Held, Rows]]  # of every run, with its row of the log
+Carry: TypeAlias = tuple[jax.Array, Tree, Rows]  # the steps taken, what is held, and the log
+
+
+@partial(jax.jit, static_argnames="constrained")
+def start(setup: Setup, seed: Array, runs: Array, constrained: bool, methods: Method | None = None) -> State:
+    """Return the first states of the runs with these indices. `methods` is as for `advance`."""
+
+    def first(run: Array, method: Method | None) -> State:
+        return generation.first_state(_with_method(setup, method), seed, run, constrained)
+
+    return jax.vmap(first)(runs, methods)
+
+
+# Only the outermost `jit` may give options, so this cannot serve under a transformation.
+quick_start = jax.jit(start, static_argnames="constrained", compiler_options=QUICK_COMPILE)
+
+
+def _with_method(setup: Setup, method: Method | None) -> Setup:
+    return setup if method is None else setup.replace(method=method)
+
+
+def work(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> float:
+    """Estimate how many numbers a generation reads and writes."""
+    return runs * setup.batch_size * (evaluator.work + _METHOD_WORK * setup.space.box.dim)
+
+
+def is_light(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> bool:
+    """Tell whether a generation is so little work that a quick compile matters more than fast kernels."""
+    return work(setup, evaluator, runs) <= _LIGHT_WORK
+
+
+def unless_stopped(before: State, after: State) -> State:
+    """Keep the tally of a run that has stopped. Its swarm moves on unseen, which is cheaper than holding it."""
+    return after._replace(tally=select(before.tally.status == Status.RUNNING, after.tally, before.tally))
+
+
+def advance(
+    setup: Setup,
+    evaluator: CompiledEvaluator,
+    states: State,
+    steps: Array | None,
+    recording: Recording,
+    methods: Method | None = None,
+) -> tuple[State, Rows]:
+    """Take up to `steps` steps, or with None as many as it takes, until every run has stopped.
+
+    Returns the states and a log with `(runs, recording.rows, ...)` leaves. The loop is outside the `vmap`.
+    `methods` gives each run its own settings: it is the setup's method, with an axis of runs on every leaf.
+    """
+
+    def step_one(held: _Held, method: Method | None) -> tuple[_Held, Rows]:
+        state, key = held
+        stepped, info = generation.step(_with_method(setup, method), state, evaluator, key)
+        return _Held(unless_stopped(state, stepped), generation.next_key(stepped)), recording.row(state, stepped, info)
+
+    def step(held: _Held) -> tuple[_Held, Rows]:
+        return jax.vmap(step_one)(held, methods)
+
+    runs = len(states.key)
+    shapes = recording.shapes(setup, runs, recording.rows)
+    log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    held = _Held(states, jax.vmap(generation.next_key)(states))
+    # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
+    if tuning().block > 1 and not evaluator.has_effects and work(setup, evaluator, runs) <= _LAUNCH_BOUND:
+        return _in_blocks(step, setup, held, steps, log)
+    return _one_by_one(step, setup, held, steps, log)
+
+
+def _one_by_one(step: Step, setup: Setup, held: _Held, steps: Array | None, log: Rows) -> tuple[State, Rows]:
+    def unfinished(carry: Carry) -> jax.Array:
+        taken, held, _ = carry
+        running = jnp.any(held.states.tally.status == Status.RUNNING)
+        return running if steps is None else running & (taken < steps)
+
+    def body(carry: Carry) -> Carry:
+        taken, held, log = carry
+        held, row = layout.step_in_memory_order(step, held)
+        return taken + 1, held, _logged(log, [row], taken)
+
+    held = layout.to_memory_order(held, setup.batch_size, setup.space.box.dim)
+    _, held, log = jax.lax.while_loop(unfinished, body, (jnp.int32(0), held, log))
+    return layout.from_memory_order(held).states, log
+
+
+def _in_blocks(step: Step, setup: Setup, held: _Held, steps: Array | None, log: Rows) -> tuple[State, Rows]:
+    """Take whole blocks of steps, and then the few that are left, since the host must read each test for stopping.
+
+    A block never passes `steps` or the budget. It can pass a target, which changes no result, as tallies freeze.
+    """
+
+    @jax.jit
+    def packed_step(packed: Packed) -> Packed:
+        # The barrier keeps XLA from fusing across steps, so that a step rounds alike wherever it stands in a block.
+        return jax.lax.optimization_barrier(pack(step(unpack(packed)[0])))
+
+    def has_room(carry: Carry, length: int) -> jax.Array:
+        taken, packed, _ = carry
+        tally = unpack(packed)[0].states.tally
+        left = jax.vmap(lambda tally: setup.limits.remaining(tally, setup.batch_size))(tally)
+        going = jnp.any((tally.status == Status.RUNNING) & ((left >= length) | (length == 1)))
+        return going if steps is None else going & (taken + length <= steps)
+
+    def block(carry: Carry, length: int) -> Carry:
+        (taken, packed, log), rows = carry, []
+        for _ in range(length):
+            packed = packed_step(packed)
+            rows.append(unpack(packed)[1])
+        return taken + length, packed, _logged(log, rows, taken)
+
+    carry = jnp.int32(0), pack((held, jax.tree.map(lambda rows: rows[:, 0], log))), log
+    rows = min((rows.shape[1] for rows in jax.tree.leaves(log)), default=tuning().block)
+    for length in (tuning().block, 1) if rows >= tuning().block else (1,):
+        carry = jax.lax.while_loop(partial(has_room, length=length), partial(block, length=length), carry)
+    return unpack(carry[1])[0].states, carry[2]
+
+
+def _logged(log: Rows, rows: list[Rows], taken: jax.Array) -> Rows:
+    def written(old: jax.Array, *new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(old, jnp.stack(new, axis=1), taken, 1, allow_negative_indices=False)
+
+    return jax.tree.map(written, log, *rows)

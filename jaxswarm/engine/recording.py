@@ -1,0 +1,98 @@
+"""What is kept of each generation, inside the loop and between its chunks."""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.backend.machine import host_memory
+from jaxswarm.core.checks import known_name
+from jaxswarm.engine.generation import Info, State
+from jaxswarm.engine.setup import Setup
+
+AUTO_LIMIT = 2**22
+"""By default the best values are recorded, unless runs x batches would pass this."""
+
+_CHUNK_ROWS = 4096
+_CHUNK_BYTES = 2**24
+
+_FIELDS = {None: (), "best": ("fun",), "swarm": ("fun", "x", "values"), "feasible": ("feasible",)}
+
+Rows: TypeAlias = dict[str, Any]  # by field, arrays of (runs, batches, ...)
+
+
+class Recording(NamedTuple):
+    """What to log, and how many rows the log has. It is static."""
+
+    kind: str | None
+    rows: int
+    counts: bool = False  # `nfev` is logged too, since it does not follow from the number of batches
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*_FIELDS[self.kind], "nfev") if self.counts else _FIELDS[self.kind]
+
+    def row(self, before: State, after: State, info: Info) -> Rows:
+        """Return the log's entry for one step of one run."""
+        entry = {"fun": info.fun, "x": before.batch, "values": info.values, "nfev": after.tally.nfev}
+        entry["feasible"] = jnp.where(info.violation > 0, jnp.nan, info.fun)
+        return {name: entry[name] for name in self.fields}
+
+    def shapes(self, setup: Setup, runs: int, rows: int) -> dict[str, jax.ShapeDtypeStruct]:
+        size, real = setup.batch_size, setup.space.box.low.dtype
+        shapes, dtypes = {"x": (size, setup.space.box.dim), "values": (size,)}, {"nfev": jnp.result_type(int)}
+        return {
+            name: jax.ShapeDtypeStruct((runs, rows, *shapes.get(name, ())), dtypes.get(name, real))
+            for name in self.fields
+        }
+
+    def nbytes(self, setup: Setup, runs: int, rows: int) -> int:
+        shapes = self.shapes(setup, runs, rows).values()
+        return sum(math.prod(like.shape) * like.dtype.itemsize for like in shapes)
+
+    def for_chunks(self, setup: Setup, runs: int) -> "Recording":
+        """Return the same with a short log, whose length does not depend on the budget."""
+        rows = _CHUNK_BYTES // max(self.nbytes(setup, runs, 1), 1)
+        return self._replace(rows=min(max(rows, 1), _CHUNK_ROWS))
+
+
+class Log:
+    """What a batch of runs has recorded, in NumPy: every row, or only those of the batches that `marks` lists."""
+
+    def __init__(self, recording: Recording, setup: Setup, runs: int, marks: np.ndarray | None = None) -> None:
+        self._marks, self._length = marks, recording.rows if marks is None else len(marks)
+        shapes = recording.shapes(setup, runs, self._length)
+        self.rows: Rows = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
+
+    def write(self, chunk: Rows, first: int, steps: int) -> None:
+        """Copy in the rows of a chunk of `steps` steps, which began with the batch of index `first`."""
+        source: slice | np.ndarray
+        if self._marks is None:
+            place, source = slice(first, first + steps), slice(min(steps, self._length - first))
+        else:
+            place = slice(*np.searchsorted(self._marks, [first, first + steps]))
+            source = self._marks[place] - first
+        for name, rows in chunk.items():
+            self.rows[name][:, place] = np.asarray(rows)[:, source]
+
+
+def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
+    """Return the recording of a whole run, or refuse one that cannot be held."""
+    kind = None if record is None else known_name("record", record, ("best", "swarm", "auto"))
+    rows = setup.limits.most_batches(setup.sizes)
+    if kind == "auto":
+        kind = "best" if rows is not None and runs * rows <= AUTO_LIMIT else None
+    if kind is None:
+        return Recording(None, 0)
+    if rows is None:
+        raise TypeError("a history's length must be known: make the budget static, or pass record=None")
+    recording = Recording(kind, rows, setup.sizes.vary)
+    size, memory = recording.nbytes(setup, runs, rows), host_memory()
+    if 3 * size > memory:  # it is copied twice on its way into the result
+        raise ValueError(
+            f"record={kind!r} would take {size / 2**30:,.1f} GiB, more than a third of this machine's "
+            f"{memory / 2**30:,.1f} GiB of memory. Record less, or lower the budget or the number of runs"
+        )
+    return recording

@@ -1,0 +1,71 @@
+"""Everything about a run but its objective and its seed: checked, cast, and ready to pass through `jit`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.backend.staging import stage
+from jaxswarm.core.box import Box
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Array, PyTree, array_module, static
+from jaxswarm.engine.incumbents import BestPoint, Incumbent
+from jaxswarm.engine.stopping import BatchSizes, Limits
+from jaxswarm.parts.schedules import FromCount, StagedCount
+from jaxswarm.qmc.request import whole_number
+from jaxswarm.space.space import Space
+
+
+class Setup(PyTree):
+    """The fixed part of a run."""
+
+    method: Method
+    space: Space
+    start: Box  # where the first batch is drawn
+    x0: Array | None  # (n, dim) coordinates
+    limits: Limits  # in terms of the minimised value
+    identity: Array  # a digest for each entry of IDENTITY, or 0 where it is traced or will never be saved
+    maximize: bool = static()
+    incumbent: Incumbent = dataclasses.field(default_factory=BestPoint)
+
+    @property
+    def batch_size(self) -> int:
+        return self.method.batch_size(self.space.box.dim)
+
+    @property
+    def sizes(self) -> BatchSizes:
+        return batch_sizes(self.method, self.space.box.dim)
+
+    def signed(self, values: Any) -> Any:
+        """Turn the user's values into those that are minimised, or back."""
+        return -values if self.maximize else values
+
+    def with_every_limit(self) -> "Setup":
+        """Return the setup for a compiled program that is to serve any choice of limits."""
+        return self.replace(limits=self.limits.filled())
+
+    def after_search(self) -> "Setup":
+        """Return only what a polish or a result needs, so that all methods and budgets share their programs."""
+        return self.replace(method=None, x0=None, limits=Limits(None, None, self.limits.target, None))
+
+
+def batch_sizes(method: Method, dim: int) -> BatchSizes:
+    most, least = method.batch_size(dim), method.min_batch_size(dim)
+    return BatchSizes(whole_number(f"{type(method).__name__}'s min_batch_size", least, 1, most), most)
+
+
+def prepared(method: Method) -> Method:
+    """Cast a method's numbers to the working precision, and trace its functions of the generation count."""
+
+    def prepare(leaf: Any) -> Any:
+        if isinstance(leaf, FromCount):
+            return StagedCount(stage(leaf.function, jax.ShapeDtypeStruct((), jnp.result_type(int))))
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
+            raise TypeError(f"the method holds {leaf!r}, which cannot be traced. Declare its field as parts.static()")
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return array_module(leaf).asarray(leaf, jnp.result_type(float))
+        return leaf
+
+    return jax.tree.map(prepare, method, is_leaf=lambda node: isinstance(node, FromCount))

@@ -1,0 +1,249 @@
+"""The ways to take one chunk of generations: fused on one device, spread over many, or split around Python."""
+
+import abc
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxswarm.backend.machine import cores, usable_devices
+from jaxswarm.backend.platform import loop_options
+from jaxswarm.backend.processes import exchange
+from jaxswarm.core.checks import nans_allowed
+from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import Array, Tree, select
+from jaxswarm.engine import generation, loop
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.recording import Recording, Rows
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
+from jaxswarm.objective.host import HostEvaluator
+
+_MOST_STEPS = 2**24
+_BY_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
+
+
+class Stepper(abc.ABC):
+    """Advances a batch of runs for the driver. It holds no states: the driver does, in the form that `place` gives."""
+
+    longest = 1
+    """The most steps that a chunk can take."""
+
+    def place(self, states: State) -> Tree:
+        """Put states where they are to be advanced."""
+        return states
+
+    @abc.abstractmethod
+    def advance(self, placed: Tree, steps: int) -> tuple[Tree, Rows]:
+        """Take up to `steps` steps in every run. Return the new states, and the log's rows for these steps."""
+
+    def gather(self, placed: Tree, part: Callable[[State], Tree] = lambda states: states) -> Tree:
+        """Return the states, or a part of them, in NumPy."""
+        return jax.device_get(part(placed))
+
+    def salvage(self, placed: Tree) -> tuple[Tally, Rows] | None:
+        """Return the tallies and a row of the log with the evaluations of a chunk that was cut short, if it has any."""
+        return None
+
+    def agree(self, status: Status, steps: int) -> tuple[Status, int]:
+        """Return whether to stop and the next chunk's length, given what this process would choose."""
+        return status, steps
+
+
+def _advance(
+    setup: Setup,
+    evaluator: CompiledEvaluator,
+    states: State,
+    steps: Array,
+    recording: Recording,
+    mesh: Mesh | None = None,
+    methods: Method | None = None,
+) -> tuple[State, Rows]:
+    advance = functools.partial(loop.advance, recording=recording, methods=methods)
+    if mesh is None:
+        return advance(setup, evaluator, states, steps)
+    # Each device loops on its own: runs share nothing, so there is no communication.
+    specs = (_SHARED, _SHARED, _BY_RUN, _SHARED)
+    sharded = jax.shard_map(advance, mesh=mesh, in_specs=specs, out_specs=_BY_RUN, check_vma=False)
+    return sharded(setup, evaluator, states, steps)
+
+
+@functools.cache
+def _compiled(**options: Any) -> Any:
+    return jax.jit(_advance, static_argnames=("recording", "mesh"), compiler_options=options)
+
+
+class FusedStepper(Stepper):
+    """Runs the compiled loop where the setup and the evaluator lie, on the caller's thread.
+
+    `methods` is as for `loop.advance`, and `options` are XLA's.
+    """
+
+    def __init__(
+        self, setup: Setup, evaluator: CompiledEvaluator, recording: Recording, methods: Method, options: dict[str, Any]
+    ) -> None:
+        self._loop = functools.partial(_compiled(**options), setup, evaluator, recording=recording, methods=methods)
+        self.longest = recording.rows
+
+    def advance(self, placed: State, steps: int) -> tuple[State, Rows]:
+        return self._loop(placed, np.int32(steps))
+
+
+class ParallelStepper(Stepper):
+    """Spreads the compiled loop over the local devices, or over the cores of a single CPU device.
+
+    Runs go in groups of one shape, which depends on the call and the machine but never on timing. Several devices
+    take one group, sharded. One CPU device leaves cores idle on loops this small, so there each core's thread takes
+    a group. Copies of the last run fill the groups up, and are dropped on the way out. Where the evaluator shares out
+    its evaluations instead, each of its devices holds every run.
+    """
+
+    def __init__(self, setup: Setup, evaluator: CompiledEvaluator, runs: int, recording: Recording) -> None:
+        self._replicas = evaluator.mesh
+        devices = [] if self._replicas else usable_devices()
+        threaded = len(devices) == 1 and devices[0].platform == "cpu"
+        share = -(-runs // max(cores() if threaded else len(devices), 1))
+        count = -(-runs // share)
+        self._mesh = Mesh(devices[:count], ("runs",)) if count > 1 and not threaded else None
+        self._groups = np.split(np.minimum(np.arange(share * count), runs - 1), count if threaded else 1)
+        self._runs, self._recording = runs, recording.for_chunks(setup, runs)
+        self._shared = self._put((setup.with_every_limit(), evaluator), _SHARED)
+        fills_the_cores, light = threaded and 2 * count > cores(), loop.is_light(setup, evaluator, share)
+        self._function = _compiled(**loop_options(usable_devices()[0].platform, fills_the_cores, light))
+        self._program: Any = None
+        self.longest = self._recording.rows if recording.kind else _MOST_STEPS
+
+    def place(self, states: State) -> list[State]:
+        """Share out NumPy states, and start to compile for them. Only this thread sees the caller's JAX settings."""
+        groups = [jax.tree.map(functools.partial(_rows, runs=runs), states) for runs in self._groups]
+        if self._replicas or self._mesh:  # a lone device takes NumPy's arrays faster than `device_put` does
+            groups = self._put(groups, _BY_RUN)
+        lowered = self._function.lower(*self._shared, groups[0], np.int32(0), self._recording, self._mesh)
+        compiler = ThreadPoolExecutor(1)
+        self._program = compiler.submit(lowered.compile)
+        compiler.shutdown(wait=False)
+        return groups
+
+    def advance(self, placed: list[State], steps: int) -> tuple[list[State], Rows]:
+        program = self._program.result()
+
+        def work(states: State) -> tuple[State, Rows]:
+            with nans_allowed():
+                return jax.block_until_ready(program(*self._shared, states, np.int32(steps)))
+
+        first, *others = placed
+        with ThreadPoolExecutor(max(len(others), 1)) as pool:
+            pending = [pool.submit(work, states) for states in others]
+            outcomes = [work(first), *(future.result() for future in pending)]
+        logs = [{name: np.asarray(rows)[:, :steps] for name, rows in log.items()} for _, log in outcomes]
+        return [states for states, _ in outcomes], self.gather(logs)
+
+    def gather(self, placed: list[Tree], part: Callable[[State], Tree] = lambda states: states) -> Tree:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._runs], *map(part, placed))
+
+    def agree(self, status: Status, steps: int) -> tuple[Status, int]:
+        """Have processes that share evaluations stop together and take equal chunks, whatever their clocks say."""
+        if self._replicas is None or not self._replicas.is_multi_process:
+            return status, steps
+        own = np.array([status, steps], np.int64).tobytes()
+        votes = np.array([np.frombuffer(vote, np.int64) for vote in exchange(own)])
+        return Status(votes[:, 0].max()), int(votes[:, 1].min())
+
+    def _put(self, tree: Tree, spec: PartitionSpec) -> Tree:
+        if self._replicas:
+            return replicate(tree, self._replicas)
+        return jax.device_put(tree, None if self._mesh is None else NamedSharding(self._mesh, spec))
+
+
+def _rows(leaf: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Return `leaf[runs]`, with no copy unless a run repeats."""
+    return leaf[runs[0] : runs[-1] + 1] if runs[-1] - runs[0] + 1 == len(runs) else leaf[runs]
+
+
+def replicate(tree: Tree, mesh: Mesh) -> Tree:
+    """Put a copy on each device. `device_put` would compare the processes' values, and take NaN for a difference."""
+    sharding = NamedSharding(mesh, _SHARED)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, lambda _: jax.device_put(leaf)), tree
+    )
+
+
+class SplitStepper(Stepper):
+    """Takes one step at a time: a compiled ask, the evaluator's call from Python, and a compiled tell.
+
+    The evaluator gets only the active rows of the runs that have not stopped.
+    """
+
+    def __init__(self, setup: Setup, evaluator: Evaluator, recording: Recording) -> None:
+        self._setup, self._evaluator = setup.with_every_limit(), evaluator
+        self._recording = recording._replace(rows=1)
+        self._asked: tuple[State, np.ndarray] | None = None  # the states of the latest batch, and its wanted rows
+
+    def advance(self, placed: State, steps: int) -> tuple[State, Rows]:
+        keys, points, wanted = jax.device_get(_ask(self._setup, placed))
+        self._asked = placed, wanted
+        evaluation = self._evaluator.evaluate(keys[wanted], jax.tree.map(lambda leaf: leaf[wanted], points))
+        return _tell(self._setup, placed, _spread(self._evaluator.fitness(evaluation), wanted), self._recording)
+
+    def salvage(self, placed: State) -> tuple[Tally, Rows] | None:
+        unfinished = self._evaluator.unfinished if isinstance(self._evaluator, HostEvaluator) else None
+        if unfinished is None or self._asked is None or self._asked[0] is not placed:
+            return None
+        (evaluation, answered), wanted = unfinished, self._asked[1]
+        fitness = _spread(self._evaluator.fitness(evaluation), wanted)
+        counts = np.bincount(np.nonzero(wanted)[0][answered], minlength=len(wanted)).astype(placed.tally.nfev.dtype)
+        return jax.device_get(_keep(self._setup, placed, fitness, counts, self._recording))
+
+
+def _spread(fitness: Fitness, wanted: np.ndarray) -> Fitness:
+    """Put the fitness of the wanted rows in its places, among rows of NaN."""
+
+    def spread(known: Array) -> np.ndarray:
+        whole = np.full(wanted.shape, np.nan, known.dtype)
+        whole[wanted] = known
+        return whole
+
+    return jax.tree.map(spread, fitness)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def _ask(setup: Setup, state: State) -> tuple[jax.Array, Tree, jax.Array]:
+    rows = generation.active_rows(setup, state)
+    active = jnp.arange(setup.batch_size) < (setup.batch_size if rows is None else rows)
+    keys, points = generation.ask(setup, state)
+    return keys, points, active & (state.tally.status == Status.RUNNING)
+
+
+@functools.partial(jax.jit, static_argnames="recording")
+def _tell(setup: Setup, states: State, fitness: Fitness, recording: Recording) -> tuple[State, Rows]:
+    def tell(state: State, fitness: Fitness) -> tuple[State, Rows]:
+        stepped, info = generation.tell(setup, state, fitness)
+        return loop.unless_stopped(state, stepped), _as_chunk(recording.row(state, stepped, info))
+
+    return jax.vmap(tell)(states, fitness)
+
+
+@functools.partial(jax.jit, static_argnames="recording")
+def _keep(setup: Setup, states: State, fitness: Fitness, counts: Array, recording: Recording) -> tuple[Tally, Rows]:
+    """Give part of a batch to the incumbent and count it, though the method never sees it."""
+
+    def keep(state: State, told: Fitness, count: Array) -> tuple[Tally, Rows]:
+        tally, scored = state.tally, Scored(state.batch, Fitness(setup.signed(told.value), told.violation))
+        best, memory, improved = setup.incumbent.update(tally.best, tally.memory, scored, tally.batches == 0)
+        tally = select(jnp.asarray(count > 0), tally._replace(best=best, memory=memory, nfev=tally.nfev + count), tally)
+        info = generation.info_of(setup, tally, told.value, improved)
+        return tally, _as_chunk(recording.row(state, state._replace(tally=tally), info))
+
+    return jax.vmap(keep)(states, fitness, counts)
+
+
+def _as_chunk(row: Rows) -> Rows:
+    return {name: entry[None] for name, entry in row.items()}

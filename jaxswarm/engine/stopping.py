@@ -1,0 +1,182 @@
+"""When a run stops, and how far along it is."""
+
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core.checks import ENABLE_X64, real_number
+from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.pytree import Tree, array_module, is_traced
+from jaxswarm.core.stored_names import stored_as
+from jaxswarm.qmc.request import whole_number
+
+_OFF = -1  # in place of a count that is not limited
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped."""
+
+    RUNNING = 0
+    MAX_GENERATIONS = 1
+    MAX_EVALUATIONS = 2
+    TARGET = 3
+    PATIENCE = 4
+    MAX_TIME = 5
+    CALLBACK = 6
+    INTERRUPTED = 7
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Take a result's own field, which is an array and cannot be hashed."""
+        return cls(value.item()) if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0 else None
+
+
+@stored_as("best", "nfev", "batches", "stall", "status", "at_resolution", "memory")
+class Tally(NamedTuple):
+    """All that a result needs to know of a run."""
+
+    best: Scored
+    nfev: jax.Array
+    batches: jax.Array
+    stall: jax.Array  # generations since `best` improved
+    status: jax.Array
+    at_resolution: jax.Array  # since `best` was found, much of some batch has been within rounding error of it
+    memory: Tree = None  # the incumbent's
+
+    @property
+    def nit(self) -> jax.Array:
+        return jnp.maximum(self.batches - 1, 0)
+
+    @property
+    def feasible(self) -> Any:
+        return self.best.fitness.violation is None or self.best.fitness.violation == 0
+
+
+class BatchSizes(NamedTuple):
+    """The fewest and the most rows of a method's batches that are evaluated."""
+
+    least: int
+    most: int
+
+    @property
+    def vary(self) -> bool:
+        """Whether they differ. Then the last batch is cut to meet the budget; otherwise only whole batches run."""
+        return self.least < self.most
+
+
+class Limits(NamedTuple):
+    """Stopping rules. They are traced, so that a new value does not recompile. None turns one off."""
+
+    max_generations: Any
+    max_evaluations: Any
+    target: Any
+    patience: Any
+
+    def filled(self) -> "Limits":
+        """Return the same rules with a number for each that is off, so that any choice of them shares one program."""
+        counter, real = jnp.result_type(int), jnp.result_type(float)
+        off = (np.array(_OFF, counter), np.array(_OFF, counter), np.array(np.nan, real), np.array(_OFF, counter))
+        return Limits(*(instead if limit is None else limit for limit, instead in zip(self, off, strict=True)))
+
+    def status(self, tally: Tally, sizes: BatchSizes) -> jax.Array:
+        """Return the rule that stops a run after its latest batch, or `Status.RUNNING`."""
+        margin = 0 if sizes.vary else sizes.most - 1
+        fired = {  # a later rule takes precedence
+            Status.MAX_EVALUATIONS: _reached(tally.nfev, self.max_evaluations, margin),
+            Status.MAX_GENERATIONS: _reached(tally.nit, self.max_generations),
+            Status.PATIENCE: _reached(tally.stall, self.patience),
+            Status.TARGET: self.meets_target(tally.best.fitness),
+        }
+        status = jnp.int32(Status.RUNNING)
+        for reason, stop in fired.items():
+            status = status if stop is False else jnp.where(stop, np.int32(reason), status)
+        return status
+
+    def meets_target(self, best: Fitness) -> Any:
+        feasible = best.violation is None or best.violation == 0
+        return self.target is not None and feasible & (best.value <= self.target)
+
+    def progress(self, tally: Tally) -> jax.Array:
+        """Return the larger of the budgets' used shares, from 0 to 1."""
+        dtype = tally.best.x.dtype
+        share = jnp.zeros((), dtype)
+        for used, budget in ((tally.nit, self.max_generations), (tally.nfev, self.max_evaluations)):
+            if budget is not None:
+                divisor = jnp.where(budget == _OFF, np.inf, jnp.maximum(budget, 1).astype(dtype))
+                share = jnp.maximum(share, used.astype(dtype) / divisor)
+        return jnp.minimum(share, 1)
+
+    def remaining(self, tally: Tally, rows: int | jax.Array) -> jax.Array:
+        """Return the number of whole batches of this many rows that the budget still allows."""
+        counts, unlimited = [], np.iinfo(tally.nfev.dtype).max
+        if self.max_generations is not None:
+            counts.append(jnp.where(self.max_generations == _OFF, unlimited, self.max_generations - tally.nit))
+        if self.max_evaluations is not None:
+            batches = (self.max_evaluations - tally.nfev) // rows
+            counts.append(jnp.where(self.max_evaluations == _OFF, unlimited, batches))
+        return jnp.maximum(functools.reduce(jnp.minimum, counts), 0)
+
+    def most_batches(self, sizes: BatchSizes) -> int | None:
+        """Return the number of batches that the budget allows, or None where it is traced. It must not be `filled`."""
+        if is_traced((self.max_generations, self.max_evaluations)):
+            return None
+        counts = [] if self.max_generations is None else [int(self.max_generations) + 1]
+        if self.max_evaluations is not None:
+            whole, rest = divmod(int(self.max_evaluations), sizes.least)
+            counts.append(whole + 1 if rest and sizes.vary else whole)
+        return min(counts)
+
+    def most_evaluations(self, sizes: BatchSizes) -> int | None:
+        """Return the number of evaluations that those batches can take."""
+        if (batches := self.most_batches(sizes)) is None:
+            return None
+        whole = batches * sizes.most
+        return whole if self.max_evaluations is None else min(whole, int(self.max_evaluations))
+
+
+def _reached(count: jax.Array, limit: Any, margin: int = 0) -> Any:
+    return limit is not None and (limit != _OFF) & (count >= limit - margin)
+
+
+def checked_limits(given: Limits, sizes: BatchSizes, default_generations: int) -> Limits:
+    """Validate the user's limits, and cast them to the working precision."""
+    if given.max_generations is None and given.max_evaluations is None:
+        given = given._replace(max_generations=default_generations)
+    limits = Limits(
+        _count("max_generations", given.max_generations, 0),
+        _count("max_evaluations", given.max_evaluations, 1),
+        None if given.target is None else _cast(real_number("target", given.target), float),
+        _count("patience", given.patience, 1),
+    )
+    if limits.most_batches(sizes) == 0:
+        raise ValueError(
+            f"max_evaluations is {given.max_evaluations}, but the first batch alone takes {sizes.most}. "
+            "Raise the budget or lower the population"
+        )
+    _refuse_overflow("the number of evaluations", limits.most_evaluations(sizes) or 0)
+    return limits
+
+
+def _count(name: str, value: Any, low: int) -> Any:
+    if value is None:
+        return None
+    if is_traced(value):
+        return jnp.maximum(_cast(value, int), 0)  # it cannot be checked, and must not pass for a rule that is off
+    value = whole_number(name, value, low)
+    _refuse_overflow(name, value)
+    return _cast(value, int)
+
+
+def _cast(value: Any, kind: type) -> Any:
+    return array_module(value).asarray(value, jnp.result_type(kind))
+
+
+def _refuse_overflow(name: str, count: int) -> None:
+    counter = np.iinfo(jnp.result_type(int))
+    if count > counter.max:
+        wider = f", or count in 64 bits with {ENABLE_X64}" if counter.bits == 32 else ""
+        raise ValueError(f"{name} would be {count}, but the counter holds {counter.max}. Lower it{wider}")

@@ -1,0 +1,1 @@
+"""What outlives a process: identities, fingerprints, the archive format and its upgrades, and checkpoints."""

@@ -1,0 +1,127 @@
+"""The format of checkpoints and saved states: a NumPy `.npz` with an array for each leaf, and a JSON header.
+
+Arrays go by their stored names (`core/stored_names.py`). Nothing is pickled.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core.pytree import Array, Tree
+from jaxswarm.core.stored_names import named_leaves
+from jaxswarm.formats.atomic import written_atomically
+from jaxswarm.formats.identity import IDENTITY
+from jaxswarm.formats.upgrades import upgrade_archive_1
+from jaxswarm.version import __version__
+
+FORMAT = "jaxswarm checkpoint"
+FORMAT_VERSION = 2
+ROOT = "state"  # the start of every array's name
+
+PathLike = str | os.PathLike[str]
+
+
+class CheckpointError(ValueError):
+    """A file cannot be resumed from. It has been left as it was."""
+
+    def __init__(self, path: PathLike, problem: str) -> None:
+        super().__init__(path, problem)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} {self.args[1]}. It is untouched: move it away, or choose another path"
+
+
+def write_archive(path: PathLike, tree: Tree, header: dict[str, Any]) -> None:
+    """Write a pytree of arrays. The header needs `revisions`: that of each state in it, by its stored name."""
+    arrays = {name: np.asarray(_raw(leaf)) for name, leaf in named_leaves(tree, ROOT).items()}
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"only numbers can be saved, but {name} holds {array.dtype}")
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, "jaxswarm": __version__, **header})
+    with written_atomically(Path(path)) as draft, draft.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+
+
+class Archive(NamedTuple):
+    """What a file holds, in today's format."""
+
+    path: PathLike
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Archive":
+        """Read a file of any format version so far."""
+        with open(path, "rb") as file:
+            try:
+                arrays = dict(np.load(file, allow_pickle=False))
+                header = json.loads(arrays.pop("header").item())
+                version = {FORMAT: header["format_version"]}[header["format"]]
+                if version == 1:
+                    return cls(path, *upgrade_archive_1(header, arrays))
+            except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError):
+                raise CheckpointError(path, "is truncated, damaged or not a jaxswarm checkpoint") from None
+        if version != FORMAT_VERSION:
+            raise CheckpointError(path, f"has format version {version}, which needs a newer jaxswarm")
+        return cls(path, header, arrays)
+
+    def revision(self, state: str, available: Collection[int]) -> int:
+        """Return the revision of the method that began the state of this stored name, if it is `available`."""
+        found = self.header["revisions"].get(state, 1)
+        if found not in available:
+            raise CheckpointError(
+                self.path,
+                f"belongs to another problem: its method is revision {found}, from jaxswarm "
+                f"{self.header['jaxswarm']}, and this one is revision {max(available)}. A built-in method goes on "
+                f'under its name with the same settings, as in js.method("name@{found}")',
+            )
+        return found
+
+    def fill(self, like: Tree) -> Tree:
+        """Return the arrays in the structure of `like`, once they are seen to belong there."""
+        wanted, arrays = named_leaves(like, ROOT), self.arrays
+        shapes = {name: jax.typeof(_raw(leaf)) if _is_key(leaf) else _sized(leaf) for name, leaf in wanted.items()}
+        common = sorted(wanted.keys() & arrays.keys())
+        for name in common:
+            found, dtype = arrays[name].dtype, shapes[name].dtype
+            if found.kind == getattr(dtype, "kind", None) == "f" and found != dtype:
+                raise CheckpointError(self.path, f"holds {found}, not {dtype}: JAX's x64 setting differs")
+        for name in common:
+            if name.endswith(".identity") and arrays[name].shape == shapes[name].shape:
+                then, now = arrays[name], np.asarray(wanted[name])
+                differs = ((then != now) & (then != 0) & (now != 0)).reshape(-1, len(IDENTITY)).any(axis=0)
+                self.refuse([what for what, wrong in zip(IDENTITY, differs, strict=True) if wrong])
+        for name in sorted(wanted.keys() | arrays.keys()):
+            if name not in wanted or name not in arrays or arrays[name].shape != shapes[name].shape:
+                raise CheckpointError(self.path, f"belongs to another problem: {name} does not match")
+        leaves = [_as_key_if(arrays[name], leaf) for name, leaf in wanted.items()]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def refuse(self, differences: list[str]) -> None:
+        """Raise if there is any difference between the file's problem and the caller's."""
+        if differences:
+            raise CheckpointError(self.path, f"belongs to another problem: it differs in {'; '.join(differences)}")
+
+
+def _sized(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) else np.asarray(leaf)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _raw(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _as_key_if(array: np.ndarray, like: Any) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like)) if _is_key(like) else array

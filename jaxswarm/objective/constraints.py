@@ -1,0 +1,119 @@
+"""Constraints in all their forms, and a point's violation: the sum of the amounts by which it breaks them."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core.checks import real_number
+from jaxswarm.core.pytree import Array, Tree, array_module, is_traced
+
+EQUALITY_TOLERANCE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equal:
+    """The constraint that every entry of `h(x, *args)` is zero, to within `tol`.
+
+    For `Optimizer.tell`, `h` is the values themselves, a row for each point.
+    """
+
+    h: Any
+    tol: float = EQUALITY_TOLERANCE
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tol", real_number("tol", self.tol, low=0))
+
+
+class Constraint(NamedTuple):
+    """low <= function(x, *args) <= high, for every entry. SciPy's constraints take no `args`."""
+
+    function: Callable[..., Any]
+    low: Any = -np.inf
+    high: Any = 0.0
+    takes_args: bool = True
+
+    def excess(self, entries: Array, xp: ModuleType) -> Any:
+        """Return how far each entry is outside the limits. NaN is infinitely far."""
+        low, high = (xp.broadcast_to(limit, entries.shape) for limit in (self.low, self.high))
+        with np.errstate(invalid="ignore"):
+            outside = xp.where(entries > high, entries - high, xp.where(entries < low, low - entries, 0))
+        return xp.where(xp.isnan(entries), xp.inf, outside)
+
+
+def as_entries(output: Tree, xp: ModuleType) -> Any:
+    """Flatten what a constraint returned, an array or a pytree of them, into one vector of floats."""
+    leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(output)]
+    if not leaves or any(leaf.dtype.kind not in "fiu" for leaf in leaves):
+        raise TypeError("a constraint must return numbers that are <= 0 where it holds: for a <= b, return a - b")
+    return xp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
+
+
+def total_violation(constraints: tuple[Constraint, ...], entries: tuple[Array, ...]) -> jax.Array | None:
+    """Return one point's violation, from each constraint's entries there. It is None if there are no constraints."""
+    if not constraints:
+        return None
+    return jnp.asarray(sum(each.excess(own, jnp).sum() for each, own in zip(constraints, entries, strict=True)))
+
+
+def read_constraints(given: Any) -> tuple[Constraint, ...]:
+    """Check what a user gave as `constraints`, and bring it to one form."""
+    if given is None:
+        return ()
+    return tuple(map(_read, given if isinstance(given, list | tuple) else [given]))
+
+
+def _read(given: Any) -> Constraint:
+    if isinstance(given, dict):
+        raise TypeError(
+            "SciPy's dict constraints mean fun(x) >= 0, and a function here means g(x) <= 0, so they are refused. "
+            "Pass lambda x: -fun(x) for 'ineq', and js.Equal(fun) for 'eq'"
+        )
+    if isinstance(given, Equal) and callable(given.h):
+        return Constraint(given.h, -given.tol, given.tol)
+    if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
+        low, high = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
+        if not (low <= high).all():
+            raise ValueError(f"a {type(given).__name__} needs lb <= ub, not {given.lb} and {given.ub}")
+        slack = np.where(low == high, EQUALITY_TOLERANCE, 0)
+        function = _product(given.A) if hasattr(given, "A") else given.fun
+        return Constraint(function, (low - slack).ravel(), (high + slack).ravel(), takes_args=False)
+    if not callable(given):
+        raise TypeError(
+            "a constraint must be a function g(x, *args) <= 0, js.Equal(h), or SciPy's LinearConstraint or "
+            f"NonlinearConstraint, not {given!r}"
+        )
+    return Constraint(given)
+
+
+def _product(matrix: Any) -> Callable[[Any], Any]:
+    dense = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+    def times(x: Any) -> Any:
+        if np.shape(x) != dense.shape[1:]:
+            raise ValueError(
+                f"a LinearConstraint with A of shape {dense.shape} needs x to be a vector of {dense.shape[1]}"
+            )
+        return jnp.matmul(dense, jnp.asarray(x), precision="highest") if is_traced(x) else dense @ np.asarray(x)
+
+    return times
+
+
+def told_violation(given: Any, points: int) -> Any:
+    """Return the violation of each point, from the values of g, an `Equal` of those of h, or a list of both."""
+    several = isinstance(given, list | tuple) and any(isinstance(item, Equal) for item in given)
+    total = 0
+    for item in given if several else [given]:
+        values, limits = (item.h, (-item.tol, item.tol)) if isinstance(item, Equal) else (item, ())
+        if callable(values):
+            raise TypeError("tell takes the constraints' values, not their functions. Give those to Optimizer")
+        xp = array_module((values, limits))
+        rows = xp.asarray(values)
+        if rows.shape[:1] != (points,):
+            raise ValueError(f"constraints needs a value or a row for each of {points} points, not shape {rows.shape}")
+        total = total + Constraint(values, *limits).excess(as_entries(rows, xp), xp).reshape(points, -1).sum(axis=1)
+    return total

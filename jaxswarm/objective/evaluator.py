@@ -1,0 +1,138 @@
+"""The one interface through which the engine evaluates points, and its compiled form."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxswarm.backend.staging import Staged, stage
+from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.pytree import Array, PyTree, Tree, static, take
+from jaxswarm.objective.diagnosis import check_cast, check_indices
+from jaxswarm.objective.functions import Evaluation, Objective
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.space.space import Space
+
+
+class Evaluator(Protocol):
+    """Gives the objective's values and the constraints' entries at a batch of points, and reduces them afterwards.
+
+    A `CompiledEvaluator` is fused into whatever program calls it, be that the loop or one that holds nothing else.
+    A `HostEvaluator` can be called from Python alone.
+    """
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints."""
+
+    @property
+    def noisy(self) -> bool:
+        """Whether a value depends on its key."""
+
+    def evaluate(self, keys: Array, points: Tree) -> Evaluation:
+        """Evaluate points in the user's terms, each with the two words of its key. All have a leading axis."""
+
+    def fitness(self, evaluation: Evaluation) -> Fitness:
+        """Reduce a batch's evaluation to values and violations, in the user's sign and the working precision."""
+
+
+class CompiledEvaluator(PyTree):
+    """The user's functions, traced. It is a pytree, so new numbers in their arguments need no new compile."""
+
+    functions: Staged  # `Objective.evaluate`
+    numbers: list[ArrayLike]  # the numeric leaves of `args`
+    reduction: Staged | None  # `Objective.fitness`, if there are constraints
+    noisy: bool = static()
+    mesh: Mesh | None = static(default=None)  # the devices that share each batch's evaluations
+
+    @property
+    def constrained(self) -> bool:
+        return self.reduction is not None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the user can see each call, as with `jax.debug.callback`."""
+        return self.functions.has_effects
+
+    @property
+    def work(self) -> float:
+        """How many numbers an evaluation reads and writes, or infinity if it has a loop."""
+        return self.functions.work + (0 if self.reduction is None else self.reduction.work)
+
+    def evaluate(self, keys: Array, points: Tree) -> Evaluation:
+        if self.mesh is None:
+            return jax.vmap(self.evaluate_one)(keys, points)
+        count, share = len(keys), -(-len(keys) // self.mesh.size)
+
+        def own_share(evaluator: CompiledEvaluator, batch: Tree) -> Evaluation:
+            # Copies of the last point fill up the last shares.
+            rows = jnp.minimum(jax.lax.axis_index("points") * share + jnp.arange(share), count - 1)
+            evaluation = jax.vmap(evaluator.evaluate_one)(*take(batch, rows))
+            return take(jax.lax.all_gather(evaluation, "points", tiled=True), slice(count))
+
+        whole = PartitionSpec()
+        shared = jax.shard_map(own_share, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return shared(self, (keys, points))
+
+    def fitness(self, evaluation: Evaluation) -> Fitness:
+        return jax.vmap(self.fitness_of_one)(evaluation)
+
+    def evaluate_one(self, key: Array, x: Tree) -> Evaluation:
+        return self.functions(key, x, jax.lax.stop_gradient(self.numbers))
+
+    def fitness_of_one(self, evaluation: Evaluation) -> Fitness:
+        return Fitness(jnp.asarray(evaluation.value)) if self.reduction is None else self.reduction(evaluation)
+
+
+def make_evaluator(objective: Objective, space: Space, devices: Sequence[Any] = ()) -> Evaluator:
+    """Return the evaluator that suits an objective. Several `devices` share each batch of a compiled one."""
+    return HostEvaluator(objective, space) if objective.on_host else compile_objective(objective, space, devices)
+
+
+def compile_objective(objective: Objective, space: Space, devices: Sequence[Any] = ()) -> CompiledEvaluator:
+    """Trace an objective for the points of a space. Parts of `args` that are not numeric are held fixed."""
+    refuse_objects(space)
+    leaves, structure = jax.tree.flatten(objective.args)
+    numeric = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf)]
+    numbers, shapes = [leaves[index] for index in numeric], []
+
+    def call(key: jax.Array, x: Tree, numbers: list[jax.Array]) -> Evaluation:
+        traced = dict(zip(numeric, numbers, strict=True))
+        args = jax.tree.unflatten(structure, [traced.get(index, leaf) for index, leaf in enumerate(leaves)])
+        evaluation = objective._replace(args=args).evaluate(key, x)
+        shapes.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), evaluation))
+        return evaluation
+
+    point = _decode.eval_shape(space, jax.ShapeDtypeStruct((space.box.dim,), space.box.low.dtype))
+    functions = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers)
+    jaxpr, paths = functions.program.jaxpr, [path for path, _ in jax.tree.leaves_with_path(objective.args)]
+    check_indices(jaxpr, set(jaxpr.invars[len(functions.constants) :]))
+    for place, index in enumerate(numeric, -len(numeric)):
+        name = f"args{jax.tree_util.keystr(paths[index])}"
+        check_cast(name, leaves[index], functools.partial(functions.reads, place))
+    reduction = stage(objective.fitness, *shapes) if objective.constraints else None
+    mesh = Mesh(list(devices), ("points",)) if len(devices) > 1 else None
+    return CompiledEvaluator(functions, numbers, reduction, objective.noisy, mesh)
+
+
+def refuse_objects(space: Space) -> None:
+    """Raise if a space holds a choice that cannot be given to a compiled function."""
+    for name in space.object_names:
+        raise TypeError(
+            f"bounds{name} chooses among things that JAX cannot hold. A compiled objective needs numbers of one "
+            "shape: wrap it as js.host(fun), or use ask and tell"
+        )
+
+
+_decode = jax.jit(Space.decode)  # for its cache of traces
+
+
+def _is_numeric(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | int | float | complex)

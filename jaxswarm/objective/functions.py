@@ -1,0 +1,150 @@
+"""The user's functions: how they are marked as noisy or outside JAX, and what they give at a point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.pytree import Array, Tree
+from jaxswarm.objective.constraints import Constraint, as_entries, total_violation
+from jaxswarm.objective.diagnosis import explained
+from jaxswarm.problems.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Noisy:
+    """What `noisy` returns."""
+
+    fun: Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Host:
+    """What `host` returns."""
+
+    fun: Callable[..., Any]
+    executor: Any = None
+    vectorized: bool = False
+    noisy: bool = False
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def noisy(fun: Callable[..., Any]) -> Any:
+    """Mark an objective as `fun(key, x, *args)`, so that every evaluation gets a fresh JAX key.
+
+    The result's `fun` is then the luckiest value seen, and flatters `x`. With `host`, in either order, the key is
+    two uint32 words, which both `jax.random` and `np.random.default_rng` take.
+    """
+    return dataclasses.replace(fun, noisy=True) if isinstance(fun, Host) else Noisy(_checked(fun))
+
+
+def host(fun: Any, executor: Any = None, vectorized: bool = False) -> Any:
+    """Mark an objective, or a constraint, that runs outside JAX. It gets NumPy values, with floats as float64.
+
+    If it raises, the error reaches you with the best so far as `error.result`.
+
+    Args:
+        executor: a `concurrent.futures.Executor`, on which a batch's points are evaluated side by side.
+        vectorized: `fun` takes a whole batch, `(n, dim)`, and returns `(n,)`.
+
+    >>> import math
+    >>> import jaxswarm as js
+    >>> result = js.minimize(js.host(lambda x: math.cos(x[0])), [(0, 6)], max_evaluations=1000)
+    >>> round(float(result.x[0]), 2)
+    3.14
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    if isinstance(fun, Noisy):
+        return Host(fun.fun, executor, vectorized, noisy=True)
+    return Host(_checked(fun), executor, vectorized)
+
+
+def unwrapped(fun: Any) -> Any:
+    """Return a function without the marks of `host` and `noisy`."""
+    return fun.fun if isinstance(fun, Host | Noisy) else fun
+
+
+def own_constraints(fun: Any) -> Any:
+    """Return the constraints that a built-in problem brings with it, or None."""
+    inner = fun.fun if isinstance(fun, Host) else fun
+    return inner.constraints if isinstance(inner, Problem) else None
+
+
+def as_args(args: Any) -> tuple[Tree, ...]:
+    """Return `args` as a tuple. As in SciPy, anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+class Evaluation(NamedTuple):
+    """What the user's functions gave at a point, or with a leading axis at several."""
+
+    value: Array
+    constraints: tuple[Array, ...] = ()  # each constraint's entries, as a vector
+
+
+class Objective(NamedTuple):
+    """The function to optimise, with its constraints and the arguments of both."""
+
+    fun: Any
+    constraints: tuple[Constraint, ...] = ()
+    args: tuple[Tree, ...] = ()
+
+    @property
+    def noisy(self) -> bool:
+        return isinstance(self.fun, Noisy) or (isinstance(self.fun, Host) and self.fun.noisy)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether any of the functions runs outside JAX, which takes them all there."""
+        return isinstance(self.fun, Host) or any(isinstance(each.function, Host) for each in self.constraints)
+
+    def evaluate(self, key: jax.Array, x: Tree) -> Evaluation:
+        """Call the functions on JAX values at one point. The outputs are in the working precision."""
+        if self.on_host:
+            raise TypeError("js.host cannot run inside jit, vmap or step. Call minimize plainly, or use ask and tell")
+        with explained("the objective", self.args):
+            if isinstance(self.fun, Noisy):
+                value = self.fun.fun(draws.as_key(key), x, *self.args)
+            else:
+                value = _checked(self.fun)(x, *self.args)
+        value = jnp.asarray(one_number(value)).astype(float).reshape(())
+        return Evaluation(value, constraints_at(self.constraints, x, self.args))
+
+    def fitness(self, evaluation: Evaluation) -> Fitness:
+        """Reduce what `evaluate` gave to a value and a violation."""
+        return Fitness(evaluation.value, total_violation(self.constraints, evaluation.constraints))  # type: ignore[arg-type]
+
+
+def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tree, ...]) -> tuple[Array, ...]:
+    """Call each constraint on JAX values at one point, and return its entries."""
+    if any(isinstance(constraint.function, Host) for constraint in constraints):
+        raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
+    with explained("a constraint", args):
+        outputs = [each.function(x, *args) if each.takes_args else each.function(x) for each in constraints]
+    return tuple(as_entries(output, jnp) for output in outputs)
+
+
+def one_number(value: Any) -> Any:
+    """Return what an objective gave, once it is seen to be one real number."""
+    if not (hasattr(value, "dtype") or isinstance(value, float | int)):
+        raise TypeError(f"the objective must return one number, not {type(value).__name__}")
+    if np.size(value) != 1 or np.iscomplexobj(value):
+        raise ValueError(
+            f"the objective must return one real number for one point, not {value.dtype} of shape "
+            f"{np.shape(value)}. Reduce it to a scalar, with a sum for example"
+        )
+    return value
+
+
+def _checked(fun: Any) -> Any:
+    if not callable(fun):
+        raise TypeError(f"the objective must be a function fun(x, *args), not {fun!r}")
+    return fun

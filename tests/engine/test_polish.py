@@ -1,0 +1,115 @@
+import time
+import types
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxswarm as js
+from jaxswarm.engine import driver
+from jaxswarm.engine.polish import ChunkedPolish
+
+VALLEY, BOX = js.problem("rosenbrock", 4), [(-2, 0.7)] * 4
+
+
+@pytest.mark.parametrize("budget", [40, 45, 1000])
+def test_it_is_counted_and_stays_within_the_budget_and_the_box(budget):
+    seen = []
+
+    def logged(x):
+        jax.debug.callback(lambda point: seen.append(np.array(point)), x)
+        return VALLEY(x)
+
+    result = js.minimize(logged, BOX, method="qpso", max_evaluations=budget, polish=True)
+    assert len(seen) == result.nfev == 40 * (result.nit + 1) + result.njev <= budget
+    assert (result.njev > 0) == (budget > 40)
+    assert -2 <= np.min(seen) <= np.float64(np.max(seen)) <= 0.7
+    assert float(result.fun) == pytest.approx(min(optimize.rosen(x) for x in seen), rel=1e-5)
+    assert (result.history.fun[-1], result.history.nfev[-1]) == (result.fun, result.nfev)
+
+
+def test_it_reaches_scipys_optimum_on_a_wall_under_jit_and_when_maximising(x64):
+    expected = optimize.minimize(optimize.rosen, np.zeros(4), bounds=BOX, tol=1e-14)
+    options = {"method": "random", "max_generations": 5, "runs": 3}
+    found = jax.jit(lambda: js.maximize(lambda x: -VALLEY(x), BOX, polish=True, **options))()
+    np.testing.assert_allclose(found.fun, -expected.fun, rtol=1e-8)
+    assert (js.minimize(VALLEY, BOX, **options).njev == 0).all()
+
+
+def test_a_false_gradient_or_a_constraint_never_makes_a_result_worse():
+    def misleading(x):
+        return jax.lax.stop_gradient(2 * VALLEY(x)) - VALLEY(x) + jnp.sqrt(jnp.abs(x[0] - x[0]))
+
+    for fun, constraints in ((misleading, None), (VALLEY, lambda x: x.sum())):
+        options = {"max_generations": 50, "runs": 4, "constraints": constraints}
+        rough, fine = (js.minimize(fun, BOX, polish=polish, **options) for polish in (False, None))
+        assert (fine.njev > 0).all()
+        assert fine.success.all()
+        assert (fine.fun <= rough.fun).all()
+
+
+def test_discrete_variables_are_held_and_a_target_ends_it():
+    space = {"n": js.Integer(3, 3), "x": js.Real(-5, 5, 6)}
+    result = js.minimize(lambda p: jnp.sum((p["x"] - p["n"]) ** 2), space, max_generations=1, target=1e-6)
+    assert (result.status, result.success) == (js.Status.TARGET, True)
+    assert 0 < result.njev < 30
+
+
+def unrolled(x):
+    return jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, 1 + x[0] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "bounds"),
+    [(unrolled, BOX), (js.host(np.sum), BOX), (js.noisy(lambda key, x: x[0]), BOX), (jnp.sum, js.Integer(0, 9, 2))],
+)
+def test_with_no_gradient_it_is_skipped_unless_asked_for(fun, bounds):
+    result = js.minimize(fun, bounds, max_evaluations=160)
+    assert (result.nfev, result.njev) == (160, 0)
+    with pytest.raises(TypeError, match="polish=True needs a gradient"):
+        js.minimize(fun, bounds, polish=True)
+
+
+def test_a_second_call_compiles_nothing(compiles):
+    def run(centre, seed):
+        return js.minimize(
+            lambda x, c: jnp.sum(jax.nn.relu(x - c) + x**2), BOX, args=(centre,), seed=seed, max_evaluations=500
+        )
+
+    run(0.1, 0)
+    compiles.clear()
+    assert int(run(-0.9, 1).njev) > 0
+    assert not compiles
+
+
+def test_its_chunks_change_nothing(monkeypatch):
+    def run():
+        return js.minimize(VALLEY, BOX, method="random", max_generations=2, runs=3, polish=True)
+
+    usual = run()
+    monkeypatch.setattr(driver.Driver, "_affordable", lambda *_: 1)
+    chex.assert_trees_all_equal(usual, run())
+
+
+@pytest.mark.parametrize("status", [js.Status.MAX_TIME, js.Status.INTERRUPTED])
+def test_a_time_limit_or_ctrl_c_stops_it_and_keeps_its_work(monkeypatch, status):
+    advance, clock, chunks = ChunkedPolish.advance, types.SimpleNamespace(monotonic=time.monotonic), []
+
+    def one_step_then_stop(self, searched, steps):
+        chunks.append(1)
+        if len(chunks) == 6 and status == js.Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if len(chunks) == 5 and status == js.Status.MAX_TIME:
+            clock.monotonic = lambda: time.monotonic() + 1e6
+        return advance(self, searched, 1)
+
+    monkeypatch.setattr(driver, "time", clock)
+    monkeypatch.setattr(ChunkedPolish, "advance", one_step_then_stop)
+    options = {"method": "random", "max_generations": 2, "max_time": 1e5}
+    rough, result = (js.minimize(VALLEY, BOX, polish=polish, **options) for polish in (False, True))
+    assert (result.status, result.njev, result.nfev) == (status, 5, rough.nfev + 5)
+    assert result.fun < rough.fun
+    assert float(result.fun) == pytest.approx(float(VALLEY(result.x)), rel=1e-5)
