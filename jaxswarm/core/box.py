@@ -1,16 +1,16 @@
 """The box in which a method moves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 
 class Box(NamedTuple):
-    """Inclusive limits, each `(dim,)`. Its methods take `(n, dim)` points."""
+    """An axis-aligned box with inclusive limits, each `(dim,)`. Its methods take `(n, dim)` points."""
 
-    low: Any
-    high: Any
+    low: jax.Array
+    high: jax.Array
 
     @property
     def dim(self) -> int:
@@ -21,10 +21,11 @@ class Box(NamedTuple):
         return self.high - self.low
 
     def outside(self, points: jax.Array) -> jax.Array:
+        """Return whether each coordinate lies beyond its limits, `(n, dim)`."""
         return (points < self.low[None]) | (points > self.high[None])
 
     def clip(self, points: jax.Array) -> jax.Array:
-        """The nearest point in the box. A coordinate that is NaN goes to the lower limit."""
+        """Return the nearest points in the box. A coordinate that is NaN goes to the lower limit."""
         low, high = self.low[None], self.high[None]
         raised = jnp.where(points > low, points, low)  # each line is one instruction on x86
         return jnp.where(raised < high, raised, high)

@@ -4,16 +4,30 @@ import contextlib
 import difflib
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
+import chex
 import jax
 import numpy as np
 
 from jaxswarm.qmc.request import whole_number
 
-__all__ = ["ENABLE_X64", "known_name", "nans_allowed", "nearest_name", "positive_number", "real_number", "whole_number"]
+__all__ = [
+    "ENABLE_X64",
+    "Scalar",
+    "assert_part_shape",
+    "known_name",
+    "nans_allowed",
+    "nearest_name",
+    "positive_number",
+    "real_number",
+    "whole_number",
+]
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+Scalar: TypeAlias = float | jax.Array
+"""A numeric setting: a Python float as a user gives it, and a traced scalar inside a compiled run."""
 
 
 @contextlib.contextmanager
@@ -24,7 +38,7 @@ def nans_allowed() -> Iterator[None]:
 
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
-    """`value` as a finite Python float from `low` to `high`. A traced scalar passes unchecked."""
+    """Return `value` as a finite Python float from `low` to `high`, or raise. A traced scalar passes unchecked."""
     traced = isinstance(value, jax.core.Tracer)
     array = value if traced else np.asarray(value)
     if array.shape or array.dtype.kind not in "fiu":
@@ -40,15 +54,23 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     return number
 
 
-def positive_number(name: str, value: Any) -> Any:
+def positive_number(name: str, value: object) -> Any:
+    """Return `value` as `real_number` does, but refuse zero and below."""
     number = real_number(name, value)
     if isinstance(number, float) and number <= 0:
         raise ValueError(f"{name} must be above 0, not {number:g}")
     return number
 
 
-def known_name(kind: str, name: Any, names: Iterable[str]) -> str:
-    """The one of `names` that `name` spells, without regard to case, spaces, `-` or `_`."""
+def assert_part_shape(kind: str, part: object, points: jax.Array, shape: tuple[int | None, ...]) -> None:
+    """Assert the shape of the points that a part returned, with a message that names the part. None is any size."""
+    name = getattr(part, "__name__", type(part).__name__)
+    sizes = ", ".join("n" if size is None else str(size) for size in shape)
+    chex.assert_shape(points, shape, custom_message=f"the {kind} {name} must return points of shape ({sizes})")
+
+
+def known_name(kind: str, name: object, names: Iterable[str]) -> str:
+    """Return the one of `names` that `name` spells, without regard to case, spaces, `-` or `_`, or raise."""
     by_spelling = {_spelling(known): known for known in names}
     if not isinstance(name, str):
         raise TypeError(f"the {kind} must be a name such as {next(iter(by_spelling.values()))!r}, not {name!r}")
@@ -60,7 +82,7 @@ def known_name(kind: str, name: Any, names: Iterable[str]) -> str:
 
 
 def nearest_name(name: str, names: Iterable[str]) -> str | None:
-    """The one that is spelled most like it, or else the first that begins as it does."""
+    """Return the one of `names` that is spelled most like `name`, or else the first that begins as it does."""
     by_spelling, typed = {_spelling(known): known for known in names}, _spelling(name)
     close = difflib.get_close_matches(typed, by_spelling, n=1) or [key for key in by_spelling if key[:3] == typed[:3]]
     return by_spelling[close[0]] if close else None

@@ -9,7 +9,7 @@ than splitting the key.
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,14 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxswarm.backend.platform import stored, tuning
 from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.pytree import Array
 
 __all__ = ["bits", "cauchy", "fold_in", "integers", "laplace", "normal", "uniform", "weights"]
 
 Shape = tuple[int, ...]
+
+Seed: TypeAlias = ArrayLike
+"""An integer, a JAX key, or the two uint32 words of one."""
 
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -49,8 +53,8 @@ def threefry(key: jax.Array, x0: ArrayLike, x1: ArrayLike) -> tuple[jax.Array, j
     return a, b
 
 
-def seed_words(seed: Any) -> Any:
-    """The two uint32 words of a seed, which is an integer or a JAX key. `n` and `key(n)` are one seed."""
+def seed_words(seed: Seed) -> Array:
+    """Return the two uint32 words of a seed, which is an integer or a JAX key. `n` and `key(n)` are one seed."""
     if not isinstance(seed, jax.Array | np.ndarray) or (seed.shape == () and _is_integer(seed)):
         if not isinstance(seed, jax.core.Tracer):
             return np.array(divmod(whole_number("seed", seed, 0, 2**64 - 1), 2**32), np.uint32)
@@ -68,84 +72,89 @@ def seed_words(seed: Any) -> Any:
     )
 
 
-def _is_integer(array: Any) -> bool:
+def _is_integer(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.integer)
 
 
-def as_key(seed: Any) -> jax.Array:
+def as_key(seed: Seed) -> jax.Array:
+    """Convert a seed to a typed Threefry key."""
     return jax.random.wrap_key_data(jnp.asarray(seed_words(seed)), impl="threefry2x32")
 
 
-def fold_in(key: Any, number: ArrayLike) -> jax.Array:
-    """A new JAX key for each `number`."""
+def fold_in(key: Seed, number: ArrayLike) -> jax.Array:
+    """Derive a new JAX key from `key` and `number`."""
     return as_key(stored(_pairs(seed_words(key), jnp.asarray(number).astype(jnp.uint32), _KEY_STREAM)))
 
 
 def bits(key: jax.Array, shape: Shape, stream: int = 0) -> jax.Array:
-    """Uniform uint32 words."""
+    """Draw uniform uint32 words."""
     return _bits(seed_words(key), np.uint32(stream), tuple(shape))
 
 
 def uniform(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
-    """Uniform on [0, 1), with the float's full mantissa."""
+    """Draw uniform floats on [0, 1), with the full mantissa."""
     return _fraction_and_spare_bit(key, shape, np.dtype(dtype), stream)[0]
 
 
 def weights(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> tuple[jax.Array, jax.Array]:
-    """Two independent arrays, uniform on (0, 1) in steps of 2**-16, for the price of one."""
+    """Draw two independent arrays, uniform on (0, 1) in steps of 2**-16, from one array of random words."""
     words = bits(key, shape, stream)
     first, second = words >> np.uint32(16), words & np.uint32(0xFFFF)
     return _to_float(first, dtype) * 2.0**-16 + 2.0**-17, _to_float(second, dtype) * 2.0**-16 + 2.0**-17
 
 
 def laplace(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
-    """+-ln(1/u), with either sign equally likely and u uniform on (0, 1] with the full mantissa."""
+    """Draw standard Laplace deviates: +-ln(1/u), for u uniform on (0, 1] with the full mantissa."""
     fraction, spare = _fraction_and_spare_bit(key, shape, np.dtype(dtype), stream)
     return jnp.where(spare, 1, -1).astype(dtype) * jnp.log(1 - fraction)
 
 
 def normal(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
-    """Standard normal."""
+    """Draw standard normal deviates."""
     return math.sqrt(2) * jax.lax.erf_inv(_symmetric(key, shape, dtype, stream))
 
 
 def cauchy(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
-    """Standard Cauchy."""
+    """Draw standard Cauchy deviates."""
     return jnp.tan(math.pi / 2 * _symmetric(key, shape, dtype, stream))
 
 
 def integers(key: jax.Array, shape: Shape, count: ArrayLike, stream: int = 0) -> jax.Array:
-    """int32 from 0 to `count - 1`, uniform to within `count / 2**32`."""
+    """Draw int32 from 0 to `count - 1`, uniform to within `count / 2**32`."""
     return (bits(key, shape, stream) % jnp.asarray(count).astype(jnp.uint32)).astype(jnp.int32)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _bits(key: jax.Array, stream: ArrayLike, shape: Shape) -> jax.Array:
-    """Words 2i and 2i + 1 are those of block i, however they are computed."""
+    """Generate words in the platform's fastest way. In every way, words 2i and 2i + 1 are those of block i."""
     size = math.prod(shape)
     if tuning().words == "inline":
-        return _words_at(key, _places(shape), stream)
+        return _words_at(key, _positions(shape), stream)
     if tuning().words == "pairs":
         words = stored(_pairs(key, jnp.arange((size + 1) // 2, dtype=jnp.uint32), stream)).reshape(-1)[:size]
     else:
         halves = (jnp.arange(*ends, dtype=jnp.uint32) for ends in ((0, size // 2), (size // 2, size)))
-        words = jnp.concatenate([_words_at(key, places, stream) for places in halves])
+        words = jnp.concatenate([_words_at(key, positions, stream) for positions in halves])
     return _arrange(words, shape)
 
 
-def _pairs(key: jax.Array, blocks: jax.Array, stream: ArrayLike) -> jax.Array:
-    """Both words of each block, along a new last axis. Unlike a stack, this fuses into one kernel."""
+def _pairs(key: Array, blocks: jax.Array, stream: ArrayLike) -> jax.Array:
+    """Return both words of each block, along a new last axis. Unlike a stack, this fuses into one kernel."""
     first, second = threefry(key, blocks, stream)
     is_first = jax.lax.broadcasted_iota(np.int32, (*blocks.shape, 2), blocks.ndim) == 0
     return jnp.where(is_first, first[..., None], second[..., None])
 
 
-def _words_at(key: jax.Array, places: jax.Array, stream: ArrayLike) -> jax.Array:
-    return jax.lax.select(places & np.uint32(1) == 0, *threefry(key, places >> np.uint32(1), stream))
+def _words_at(key: jax.Array, positions: jax.Array, stream: ArrayLike) -> jax.Array:
+    """Return the words at these positions in the stream."""
+    return jax.lax.select(positions & np.uint32(1) == 0, *threefry(key, positions >> np.uint32(1), stream))
 
 
-def _places(shape: Shape) -> jax.Array:
-    """`_arrange` of 0, 1, 2, ..., with no transpose to lead a GPU's compiler into transposing the swarm."""
+def _positions(shape: Shape) -> jax.Array:
+    """Return each element's position in the stream: `_arrange` of 0, 1, 2, ...
+
+    On a GPU it is computed without a transpose, which would lead the compiler into transposing the swarm.
+    """
     if tuning().particles_along_memory or not _by_column(shape):
         return _arrange(jnp.arange(math.prod(shape), dtype=jnp.uint32), shape)
     row, column = (jax.lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
@@ -164,17 +173,18 @@ def _arrange(words: jax.Array, shape: Shape) -> jax.Array:
 
 
 def _symmetric(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int) -> jax.Array:
-    """Uniform on the open interval (-1, 1)."""
+    """Draw uniform floats on the open interval (-1, 1)."""
     fraction, spare = _fraction_and_spare_bit(key, shape, np.dtype(dtype), stream)
     return jnp.where(spare, fraction, -fraction)
 
 
 def _fraction_and_spare_bit(key: jax.Array, shape: Shape, dtype: np.dtype, stream: int) -> tuple[jax.Array, jax.Array]:
+    """Draw uniform floats on [0, 1), and for each an independent random bit that the mantissa left over."""
     if dtype == np.float32:
         word = bits(key, shape, stream)
         fraction = _to_float(word >> np.uint32(8), dtype) * 2.0**-24
     else:
-        high, word = threefry(seed_words(key), _places(shape), np.uint32(stream))
+        high, word = threefry(seed_words(key), _positions(shape), np.uint32(stream))
         upper, lower = _to_float(high >> np.uint32(5), dtype), _to_float(word >> np.uint32(6), dtype)
         fraction = upper * 2.0**-27 + lower * 2.0**-53
     return fraction, (word & np.uint32(1)).astype(bool)

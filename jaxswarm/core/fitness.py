@@ -1,14 +1,15 @@
-"""The one definition of "a is better than b"."""
+"""Fitness, and the order on it by which every method and the engine compare points."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
-from jaxswarm.core.pytree import select, take
+from jaxswarm.core.pytree import Tree, select, take
 from jaxswarm.core.stored_names import stored_as
 
 _PAIRWISE_LIMIT = 128  # up to here, comparing all pairs is faster than XLA's sort on a CPU
@@ -22,7 +23,7 @@ class Fitness(NamedTuple):
     violation: jax.Array | None = None  # None where there are no constraints, which then cost nothing
 
     def worst_like(self, *leading: int) -> "Fitness":
-        """A fitness that nothing is worse than, of the same shape after any `leading` axes."""
+        """Return the worst possible fitness, of this one's shape after any `leading` axes."""
         shape = (*leading, *self.value.shape)
         violation = None if self.violation is None else jnp.full_like(self.violation, jnp.inf, shape=shape)
         return Fitness(jnp.full_like(self.value, jnp.nan, shape=shape), violation)
@@ -37,33 +38,36 @@ class Scored(NamedTuple):
 
 
 class Order(NamedTuple):
-    """Less violation wins, and then the lower value. NaN loses to everything, infinity included.
+    """The order on fitness: less violation wins, then the lower value. NaN loses to everything, even infinity.
 
     A violation up to `tolerance` counts as none. Of equals, the incumbent or the first is kept.
     """
 
-    tolerance: Any = 0.0
+    tolerance: ArrayLike = 0.0
 
     def better(self, a: Fitness, b: Fitness) -> jax.Array:
-        """Whether `a` is strictly better than `b`, elementwise."""
+        """Return whether `a` is strictly better than `b`, elementwise."""
         return _precedes(self._keys(a), self._keys(b))
 
     def keep_better(self, incumbent: Scored, challenger: Scored) -> Scored:
-        """Row by row, the challenger where it is better."""
+        """Return, row by row, the challenger where it is better and otherwise the incumbent."""
         return select(self.better(challenger.fitness, incumbent.fitness), challenger, incumbent)
 
     def best(self, points: Scored) -> Scored:
+        """Return the best point with its fitness."""
         index, fitness = self._extreme(points.fitness, worst=False)
         return Scored(take(points.x, index), fitness)
 
     def argbest(self, fitness: Fitness) -> jax.Array:
+        """Return the index of the best point."""
         return self._extreme(fitness, worst=False)[0]
 
     def argworst(self, fitness: Fitness) -> jax.Array:
+        """Return the index of the worst point."""
         return self._extreme(fitness, worst=True)[0]
 
     def rank(self, fitness: Fitness) -> jax.Array:
-        """Each point's place, from 0 for the best. `argsort` is its inverse."""
+        """Return each point's rank, from 0 for the best. `argsort` is its inverse."""
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
         if len(index) > _PAIRWISE_LIMIT:
             return jnp.zeros_like(index).at[self.argsort(fitness)].set(index, unique_indices=True)
@@ -72,14 +76,14 @@ class Order(NamedTuple):
         return jnp.sum(ahead, axis=0, dtype=jnp.int32)
 
     def argsort(self, fitness: Fitness) -> jax.Array:
-        """Indices from the best point to the worst."""
+        """Return the indices from the best point to the worst."""
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
         if len(index) > _PAIRWISE_LIMIT:
             return jnp.lexsort(self._keys(fitness)[::-1]).astype(jnp.int32)
         return jnp.zeros_like(index).at[self.rank(fitness)].set(index, unique_indices=True)
 
     def _keys(self, fitness: Fitness) -> tuple[jax.Array, ...]:
-        """Sort keys, the most significant first."""
+        """Return the sort keys, the most significant first."""
         value, violation = fitness
         if violation is None:
             return (value,)
@@ -87,11 +91,12 @@ class Order(NamedTuple):
         return jnp.where(jnp.isnan(value), jnp.nan, excess), value
 
     def _extreme(self, fitness: Fitness, worst: bool) -> tuple[jax.Array, Fitness]:
-        """The index and the fitness come from one reduction, which saves an accelerator a kernel."""
+        """Return the best or worst point's index and fitness from one reduction, which saves a GPU a kernel."""
         keys = tuple(~_ordinal(key) if worst else _ordinal(key) for key in self._keys(fitness))
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
 
-        def keep(a: Any, b: Any) -> Any:
+        def keep(a: Tree, b: Tree) -> Tree:
+            """Return whichever `(keys, index, fitness)` sorts first."""
             a_wins = a[1] < b[1]
             for mine, theirs in zip(a[0][::-1], b[0][::-1], strict=True):
                 a_wins = (mine < theirs) | ((mine == theirs) & a_wins)
@@ -103,7 +108,7 @@ class Order(NamedTuple):
 
 
 def _ordinal(values: jax.Array) -> jax.Array:
-    """Integers in the order of `values`, with NaN last. They compare in far fewer instructions."""
+    """Map floats to integers in the same order, with NaN last. Integers compare in far fewer instructions."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values
     integers = np.iinfo(f"int{8 * values.dtype.itemsize}")
@@ -112,10 +117,11 @@ def _ordinal(values: jax.Array) -> jax.Array:
 
 
 def _precedes(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> jax.Array:
-    """Lexicographic `a < b`, with NaN last."""
+    """Return whether `a < b` lexicographically, with NaN last."""
     less = _less(a[0], b[0])
     return less if len(a) == 1 else less | (~_less(b[0], a[0]) & _precedes(a[1:], b[1:]))
 
 
 def _less(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return whether `a < b`, with NaN above every number."""
     return ~(a >= b) & (a == a)

@@ -1,11 +1,14 @@
-"""The base class that makes a frozen dataclass a JAX pytree."""
+"""The base class that makes a frozen dataclass a JAX pytree, and operations on whole pytrees."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 Tree: TypeAlias = Any
 Array: TypeAlias = jax.Array | np.ndarray
@@ -18,7 +21,7 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class PyTree:
-    """Subclasses are frozen dataclasses, hashed by identity, whose fields are traced unless `static`.
+    """Base class of frozen dataclasses that are pytrees, hashed by identity, with fields traced unless `static`.
 
     `__post_init__` runs when a user builds or replaces an object, but not when JAX rebuilds one, so it can
     validate.
@@ -30,14 +33,14 @@ class PyTree:
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if field.name not in fixed)
 
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: PyTree) -> tuple[list[Tree], tuple[Hashable, ...]]:
             return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
 
-        def flatten_with_keys(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten_with_keys(node: PyTree) -> tuple[list[tuple[Hashable, Tree]], tuple[Hashable, ...]]:
             children, aux = flatten(node)
             return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), aux
 
-        def unflatten(aux: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(aux: tuple[Hashable, ...], children: Iterable[Tree]) -> PyTree:
             node = object.__new__(cls)
             vars(node).update(zip(fixed + traced, (*aux, *children), strict=True))
             return node
@@ -45,7 +48,7 @@ class PyTree:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _set(self, **fields: Any) -> None:
@@ -53,8 +56,8 @@ class PyTree:
         vars(self).update(fields)
 
 
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over two pytrees, with `condition` matched to each leaf's leading axes."""
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Apply `jnp.where` to two pytrees, with `condition` matched to each leaf's leading axes."""
 
     def choose(a: jax.Array, b: jax.Array) -> jax.Array:
         extra = range(condition.ndim, max(jnp.ndim(a), jnp.ndim(b)))
@@ -63,17 +66,18 @@ def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(choose, if_true, if_false)
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Tree, index: ArrayLike | slice) -> Tree:
     """Index the leading axis of every leaf, with a slice or with indices that are in range."""
     if isinstance(index, slice):
         return jax.tree.map(lambda leaf: leaf[index], tree)
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
+    """Return whether any leaf is a tracer, whose value is unknown until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_module(tree: Any) -> Any:
-    """`jax.numpy` if anything in `tree` is traced. Otherwise NumPy, which needs no device and compiles nothing."""
+def array_module(tree: Tree) -> ModuleType:
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy, which needs no device and compiles nothing."""
     return jnp if is_traced(tree) else np
