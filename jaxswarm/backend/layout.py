@@ -1,4 +1,4 @@
-"""Which axis of a swarm lies along memory.
+"""Memory layout: run a narrow swarm's step with the population, not the variables, as the last axis.
 
 Methods see `(population, dim)` arrays, and XLA's CPU code vectorises along the last axis, which is wasteful
 when there are few variables. Transposing the loop's state does not help: XLA keeps the transposes and
@@ -7,7 +7,7 @@ moves the data. So for such swarms the step's own equations are rewritten to wor
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxswarm.backend.platform import tuning
+from jaxswarm.core.pytree import Tree
 
 NARROW = 48
 """With up to this many variables, particles lie along memory. It affects speed alone."""
@@ -34,34 +35,39 @@ class Swapped(NamedTuple):
     data: jax.Array
 
 
-def _is_swapped(value: Any) -> bool:
+_Value: TypeAlias = jax.Array | Swapped
+
+
+def _is_swapped(value: object) -> bool:
     return isinstance(value, Swapped)
 
 
-def _plain(value: Any) -> Any:
-    return lax.transpose(value.data, _SWAP) if _is_swapped(value) else value
+def _plain(value: _Value) -> jax.Array:
+    """Return the data in the usual `(runs, n, dim)` order."""
+    return lax.transpose(value.data, _SWAP) if isinstance(value, Swapped) else value
 
 
-def _swapped(value: Any) -> Any:
-    """The data in swapped order. A scalar has no order."""
-    if _is_swapped(value):
+def _swapped(value: _Value) -> jax.Array:
+    """Return the data in swapped order. A scalar has no order."""
+    if isinstance(value, Swapped):
         return value.data
     return lax.transpose(value, _SWAP) if jnp.ndim(value) == 3 else value
 
 
-def to_memory_order(tree: Any, n: int, dim: int) -> Any:
+def to_memory_order(tree: Tree, n: int, dim: int) -> Tree:
     """Swap a batch of states' `(runs, ..., dim)` leaves, where that is faster for `n` points on this platform."""
     if not tuning().particles_along_memory or dim > min(NARROW, 2 * n):
         return tree
     return jax.tree.map(lambda a: Swapped(_swapped(a)) if a.ndim == 3 and a.shape[2] == dim else a, tree)
 
 
-def from_memory_order(tree: Any) -> Any:
+def from_memory_order(tree: Tree) -> Tree:
+    """Undo `to_memory_order`."""
     return jax.tree.map(_plain, tree, is_leaf=_is_swapped)
 
 
-def step_in_memory_order(step: Callable[[Any], tuple[Any, Any]], states: Any) -> tuple[Any, Any]:
-    """`step(states) -> (states, extras)`, where the states come and go in memory order."""
+def step_in_memory_order(step: Callable[[Tree], tuple[Tree, Tree]], states: Tree) -> tuple[Tree, Tree]:
+    """Call `step(states) -> (states, extras)` on states that come and go in memory order."""
     leaves = jax.tree.leaves(states, is_leaf=_is_swapped)
     if not any(map(_is_swapped, leaves)):
         return step(states)
@@ -74,11 +80,12 @@ def step_in_memory_order(step: Callable[[Any], tuple[Any, Any]], states: Any) ->
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+    """Interpret a jaxpr, keeping values swapped through every equation that allows it."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
-    def read(var: Any) -> Any:
+    def read(var: core.Var | core.Literal) -> _Value:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for eqn in jaxpr.eqns:
@@ -86,7 +93,9 @@ def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
         if eqn.primitive.name == "jit":
             results = _evaluate(eqn.params["jaxpr"], operands)
         elif eqn.primitive.name == "cond" and eqn.params.get("branches_platforms") is None:
-            results = lax.switch(operands[0], [partial(_branch, each) for each in eqn.params["branches"]], operands[1:])
+            results = lax.switch(
+                operands[0], [partial(_evaluate_branch, each) for each in eqn.params["branches"]], operands[1:]
+            )
         elif (result := _in_swapped_order(eqn, operands)) is not None:
             results = [result]
         else:
@@ -98,12 +107,13 @@ def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _branch(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+def _evaluate_branch(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[jax.Array]:
+    """Interpret one branch of a `cond`. Its outputs are plain, so that all branches agree."""
     return [_plain(output) for output in _evaluate(closed, inputs)]
 
 
-def _in_swapped_order(eqn: Any, operands: list[Any]) -> Any:
-    """The equation's result without a move of its data, or None where there is no rule for it."""
+def _in_swapped_order(eqn: core.JaxprEqn, operands: list[Any]) -> _Value | None:
+    """Return the equation's result without moving its data, or None where there is no rule for it."""
     name, params = eqn.primitive.name, eqn.params
     if name == "transpose" and tuple(params["permutation"]) == _SWAP:
         return operands[0].data if _is_swapped(operands[0]) else Swapped(operands[0])

@@ -6,12 +6,14 @@ and a small swarm take to compute. Packed, they are one output, and reading a pa
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
+
+from jaxswarm.core.pytree import Tree
 
 _SMALL = 2**17  # numbers in a leaf; a larger one is worth a kernel of its own
 
@@ -19,15 +21,16 @@ _SMALL = 2**17  # numbers in a leaf; a larger one is worth a kernel of its own
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Packed:
-    """A pytree of `(runs, ...)` leaves, bit for bit."""
+    """A pytree of `(runs, ...)` leaves, with the small ones held bit for bit in one array."""
 
     words: jax.Array  # (runs, columns) unsigned: the bits of the small leaves
-    others: list[Any]  # a place for every leaf, with None for those that are in `words`
+    others: list[jax.Array | None]  # a place for every leaf, with None for those that are in `words`
     likes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
+    structure: PyTreeDef = dataclasses.field(metadata={"static": True})
 
 
-def pack(tree: Any) -> Packed:
+def pack(tree: Tree) -> Packed:
+    """Pack the small leaves of a pytree of `(runs, ...)` arrays into one array."""
     leaves, structure = jax.tree.flatten(tree)
     small = [leaf for leaf in leaves if _fits(leaf)]
     widest = _unsigned(max((leaf.dtype for leaf in small), key=lambda dtype: dtype.itemsize))
@@ -37,13 +40,15 @@ def pack(tree: Any) -> Packed:
     return Packed(jnp.concatenate(columns, axis=1), others, likes, structure)
 
 
-def unpack(packed: Packed) -> Any:
+def unpack(packed: Packed) -> Tree:
+    """Return the pytree that was packed."""
     ends = np.cumsum([math.prod(like.shape[1:]) for like in packed.likes])
     small = map(_from_words, jnp.split(packed.words, ends[:-1], axis=1), packed.likes)
     return jax.tree.unflatten(packed.structure, [next(small) if leaf is None else leaf for leaf in packed.others])
 
 
 def _fits(leaf: jax.Array) -> bool:
+    """Return whether a leaf is small enough to pack, and of a dtype that can be."""
     return (leaf.ndim == 1 or leaf.size <= _SMALL) and getattr(leaf.dtype, "kind", None) in ("b", "i", "u", "f")
 
 
@@ -52,11 +57,13 @@ def _unsigned(dtype: np.dtype) -> np.dtype:
 
 
 def _as_words(leaf: jax.Array) -> jax.Array:
+    """Reinterpret a leaf's bits as unsigned integers. Booleans stay as they are."""
     return leaf if leaf.dtype == bool else lax.bitcast_convert_type(leaf, _unsigned(leaf.dtype))
 
 
 def _from_words(words: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+    """Undo `_as_words`, giving the shape and dtype of `like`."""
     words = words.reshape(like.shape)
-    return (
-        words != 0 if like.dtype == bool else lax.bitcast_convert_type(words.astype(_unsigned(like.dtype)), like.dtype)
-    )
+    if like.dtype == bool:
+        return words != 0
+    return lax.bitcast_convert_type(words.astype(_unsigned(like.dtype)), like.dtype)

@@ -1,4 +1,4 @@
-"""Messages between the processes of a `jax.distributed` job. A lone process talks to itself."""
+"""Messages between the processes of a `jax.distributed` job. They also work in a single process."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,28 +12,28 @@ class LostProcess(ConnectionError):
 
 
 def exchange(message: bytes) -> list[bytes]:
-    """Every process's message, in their order. All must call it, and each waits for the others."""
+    """All-gather one message from each process, in process order. All must call it, and each waits for the rest."""
     if jax.process_count() == 1:
         return [message]
     from jax.experimental.multihost_utils import process_allgather
 
-    def gathered(row: np.ndarray) -> np.ndarray:
+    def all_gather(row: np.ndarray) -> np.ndarray:
         try:
             return process_allgather(row)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             raise LostProcess(f"lost touch with another process of the job: {error}") from error
 
-    sizes = gathered(np.array([len(message)], np.int32))[:, 0].tolist()
+    sizes = all_gather(np.array([len(message)], np.int32))[:, 0].tolist()
     if not any(sizes):
         return [b""] * len(sizes)
-    room = 1 << max(*sizes, 4096).bit_length()  # each new size is a compile
-    rows = gathered(np.frombuffer(message.ljust(room, b"\0"), np.uint8))
+    padded_size = 1 << max(*sizes, 4096).bit_length()  # each new size is a compile
+    rows = all_gather(np.frombuffer(message.ljust(padded_size, b"\0"), np.uint8))
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
 
 @contextlib.contextmanager
 def together() -> Iterator[None]:
-    """An error in any process is raised in all, so that none is left waiting. There must be no exchange inside."""
+    """Raise an error from any process in all, so that none is left waiting. There must be no exchange inside."""
     try:
         yield
     except Exception as error:

@@ -14,6 +14,9 @@ import jax
 import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import PyTreeDef
+
+from jaxswarm.core.pytree import Array, Tree
 
 # Derivative rules are new objects in every trace, so they are left out. Two functions that differ
 # in those alone share a gradient, which can slow a polish but never change what a point is worth.
@@ -26,7 +29,7 @@ _DERIVATIVE_RULES = {
 class _Program:
     """A jaxpr whose constants are its first inputs, equal to any other with the same equations."""
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self._identity = (_describe_jaxpr(jaxpr, {}), outputs)
         self._hash = hash(self._identity)
@@ -43,7 +46,7 @@ class _Program:
 class Staged:
     """A traced function. Call it with arguments of the shapes it was staged for."""
 
-    constants: list[Any]
+    constants: list[Array]
     program: _Program = dataclasses.field(metadata={"static": True})
 
     @property
@@ -52,19 +55,19 @@ class Staged:
 
     @property
     def work(self) -> float:
-        """How many numbers a call reads and writes, or infinity if it has a loop."""
+        """The number of array elements that a call reads and writes, or infinity if it has a loop."""
         return _work(self.program.jaxpr)
 
     def reads(self, index: int) -> bool:
-        """Whether the outcome depends on this leaf of the arguments. A negative index counts from the last."""
+        """Return whether the output depends on this leaf of the arguments. A negative index counts from the last."""
         return dce_jaxpr(self.program.jaxpr, [True] * len(self.program.jaxpr.outvars))[1][len(self.constants) :][index]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         inputs = [*jax.lax.stop_gradient(self.constants), *jax.tree.leaves(args)]
         return jax.tree.unflatten(self.program.outputs, jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 
 
-def stage(function: Callable[..., Any], *args: Any) -> Staged:
+def stage(function: Callable[..., Tree], *args: Tree) -> Staged:
     """Trace `function` for `args`, which are pytrees of arrays or of `jax.ShapeDtypeStruct`."""
     # The new lambda keeps JAX's own cache of traces from answering.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
@@ -76,22 +79,24 @@ def stage(function: Callable[..., Any], *args: Any) -> Staged:
     return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
 
 
-def _work(jaxpr: Any) -> float:
+def _work(jaxpr: core.Jaxpr) -> float:
+    """Count the array elements that a jaxpr's equations read and write. A loop counts as infinity."""
     if any(eqn.primitive.name in ("scan", "while") for eqn in jaxpr.eqns):
         return math.inf
     variables = (var for eqn in jaxpr.eqns for var in (*eqn.invars, *eqn.outvars))
     return sum(getattr(var.aval, "size", 0) for var in variables) + sum(map(_work, core.subjaxprs(jaxpr)))
 
 
-def _describe_jaxpr(jaxpr: Any, seen: dict[int, Hashable]) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _describe_jaxpr(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
+    """Return a hashable form of a jaxpr, with its variables numbered in order of appearance."""
+    numbers: dict[core.Var, int] = {}
 
-    def variable(var: Any) -> Hashable:
+    def variable(var: core.Var | core.Literal) -> Hashable:
         if isinstance(var, core.Literal):
             return var.aval, _describe(np.asarray(var.val), seen)
         return var.aval, numbers.setdefault(var, len(numbers))
 
-    def equation(eqn: Any) -> Hashable:
+    def equation(eqn: core.JaxprEqn) -> Hashable:
         ignored = _DERIVATIVE_RULES.get(eqn.primitive.name, ())
         params = tuple((name, _describe(p, seen)) for name, p in eqn.params.items() if name not in ignored)
         return eqn.primitive, params, tuple(map(variable, [*eqn.invars, *eqn.outvars]))
@@ -100,12 +105,13 @@ def _describe_jaxpr(jaxpr: Any, seen: dict[int, Hashable]) -> Hashable:
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
 
-def _describe(value: Any, seen: dict[int, Hashable]) -> Hashable:
-    """A hashable that is equal for two values only if they compute the same. In doubt, it differs."""
+def _describe(value: object, seen: dict[int, Hashable]) -> Hashable:
+    """Return a hashable that is equal for two values only if they compute the same. In doubt, it differs."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if id(value) not in seen:
             constants = _describe(getattr(value, "consts", ()), seen)
-            seen[id(value)] = _describe_jaxpr(getattr(value, "jaxpr", value), seen), constants
+            jaxpr: Any = getattr(value, "jaxpr", value)
+            seen[id(value)] = _describe_jaxpr(jaxpr, seen), constants
         return seen[id(value)]
     if isinstance(value, tuple | list):
         return tuple(_describe(item, seen) for item in value)
