@@ -12,7 +12,7 @@ _CLIMBS = 64
 
 
 def star_discrepancy(points: ArrayLike, *, exact: bool = False) -> float:
-    """The largest gap, over boxes [0, q), between the share of the points in the box and its volume.
+    """Return the largest gap, over boxes [0, q), between the share of the points in the box and its volume.
 
     The worst box has its corner on the grid of the points' coordinates. The result is **exact** in one
     dimension, and wherever that grid has at most about 2**24 corners (4,096 points in 2-D, 255 in 3-D, 63
@@ -46,6 +46,7 @@ def star_discrepancy(points: ArrayLike, *, exact: bool = False) -> float:
 
 
 def _search_every_corner(ranks: np.ndarray, grids: list[np.ndarray]) -> float:
+    """Return the exact discrepancy, from cumulative counts at every corner of the grid."""
     # counts[i + 1] is the number of points in the closed box at corner i, and counts[i] in the open one.
     counts = np.zeros([len(grid) + 1 for grid in grids], np.int32)
     np.add.at(counts, tuple(ranks.T + 1), 1)
@@ -59,7 +60,10 @@ def _search_every_corner(ranks: np.ndarray, grids: list[np.ndarray]) -> float:
 
 
 def _climb(ranks: np.ndarray, grids: list[np.ndarray], closed: bool, rng: np.random.Generator) -> float:
-    """From a random corner, move one side at a time to its worst place until no move widens the gap."""
+    """Return a lower bound on the discrepancy, by coordinate ascent over open or `closed` boxes.
+
+    From a random corner, move one side at a time to its worst place until no move widens the gap.
+    """
     n, dim = ranks.shape
     # Large boxes have the large gaps, so the start leans towards 1 as the dimension grows.
     corner = np.array([int(len(grid) * rng.random() ** (1 / dim)) for grid in grids])

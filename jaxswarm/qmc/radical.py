@@ -1,4 +1,4 @@
-"""Sequences that mirror the digits of the index about the radix point: van der Corput, Halton, Faure."""
+"""Radical-inverse sequences, which mirror the index's digits about the radix point: van der Corput, Halton, Faure."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ MAX_HALTON_DIM = 6542
 def van_der_corput(
     n: int, base: int = 2, start: ArrayLike = 0, key: jax.Array | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """`n` points of van der Corput's sequence, shape `(n,)`. Other arguments are those of `halton`.
+    """Return `n` points of van der Corput's sequence, shape `(n,)`. Other arguments are those of `halton`.
 
     >>> van_der_corput(4).tolist()
     [0.0, 0.5, 0.25, 0.75]
@@ -32,7 +32,7 @@ def van_der_corput(
 def halton(
     n: int, dim: int, start: ArrayLike = 0, key: jax.Array | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Halton's sequence, `(n, dim)` in [0, 1): coordinate j is van der Corput's in the j-th prime base.
+    """Return Halton points, `(n, dim)` in [0, 1): coordinate j is van der Corput's in the j-th prime base.
 
     Arguments are those of `sobol`, with `dim` up to 6,542. A key sends each digit d to a random
     `(a d + c) mod base`. Scramble above about ten dimensions, where neighbouring coordinates correlate.
@@ -47,7 +47,7 @@ def halton(
 def faure(
     n: int, dim: int, start: ArrayLike = 0, key: jax.Array | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Faure's sequence, `(n, dim)` in [0, 1), in the smallest prime base that is at least `dim`.
+    """Return Faure points, `(n, dim)` in [0, 1), in the smallest prime base that is at least `dim`.
 
     Coordinate j multiplies the index's digits by the j-th power of Pascal's matrix. Arguments and
     scrambling are those of `halton`, with `dim` up to 65,521.
@@ -69,6 +69,7 @@ def faure(
 
 @functools.cache
 def _primes() -> np.ndarray:
+    """Return the primes up to `MAX_BASE`."""
     prime = np.arange(MAX_BASE + 1) > 1
     for factor in range(2, math.isqrt(MAX_BASE) + 1):
         prime[factor * factor :: factor] = False
@@ -76,6 +77,7 @@ def _primes() -> np.ndarray:
 
 
 def _digit_count(base: int) -> int:
+    """Return how many digits in `base` any 32-bit index needs."""
     return next(count for count in range(1, 33) if base**count >= LENGTH)
 
 
@@ -87,9 +89,10 @@ def _sequence(
     key: jax.Array | None,
     dtype: DTypeLike | None,
 ) -> jax.Array:
-    asked = request(n, start, dtype)
+    """Check the arguments that the sequences share, and compute the points."""
+    checked = request(n, start, dtype)
     places = _digit_count(int(bases[0]))
-    return asked.mark_invalid(_points(bases, matrices, asked.start, key, asked.n, places, asked.dtype))
+    return checked.mark_invalid(_points(bases, matrices, checked.start, key, checked.n, places, checked.dtype))
 
 
 @functools.partial(jax.jit, static_argnames=("n", "places", "dtype"))
@@ -102,6 +105,7 @@ def _points(
     places: int,
     dtype: np.dtype,
 ) -> jax.Array:
+    """Compute each index's radical inverse in each base, after any generator `matrices` and any scramble."""
     base = bases[None]
     index = jnp.broadcast_to((start + jnp.arange(n, dtype=jnp.uint32))[:, None], (n, len(bases)))
     _, digits = jax.lax.scan(lambda rest, _: jnp.divmod(rest, base), index, length=places)

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 LENGTH = 2**32
 """Indices are 32-bit words, so each sequence has this many points."""
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """`value` as a Python int from `low` to `high`, or an error that names it."""
+    """Return `value` as a Python int from `low` to `high`, or raise an error that names it."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be a plain integer, not a traced value: make it a static argument")
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -32,19 +32,20 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
 
 
 class Request(NamedTuple):
-    """`n` consecutive points from index `start`."""
+    """A checked request for `n` consecutive points from index `start`."""
 
     n: int
-    start: Any  # uint32 scalar
+    start: np.uint32 | jax.Array  # uint32 scalar
     valid: jax.Array | None  # (n,), for a traced start: which rows lie inside the sequence
     dtype: np.dtype
 
     def mark_invalid(self, points: jax.Array) -> jax.Array:
-        """A traced start cannot raise an error, so rows outside the sequence become NaN."""
+        """Set the rows that lie outside the sequence to NaN, since a traced start cannot raise an error."""
         return points if self.valid is None else jnp.where(self.valid[:, None], points, jnp.nan)
 
 
-def request(n: int, start: Any, dtype: DTypeLike | None) -> Request:
+def request(n: int, start: ArrayLike, dtype: DTypeLike | None) -> Request:
+    """Check a sequence's `n`, `start` and `dtype`."""
     n = whole_number("n", n, 0, LENGTH)
     resolved = _float_dtype(dtype)
     if not isinstance(start, jax.core.Tracer):
@@ -63,6 +64,7 @@ def request(n: int, start: Any, dtype: DTypeLike | None) -> Request:
 
 
 def _float_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """Resolve `dtype` to float32 or float64. None follows JAX's x64 setting."""
     resolved = np.dtype(jnp.result_type(float) if dtype is None else dtype)
     if resolved not in (np.float32, np.float64):
         raise TypeError(f"dtype must be float32 or float64, not {resolved}")

@@ -18,7 +18,7 @@ BITS = 32
 def sobol(
     n: int, dim: int, start: ArrayLike = 0, key: jax.Array | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Points `start` to `start + n - 1` of Sobol's sequence, as an `(n, dim)` array in [0, 1).
+    """Return points `start` to `start + n - 1` of Sobol's sequence, as an `(n, dim)` array in [0, 1).
 
     The points come in Gray-code order, as SciPy's do, and point 0 is the origin. The sequence has 2**32
     points in up to 21,201 dimensions.
@@ -35,12 +35,12 @@ def sobol(
     [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
     dim = whole_number("dim of a Sobol sequence", dim, 1, MAX_DIM)
-    asked = request(n, start, dtype)
-    return asked.mark_invalid(_points(direction_numbers(dim), asked.start, key, asked.n, asked.dtype))
+    checked = request(n, start, dtype)
+    return checked.mark_invalid(_points(direction_numbers(dim), checked.start, key, checked.n, checked.dtype))
 
 
 def direction_numbers(dim: int) -> np.ndarray:
-    """The `(32, dim)` direction numbers, each a binary fraction scaled by 2**32."""
+    """Return the `(32, dim)` direction numbers, each a binary fraction scaled by 2**32."""
     return _all_direction_numbers()[:, :dim]
 
 
@@ -70,6 +70,7 @@ def _all_direction_numbers() -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("n", "dtype"))
 def _points(directions: jax.Array, start: jax.Array, key: jax.Array | None, n: int, dtype: np.dtype) -> jax.Array:
+    """Compute the points as floats, scrambled if there is a key."""
     if key is None:
         words = sobol_words(directions, start, n)
     else:
@@ -86,7 +87,7 @@ def _points(directions: jax.Array, start: jax.Array, key: jax.Array | None, n: i
 
 
 def sobol_words(directions: ArrayLike, start: jax.Array, n: int) -> jax.Array:
-    """`n` points from index `start`, as `(n, dim)` uint32 fractions.
+    """Return `n` points from index `start`, as `(n, dim)` uint32 fractions.
 
     A point is linear over F2 in the bits of its index. So it is the XOR of its block's first point and a
     point of block 0, which costs one operation a coordinate, not 32.
@@ -101,6 +102,7 @@ def sobol_words(directions: ArrayLike, start: jax.Array, n: int) -> jax.Array:
 
 
 def _by_index(directions: ArrayLike, indices: jax.Array) -> jax.Array:
+    """Return the points at `indices`: the XOR of the direction numbers that each one's Gray code selects."""
     gray = indices ^ (indices >> np.uint32(1))
     digits = gray[None] >> jnp.arange(BITS, dtype=jnp.uint32)[:, None] & np.uint32(1)
     return jnp.bitwise_xor.reduce(digits[:, :, None] * jnp.asarray(directions)[:, None], axis=0)
