@@ -1,16 +1,17 @@
-"""Read bounds as users write them, and refuse what is wrong or ambiguous by name."""
+"""Parse bounds as users write them, check each variable and choose its coding. Errors name the variable."""
 
 import dataclasses
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, PyTreeDef
 
-from jaxswarm.core.checks import ENABLE_X64, positive_number
-from jaxswarm.core.pytree import array_module, is_traced
+from jaxswarm.core.checks import ENABLE_X64, Scalar, positive_number
+from jaxswarm.core.pytree import Array, Tree, array_module, is_traced
 from jaxswarm.qmc.request import whole_number
 from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
@@ -18,8 +19,8 @@ from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
 _LOWS_AND_HIGHS = "For lows and highs, write js.Real(lows, highs)"
 
 
-def read_variables(bounds: Any, name: str) -> tuple[dict[str, Variable], Any]:
-    """Each variable under its full name, such as `bounds['rate']`, and the structure that they stand in."""
+def read_variables(bounds: Tree, name: str) -> tuple[dict[str, Variable], PyTreeDef]:
+    """Return each variable under its full name, such as `bounds['rate']`, and the pytree structure of all."""
     leaves, structure = jax.tree.flatten_with_path(bounds, is_leaf=_is_one_variable)
     if not leaves:
         raise ValueError(f"{name} is empty: give one (low, high) pair for each variable")
@@ -27,35 +28,37 @@ def read_variables(bounds: Any, name: str) -> tuple[dict[str, Variable], Any]:
     return {key: _variable(key, *leaf) for key, leaf in zip(names, leaves, strict=True)}, structure
 
 
-def _is_sequence(node: Any) -> bool:
+def _is_sequence(node: Tree) -> bool:
     return type(node) in (list, tuple)
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: Tree) -> bool:
     return isinstance(node, np.ndarray | jax.Array) and node.ndim > 0
 
 
-def _is_plain(node: Any) -> bool:
-    """Whether it holds nothing but numbers, or what was meant as numbers."""
+def _is_plain(node: Tree) -> bool:
+    """Return whether `node` holds nothing but numbers, or what was meant as numbers."""
     if _is_sequence(node):
         return all(map(_is_plain, node))
     return node is None or isinstance(node, numbers.Number | str | np.ndarray | jax.Array)
 
 
-def _is_pair(node: Any) -> bool:
+def _is_pair(node: Tree) -> bool:
+    """Return whether `node` is a flat sequence or array of numbers. Its length is checked later."""
     if _is_array(node):
         return node.ndim == 1
     return _is_sequence(node) and not any(_is_sequence(item) or _is_array(item) for item in node) and _is_plain(node)
 
 
-def _is_one_variable(node: Any) -> bool:
-    """A sequence that holds numbers or pairs is one variable. Any other holds several."""
+def _is_one_variable(node: Tree) -> bool:
+    """Return whether `node` is one variable, as a sequence of numbers or pairs is. Others hold several."""
     if not _is_sequence(node):
         return node is None
     return any(_is_pair(item) or (_is_plain(item) and not _is_sequence(item) and not _is_array(item)) for item in node)
 
 
-def _variable(name: str, path: tuple[Any, ...], leaf: Any) -> Variable:
+def _variable(name: str, path: KeyPath, leaf: Tree) -> Variable:
+    """Convert one leaf of the bounds to a variable: pairs and SciPy's `Bounds` become a `Real`."""
     if isinstance(leaf, Variable):
         return leaf
     if hasattr(leaf, "lb") and hasattr(leaf, "ub"):  # SciPy's Bounds, without the cost of importing it
@@ -78,15 +81,18 @@ def _variable(name: str, path: tuple[Any, ...], leaf: Any) -> Variable:
     return Real(rows[..., 0], rows[..., 1])
 
 
-def _may_be_lows_and_highs(leaf: Any, rows: Any) -> bool:
-    """Two rows of two are pairs. But `curve_fit` takes a tuple of two lists, and nobody fixes both variables."""
+def _may_be_lows_and_highs(leaf: Tree, rows: Array) -> bool:
+    """Return whether two rows of two, which are read as pairs, look meant as `(lows, highs)`.
+
+    They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix both variables.
+    """
     if rows.shape != (2, 2) or is_traced(rows) or not (rows[0] < rows[1]).all() or rows[0, 1] == rows[1, 0]:
         return False
-    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or (rows[:, 0] == rows[:, 1]).all()
+    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or bool((rows[:, 0] == rows[:, 1]).all())
 
 
-def _numbers(name: str, values: Any) -> Any:
-    """In float64, unless they are traced. None, which is SciPy's word for no limit, becomes NaN."""
+def _numbers(name: str, values: Tree) -> Array:
+    """Convert limits to an array, in float64 unless traced. None, which is SciPy's word for no limit, becomes NaN."""
     try:
         return jnp.asarray(values, float) if is_traced(values) else np.asarray(values, np.float64)
     except (TypeError, ValueError):
@@ -115,12 +121,15 @@ def coding_of(name: str, variable: Variable, any_objects: bool = False) -> codin
 
 @dataclasses.dataclass(frozen=True)
 class _Limits:
+    """The lower and upper limits of one variable, of one shape, with its name for error messages."""
+
     name: str
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
     @classmethod
     def read(cls, name: str, variable: Real | Integer, shape: tuple[int, ...]) -> "_Limits":
+        """Broadcast a variable's limits to its shape, and check that they are finite and in order."""
         given = _numbers(name, variable.low), _numbers(name, variable.high)
         xp, dtype = array_module(given), jnp.result_type(float)
         try:
@@ -137,28 +146,31 @@ class _Limits:
         limits.refuse(xp.maximum(-low, high) > largest, f"{dtype} allows up to {largest:g}. Rescale{wider}")
         return limits
 
-    def refuse(self, wrong: Any, problem: str) -> None:
+    def refuse(self, wrong: Array, problem: str) -> None:
+        """Raise an error that names the first element where `wrong` is true. Traced limits pass unchecked."""
         if not is_traced(wrong) and np.any(wrong):
             index = tuple(np.argwhere(wrong)[0].tolist())
             place = self.name + (str(list(index)) if index else "")
             raise ValueError(f"{place} is ({self.low[index]:g}, {self.high[index]:g}): {problem}")
 
     def integers(self) -> codings.Integers:
+        """Return the coding of the integers within these limits."""
         self.refuse((self.low % 1 != 0) | (self.high % 1 != 0), "an Integer needs whole limits")
         largest = min(np.iinfo(jnp.result_type(int)).max, 2**53)
         self.refuse((self.low < -float(largest)) | (self.high > float(largest)), f"integers go up to {largest}")
-        count = self._counted(self.high - self.low + 1)
+        count = self._checked_count(self.high - self.low + 1)
         return codings.Integers(self.low.shape, count, self.low.astype(jnp.result_type(int)))
 
-    def steps(self, step: Any) -> codings.Steps:
+    def steps(self, step: Scalar) -> codings.Steps:
+        """Return the coding of `low`, `low + step` and so on, up to `high`."""
         xp, dtype = array_module((self.low, step)), jnp.result_type(float)
         steps = (self.high - self.low) / step
         # 0.3 / 0.1 is just under 3, and in float32 further under.
-        count = self._counted(xp.floor(steps + xp.minimum(1e-6 * steps, 0.01)) + 1)
+        count = self._checked_count(xp.floor(steps + xp.minimum(1e-6 * steps, 0.01)) + 1)
         return codings.Steps(self.low.shape, count, *self.rounded_inward(), xp.asarray(step, dtype))
 
-    def rounded_inward(self) -> tuple[Any, Any]:
-        """Limits in the working precision that lie within these, or for a fixed variable the nearest value."""
+    def rounded_inward(self) -> tuple[Array, Array]:
+        """Round the limits inward to the working precision. A fixed variable gets the nearest value."""
         if is_traced(self.low):
             return self.low, self.high
         dtype = jnp.result_type(float)
@@ -166,21 +178,24 @@ class _Limits:
         self.refuse((low > high) & (self.low < self.high), f"{dtype} has no value between them. Run {ENABLE_X64}")
         return np.where(low > high, nearest, low), np.where(low > high, nearest, high)
 
-    def _counted(self, count: Any) -> Any:
+    def _checked_count(self, count: Array) -> Array:
+        """Return a number of values in the working precision, which must be able to tell them apart."""
         dtype = jnp.result_type(float)
         most = 2 ** np.finfo(dtype).nmant
         self.refuse(count > most, f"{dtype} can tell only {most} values apart. Use a Real, or run {ENABLE_X64}")
         return count.astype(dtype)
 
 
-def _round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _round_up(values: Array, dtype: np.dtype) -> np.ndarray:
+    """Round towards plus infinity, to values of `dtype` that are not subnormal."""
     near = values.astype(dtype)
     above = np.where(near < values, np.nextafter(near, dtype.type(np.inf)), near)
     tiny = np.finfo(dtype).tiny  # XLA flushes anything smaller to zero
     return np.where(np.abs(above) < tiny, np.where(above > 0, tiny, 0), above).astype(dtype)
 
 
-def _choice(name: str, values: Any, any_objects: bool) -> codings.Coding:
+def _choice(name: str, values: Sequence[object], any_objects: bool) -> codings.Coding:
+    """Return the coding of a `Choice`: a `Table` if JAX can hold its values, and otherwise `Objects`."""
     if isinstance(values, str | set | frozenset | dict) or not hasattr(values, "__len__") or not len(values):
         raise ValueError(f"{name} needs a list of at least one value to choose from, not {values!r}")
     count = np.asarray(len(values), jnp.result_type(float))

@@ -5,122 +5,141 @@ interval [k, k + 1), so that all are equally likely. Every function keeps any le
 """
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.pytree import PyTree, array_module, static
+from jaxswarm.core.pytree import Array, PyTree, array_module, static
+
+
+def _box(low: Array, high: Array) -> Box:
+    """Build a box whose limits may be NumPy arrays. They are JAX arrays by the time a method sees them."""
+    return Box(low, high)  # type: ignore[arg-type]
 
 
 class Coding(PyTree, abc.ABC):
+    """The map between one variable's values and its coordinates."""
+
     shape: tuple[int, ...] = static()
 
     @abc.abstractmethod
     def box(self) -> Box:
-        """The limits of the coordinates, each of `shape`."""
+        """Return the limits of the coordinates, each of `shape`."""
 
     @abc.abstractmethod
     def decode(self, coordinates: jax.Array) -> jax.Array:
-        """The value at coordinates that lie within `box`."""
+        """Return the value at coordinates that lie within `box`."""
 
     @abc.abstractmethod
-    def encode(self, value: Any) -> tuple[Any, Any]:
-        """The coordinates of a value, and whether the variable can take it."""
+    def encode(self, value: Any) -> tuple[Array, Array]:
+        """Return the coordinates of a value, and whether the variable can take it."""
 
-    def span(self, low: Any, high: Any) -> Box:
-        """The coordinates of all values from `low` to `high`."""
-        return Box(self.encode(low)[0], self.encode(high)[0])
+    def span(self, low: Array, high: Array) -> Box:
+        """Return the box of the coordinates of all values from `low` to `high`."""
+        return _box(self.encode(low)[0], self.encode(high)[0])
 
-    def spread(self, array: Any, like: Any) -> Any:
-        """An array of `shape`, with the leading axes of `like`."""
+    def align(self, array: Array, like: ArrayLike) -> Array:
+        """Give an array of `shape` a leading axis of length 1 for each leading axis of `like`."""
         return array_module(array).expand_dims(array, tuple(range(np.ndim(like) - len(self.shape))))
 
 
 class Linear(Coding):
-    low: Any
-    high: Any
+    """A real variable that is its own coordinate."""
+
+    low: Array
+    high: Array
 
     def box(self) -> Box:
-        return Box(self.low, self.high)
+        return _box(self.low, self.high)
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
         return coordinates
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         xp = array_module((self, value))
         value = xp.asarray(value, self.low.dtype)
-        inside = xp.clip(value, self.spread(self.low, value), self.spread(self.high, value))
+        inside = xp.clip(value, self.align(self.low, value), self.align(self.high, value))
         # The limits were rounded inward, so a value that is written on one can lie a float outside.
         return inside, (inside == value) | (xp.nextafter(inside, value) == value)
 
 
 class Logarithmic(Linear):
+    """A real variable whose coordinate is its logarithm, or -log(-x) if it is negative."""
+
     def box(self) -> Box:
         return self.span(self.low, self.high)
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
-        low, high = self.spread(self.low, coordinates), self.spread(self.high, coordinates)
+        low, high = self.align(self.low, coordinates), self.align(self.high, coordinates)
         sign = jnp.sign(low)
         return jnp.clip(sign * jnp.exp(sign * coordinates), low, high)
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         inside, allowed = super().encode(value)
         xp = array_module(inside)
         return xp.sign(inside) * xp.log(xp.abs(inside)), allowed
 
 
 class Discrete(Coding):
-    """The whole numbers from 0 to `count - 1`."""
+    """A variable with `count` values, which decodes to an index from 0 to `count - 1`."""
 
-    count: Any  # in the working precision
+    count: Array  # in the working precision
 
     def box(self) -> Box:
-        return Box(0 * self.count, self.count)
+        return _box(0 * self.count, self.count)
 
-    def span(self, low: Any, high: Any) -> Box:
+    def span(self, low: Array, high: Array) -> Box:
         first, last = super().span(low, high)
         return Box(first - 0.5, last + 0.5)
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
-        return jnp.minimum(jnp.floor(coordinates), self.spread(self.count, coordinates) - 1).astype(int)
+        return jnp.minimum(jnp.floor(coordinates), self.align(self.count, coordinates) - 1).astype(int)
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         xp = array_module((self, value))
         index = xp.asarray(value, self.count.dtype)
-        nearest = xp.clip(xp.round(index), 0, self.spread(self.count, index) - 1)
+        nearest = xp.clip(xp.round(index), 0, self.align(self.count, index) - 1)
         return nearest + 0.5, nearest == index
 
 
 class Flags(Discrete):
+    """A boolean variable."""
+
     def decode(self, coordinates: jax.Array) -> jax.Array:
         return coordinates >= 1
 
 
 class Integers(Discrete):
-    low: Any
+    """An integer variable with `count` values from `low` up."""
+
+    low: Array
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
-        return self.spread(self.low, coordinates) + super().decode(coordinates)
+        return self.align(self.low, coordinates) + super().decode(coordinates)  # type: ignore[return-value]
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
-        return super().encode(array_module(value).asarray(value) - self.spread(self.low, value))
+    def encode(self, value: Any) -> tuple[Array, Array]:
+        return super().encode(array_module(value).asarray(value) - self.align(self.low, value))
 
 
 class Steps(Discrete):
-    low: Any
-    high: Any
-    step: Any
+    """A real variable that takes only `low`, `low + step` and so on, up to `high`."""
+
+    low: Array
+    high: Array
+    step: Array
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
-        value = self.spread(self.low, coordinates) + super().decode(coordinates).astype(float) * self.step
-        return jnp.minimum(value, self.spread(self.high, coordinates))
+        value = self.align(self.low, coordinates) + super().decode(coordinates).astype(float) * self.step
+        return jnp.minimum(value, self.align(self.high, coordinates))
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         xp = array_module((self, value))
-        value, low = xp.asarray(value), self.spread(self.low, value)
+        value, low = xp.asarray(value), self.align(self.low, value)
         coordinates, _ = super().encode((value - low) / self.step)
         rounding = 1e-6 * (xp.abs(value) + xp.abs(low))
         return coordinates, xp.abs(low + (coordinates - 0.5) * self.step - value) <= rounding
@@ -129,7 +148,7 @@ class Steps(Discrete):
 class Options:
     """A choice's own objects. They are compared by identity, which any object allows."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Sequence[object]) -> None:
         self.values = np.fromiter(values, object, len(values))
 
     def __hash__(self) -> int:
@@ -142,12 +161,12 @@ class Options:
 class Table(Discrete):
     """A choice among numbers or arrays of one shape."""
 
-    rows: Any  # (count, ...)
+    rows: Array  # (count, ...)
 
     def decode(self, coordinates: jax.Array) -> jax.Array:
         return jnp.asarray(self.rows)[super().decode(coordinates)]
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         xp = array_module((self, value))
         value, axes = xp.asarray(value), tuple(range(1 - self.rows.ndim, 0))
         lead = value.ndim - len(axes)
@@ -161,7 +180,7 @@ class Objects(Discrete):
 
     options: Options = static()
 
-    def encode(self, value: Any) -> tuple[Any, Any]:
+    def encode(self, value: Any) -> tuple[Array, Array]:
         def index_of(wanted: Any) -> int:
             same = (option is wanted or np.array_equal(option, wanted) for option in self.options.values)
             return next((index for index, found in enumerate(same) if found), -1)

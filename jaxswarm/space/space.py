@@ -3,38 +3,44 @@
 import contextlib
 import itertools
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.pytree import PyTree, array_module, is_traced, static
+from jaxswarm.core.pytree import Array, PyTree, Tree, array_module, is_traced, static
 from jaxswarm.space import codings
 from jaxswarm.space.bounds import coding_of, read_variables
+from jaxswarm.space.codings import Coding
 from jaxswarm.space.variables import Integer, Real
 
 
 class Space(PyTree):
-    """With `any_objects`, every choice gives its own objects, as suits an objective outside JAX."""
+    """The user's variables, with the maps between their values and points in a flat box.
+
+    With `any_objects`, every choice gives its own objects, as suits an objective outside JAX.
+    """
 
     box: Box
-    codings: tuple[codings.Coding, ...]
+    codings: tuple[Coding, ...]
     names: tuple[str, ...] = static()  # each variable's path, such as "['rate']"
-    structure: Any = static()
+    structure: PyTreeDef = static()
 
-    def __init__(self, bounds: Any, any_objects: bool = False) -> None:
+    def __init__(self, bounds: Tree, any_objects: bool = False) -> None:
         variables, structure = read_variables(bounds, "bounds")
         coded = tuple(coding_of(name, variable, any_objects) for name, variable in variables.items())
         names = tuple(name.removeprefix("bounds") for name in variables)
-        self._set(box=_joined([coding.box() for coding in coded]), codings=coded, names=names, structure=structure)
+        self._set(
+            box=_concatenate_boxes([coding.box() for coding in coded]), codings=coded, names=names, structure=structure
+        )
         if self.box.dim == 0:
             raise ValueError("bounds is empty: give one (low, high) pair for each variable")
 
     @property
     def object_names(self) -> list[str]:
-        """The variables whose values JAX cannot hold."""
-        return [name for name, coding in self._named() if isinstance(coding, codings.Objects)]
+        """The names of the variables whose values JAX cannot hold."""
+        return [name for name, coding in self._named_codings() if isinstance(coding, codings.Objects)]
 
     @property
     def has_reals(self) -> bool:
@@ -42,12 +48,12 @@ class Space(PyTree):
 
     @property
     def discrete(self) -> np.ndarray:
-        """`(dim,)` bool: the coordinates of integers, flags, choices and stepped reals."""
+        """A `(dim,)` mask of the coordinates of integers, flags, choices and stepped reals."""
         kinds = [isinstance(coding, codings.Discrete) for coding in self.codings]
         return np.repeat(kinds, [math.prod(coding.shape) for coding in self.codings])
 
-    def decode(self, points: jax.Array) -> Any:
-        """The user's pytree for `(..., dim)` points, with the same leading axes."""
+    def decode(self, points: jax.Array) -> Tree:
+        """Return the user's pytree for `(..., dim)` points, with the same leading axes."""
         ends = itertools.accumulate((math.prod(coding.shape) for coding in self.codings), initial=0)
         leaves = [
             coding.decode(points[..., start:stop].reshape(points.shape[:-1] + coding.shape))
@@ -55,7 +61,7 @@ class Space(PyTree):
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def with_objects(self, decoded: Any) -> Any:
+    def with_objects(self, decoded: Tree) -> Tree:
         """Look up the objects of each choice that holds any. Several come as a NumPy array of objects."""
         if not self.object_names:
             return decoded
@@ -67,8 +73,8 @@ class Space(PyTree):
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def encode(self, x0: Any) -> Any:
-        """`(n, dim)` coordinates of one point, of a list of points, or of a point whose leaves have a leading axis."""
+    def encode(self, x0: Tree) -> Array:
+        """Return the `(n, dim)` coordinates of a point, a list of points, or a point with a leading axis."""
         if isinstance(x0, list | tuple) and x0:
             with contextlib.suppress(_Mismatch):
                 rows = [self._encode_stacked(point) for point in x0]
@@ -78,8 +84,8 @@ class Space(PyTree):
         except _Mismatch as error:
             raise ValueError(*error.args) from None
 
-    def inner_box(self, init_bounds: Any) -> Box:
-        """The coordinates of a part of the space, which is written as the space is."""
+    def inner_box(self, init_bounds: Tree) -> Box:
+        """Return the box of a part of the space, which is written as the space is."""
         variables, structure = read_variables(init_bounds, "init_bounds")
         if structure != self.structure:
             raise ValueError(f"init_bounds must have the structure of bounds, {self.structure}, not {structure}")
@@ -101,25 +107,26 @@ class Space(PyTree):
                 "must lie inside its bounds, on values that they allow",
             )
             boxes.append(coding.span(low, high))
-        return _joined(boxes)
+        return _concatenate_boxes(boxes)
 
-    def _named(self) -> list[tuple[str, Any]]:
+    def _named_codings(self) -> list[tuple[str, Coding]]:
         return list(zip(self.names, self.codings, strict=True))
 
-    def _as_own_sequence(self, x0: Any) -> Any:
-        """For a list or tuple of variables, take either, or an array with a column for each."""
+    def _as_own_sequence(self, x0: Tree) -> Tree:
+        """Convert a list, a tuple or an array's columns to the kind of sequence that the bounds are, if any."""
         kind = (self.structure.node_data() or [None])[0]
         if kind in (list, tuple) and isinstance(x0, np.ndarray | jax.Array):
             return kind(x0.T)
         return kind(x0) if kind in (list, tuple) and isinstance(x0, list | tuple) else x0
 
-    def _encode_stacked(self, x0: Any) -> Any:
+    def _encode_stacked(self, x0: Tree) -> Array:
+        """Encode one point, or several that are stacked along the leading axis of each leaf."""
         try:
             leaves = self.structure.flatten_up_to(self._as_own_sequence(x0))
         except (ValueError, TypeError):
             raise _Mismatch(f"x0 must have the structure of bounds, {self.structure}") from None
         columns = []
-        for (name, coding), leaf in zip(self._named(), leaves, strict=True):
+        for (name, coding), leaf in zip(self._named_codings(), leaves, strict=True):
             shape = coding.rows.shape[1:] if isinstance(coding, codings.Table) else coding.shape
             if not isinstance(coding, codings.Objects):
                 leaf = _stack_of(f"x0{name}", leaf, shape)
@@ -136,7 +143,8 @@ class _Mismatch(ValueError):
     """x0 does not have the form of one point or of one stack of points."""
 
 
-def _stack_of(name: str, leaf: Any, shape: tuple[int, ...]) -> Any:
+def _stack_of(name: str, leaf: object, shape: tuple[int, ...]) -> Array:
+    """Convert a leaf to a numeric array of `shape`, with or without one leading axis."""
     try:
         array = array_module(leaf).asarray(leaf)
     except (ValueError, TypeError):
@@ -146,12 +154,14 @@ def _stack_of(name: str, leaf: Any, shape: tuple[int, ...]) -> Any:
     return array
 
 
-def _refuse_unless(allowed: Any, name: str, problem: str) -> None:
+def _refuse_unless(allowed: Array, name: str, problem: str) -> None:
+    """Raise an error that names the first element that is not allowed. Traced values pass unchecked."""
     if not is_traced(allowed) and not np.all(allowed):
         index = np.argwhere(~np.asarray(allowed))[0].tolist()
         raise ValueError(f"{name}{index or ''} {problem}")
 
 
-def _joined(boxes: list[Box]) -> Box:
+def _concatenate_boxes(boxes: list[Box]) -> Box:
+    """Flatten the variables' boxes and join them into one."""
     xp = array_module(boxes)
     return Box(*(xp.concatenate([xp.ravel(limit) for limit in side]) for side in zip(*boxes, strict=True)))

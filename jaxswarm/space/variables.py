@@ -14,7 +14,7 @@ Shape = int | tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Real:
-    """Floats from `low` to `high`, both included. Equal limits fix the variable.
+    """A real variable: floats from `low` to `high`, both included. Equal limits fix the variable.
 
     Args:
         low, high: numbers, or arrays that give each element its own limits.
@@ -32,7 +32,7 @@ class Real:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Integer:
-    """Integers from `low` to `high`, both included."""
+    """An integer variable, from `low` to `high`, both included."""
 
     low: ArrayLike | Sequence[int]
     high: ArrayLike | Sequence[int]
@@ -41,14 +41,16 @@ class Integer:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Binary:
-    """Booleans, which work both as a mask and as 0 or 1 in sums and products."""
+    """A boolean variable, which works both as a mask and as 0 or 1 in sums and products."""
 
     shape: Shape = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice:
-    """One of `values`. Methods treat neighbours in the list as alike, so sort them if they have an order.
+    """A categorical variable: one of `values`.
+
+    Methods treat neighbours in the list as alike, so sort them if they have an order.
 
     A compiled objective needs numbers or arrays of one shape. Any objects work through `host` and through ask
     and tell.
