@@ -46,13 +46,13 @@ _FUNCTIONS = (
     ("Lunacek", "Lunacek's two Rastrigin funnels."),
 )
 
-_MOST_DIM = 1000  # an instance draws two dim x dim rotations, one number at a time
+_MAX_DIM = 1000  # an instance draws two dim x dim rotations, one number at a time
 
 BBOB = {f"bbob-f{number}": number for number in range(1, len(_FUNCTIONS) + 1)}
 
 
 class Bbob(Problem):
-    """Call it on one point. It is a pytree whose leaves are its instance, so instances batch.
+    """One instance of a BBOB function, to be called on one point. Its arrays are leaves, so instances batch.
 
     `f_opt` lies between -1000 and 1000, so the suite's usual target of `f_opt + 1e-8` needs float64.
     """
@@ -85,12 +85,14 @@ class Bbob(Problem):
 
 
 def bbob(name: str, dim: int, instance: int) -> Bbob:
-    dim = whole_number(f"dim of {name}", dim, 2, _MOST_DIM)
+    """Build COCO's numbered instance of a BBOB function."""
+    dim = whole_number(f"dim of {name}", dim, 2, _MAX_DIM)
     # A later instance's seed would overflow the 32 bits in which COCO draws.
     return Bbob(name, dim, coco_instance(BBOB[name], dim, whole_number("instance", instance, 1, 200_000)))
 
 
 def _value(number: int, instance: Instance, x: jax.Array) -> jax.Array:
+    """Evaluate an instance of BBOB function `number` at one point."""
     bbobax = _bbobax()
     x_opt, f_opt, first, second, peaks = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), instance)
     # bbobax broadcasts across ranks, and leaves products at a precision that is too low on an accelerator.
@@ -106,6 +108,7 @@ def _value(number: int, instance: Instance, x: jax.Array) -> jax.Array:
 
 
 def _bbobax() -> ModuleType:
+    """Import the optional package bbobax, or say how to install it."""
     try:
         import bbobax
     except ModuleNotFoundError as error:

@@ -1,7 +1,6 @@
 """A test function with its box and its optimum, which can be shifted and rotated."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from jaxswarm.core import draws
 from jaxswarm.core.pytree import static
 from jaxswarm.problems.problem import Problem
 
-_MOST_ROTATED = 10_000
+_MAX_ROTATED_DIM = 10_000
 
 
 class Benchmark(Problem):
-    """Call it on one point. It is a pytree whose leaves are its shift and rotation, so instances batch.
+    """A test function, to be called on one point. Its shift and rotation are leaves, so instances batch.
 
     Attributes:
         bounds: the customary box, as `(low, high)` pairs.
@@ -30,8 +29,8 @@ class Benchmark(Problem):
     function: Callable[[jax.Array], jax.Array] = static(repr=False)
     half_width: float = static(repr=False)
     home: float = static(repr=False)  # each coordinate of the optimum, before any shift
-    moved_optimum: Any = None  # (dim,)
-    rotation: Any = None  # (dim, dim)
+    moved_optimum: jax.Array | None = None  # (dim,)
+    rotation: jax.Array | None = None  # (dim, dim)
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -50,19 +49,21 @@ class Benchmark(Problem):
             offset = jnp.matmul(self.rotation, offset, precision="highest")
         return self.function(offset + self.home)
 
-    def shifted(self, key: Any) -> "Benchmark":
-        """The same landscape with its optimum anywhere in the middle 80% of the box, chosen by `key`."""
+    def shifted(self, key: draws.Seed) -> "Benchmark":
+        """Return a copy with its optimum anywhere in the middle 80% of the box, chosen by `key`."""
         unit = jax.random.uniform(draws.as_key(key), (self.dim,), jnp.float32, -1, 1).astype(float)
         return self.with_optimum_at(0.8 * self.half_width * unit)
 
     def with_optimum_at(self, x_opt: ArrayLike) -> "Benchmark":
-        """The same landscape with its optimum at `x_opt`. The bounds do not move."""
+        """Return a copy with its optimum at `x_opt`. The bounds do not move."""
         return self.replace(moved_optimum=as_point("x_opt", x_opt, self.name, self.dim))
 
-    def rotated(self, key: Any) -> "Benchmark":
-        """The same landscape turned about its optimum by a uniformly random orthogonal matrix."""
-        if self.dim > _MOST_ROTATED:
-            raise ValueError(f"a rotation takes dim x dim numbers, so dim may be {_MOST_ROTATED:,}, not {self.dim:,}")
+    def rotated(self, key: draws.Seed) -> "Benchmark":
+        """Return a copy that is rotated about its optimum by a uniformly random orthogonal matrix."""
+        if self.dim > _MAX_ROTATED_DIM:
+            raise ValueError(
+                f"a rotation takes dim x dim numbers, so dim may be {_MAX_ROTATED_DIM:,}, not {self.dim:,}"
+            )
         # Drawn in float32, as the shift is, so that a key means one instance in either precision.
         normal = jax.random.normal(draws.fold_in(key, 1), (self.dim, self.dim), jnp.float32).astype(float)
         q, r = jnp.linalg.qr(normal)
@@ -71,6 +72,7 @@ class Benchmark(Problem):
 
 
 def as_point(name: str, x: ArrayLike, problem: str, dim: int) -> jax.Array:
+    """Convert the argument `name` to a float array, which must have shape `(dim,)`."""
     point = jnp.asarray(x, float)
     if point.shape != (dim,):
         raise ValueError(

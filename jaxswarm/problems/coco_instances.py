@@ -1,6 +1,6 @@
 """The optima and rotations of COCO's numbered BBOB instances, drawn in NumPy from COCO's seeds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,23 @@ _OFFSET_ROTATION_FIRST = frozenset((10, 11, 12, 14, 15, 16, 17, 18))
 class Peaks(NamedTuple):
     """The Gaussian peaks of Gallagher's functions, the highest first."""
 
-    centres: Any  # (count, dim)
-    curvatures: Any  # (count, dim), along the rotated axes
-    heights: Any  # (count,)
+    centres: np.ndarray  # (count, dim)
+    curvatures: np.ndarray  # (count, dim), along the rotated axes
+    heights: np.ndarray  # (count,)
 
 
 class Instance(NamedTuple):
-    x_opt: Any  # (dim,)
-    f_opt: Any
-    first_rotation: Any  # (dim, dim): the one that a point meets first
-    second_rotation: Any
+    """The optimum, rotations and any peaks that make one instance of a BBOB function."""
+
+    x_opt: np.ndarray  # (dim,)
+    f_opt: float
+    first_rotation: np.ndarray  # (dim, dim): the one that a point meets first
+    second_rotation: np.ndarray
     peaks: Peaks | None
 
 
 def coco_instance(number: int, dim: int, instance: int) -> Instance:
+    """Draw an instance of BBOB function `number` as COCO does."""
     seed = _SHARED_SEEDS.get(number, number) + 10_000 * instance
     first, second = _rotation(dim, seed), _rotation(dim, seed + _OFFSET)
     if number in _OFFSET_ROTATION_FIRST:
@@ -38,6 +41,7 @@ def coco_instance(number: int, dim: int, instance: int) -> Instance:
 
 
 def _optimum(number: int, seed: int, rotation: np.ndarray) -> np.ndarray:
+    """Draw the optimum's position, with COCO's special cases for single functions."""
     dim = len(rotation)
     fractions = _uniform(dim, seed + _OFFSET if number == 12 else seed)
     on_grid = 8 * np.floor(1e4 * fractions) / 1e4 - 4
@@ -59,6 +63,7 @@ def _optimum(number: int, seed: int, rotation: np.ndarray) -> np.ndarray:
 
 
 def _peaks(number: int, dim: int, seed: int) -> Peaks:
+    """Draw the 101 peaks of function 21, or the 21 peaks of function 22."""
     count, reach, first_condition = (101, 5.0, np.sqrt(1000)) if number == 21 else (21, 4.9, 1000.0)
     centres = reach * (2 * _uniform(count * dim, seed).reshape(count, dim) - 1)
     centres[0] *= 0.8
@@ -69,18 +74,22 @@ def _peaks(number: int, dim: int, seed: int) -> Peaks:
 
 
 def _rotation(dim: int, seed: int) -> np.ndarray:
-    """Normal draws, column by column, made orthonormal as Gram-Schmidt would."""
+    """Draw an orthogonal matrix: normal draws, column by column, made orthonormal as Gram-Schmidt would."""
     q, r = np.linalg.qr(_normal(dim * dim, seed).reshape(dim, dim).T)
     return q * np.sign(np.diagonal(r))
 
 
 def _normal(count: int, seed: int) -> np.ndarray:
+    """Draw standard normal deviates by the Box-Muller transform."""
     radius, angle = _uniform(2 * count, seed).reshape(2, count)
     return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
 
 
 def _uniform(count: int, seed: int) -> np.ndarray:
-    """Park and Miller's generator, less its first 8 numbers, through Bays and Durham's shuffle with 32 slots."""
+    """Draw uniform numbers from COCO's generator.
+
+    It is Park and Miller's generator, less its first 8 numbers, through Bays and Durham's shuffle with 32 slots.
+    """
     stream = [seed]
     for _ in range(40 + count):
         stream.append(16807 * stream[-1] % _MODULUS)

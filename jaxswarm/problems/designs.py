@@ -1,20 +1,20 @@
-"""Engineering designs and an atomic cluster, each with its best known solution."""
+"""Engineering designs (pressure vessel, spring, gear train) and the Lennard-Jones cluster, with best known points."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxswarm.core.pytree import static
+from jaxswarm.core.pytree import Tree, static
 from jaxswarm.problems.problem import Problem
 from jaxswarm.space.variables import Integer, Real
 
 
 class Design(Problem):
-    """Call it on one point. `minimize` applies its `constraints` by itself.
+    """A design problem, to be called on one point. `minimize` applies its `constraints` by itself.
 
     Attributes:
         bounds: the search space.
@@ -23,24 +23,24 @@ class Design(Problem):
 
     name: str = static()
     dim: int = static()
-    function: Callable[[Any], jax.Array] = static(repr=False)
-    limits: Callable[[Any], jax.Array] | None = static(repr=False)
-    bounds: Any = static(repr=False)
+    function: Callable[[jax.Array], jax.Array] = static(repr=False)
+    limits: Callable[[jax.Array], jax.Array] | None = static(repr=False)
+    bounds: Tree = static(repr=False)
     best: tuple[tuple[float, ...], float] | None = static(repr=False)
 
     @property
-    def constraints(self) -> Any:
+    def constraints(self) -> Callable[[jax.Array], jax.Array] | None:
         return self.limits
 
     @property
-    def x_opt(self) -> Any:
+    def x_opt(self) -> jax.Array | None:
         return None if self.best is None else jnp.array(self.best[0])
 
     @property
     def f_opt(self) -> float | None:
         return None if self.best is None else self.best[1]
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike | Sequence[ArrayLike]) -> jax.Array:
         point = jnp.asarray(x)
         if point.shape != (self.dim,):
             raise ValueError(f"x must be one point of shape ({self.dim},) for this {self.name}, not {point.shape}")
@@ -54,7 +54,8 @@ def pressure_vessel(x: jax.Array) -> jax.Array:
     return material + 3.1661 * shell**2 * length + 19.84 * shell**2 * radius
 
 
-def _vessel_limits(x: Any) -> jax.Array:
+def _vessel_limits(x: jax.Array) -> jax.Array:
+    """Return the constraints g(x) <= 0 on the shell's thickness, the head's thickness and the volume."""
     shell, head, radius, length = x
     volume = jnp.pi * radius**2 * (length + 4 / 3 * radius)
     return jnp.stack([0.0193 * radius - shell, 0.00954 * radius - head, 1 - volume / 1296000])
@@ -66,7 +67,8 @@ def spring(x: jax.Array) -> jax.Array:
     return (turns + 2) * coil * wire**2
 
 
-def _spring_limits(x: Any) -> jax.Array:
+def _spring_limits(x: jax.Array) -> jax.Array:
+    """Return the constraints g(x) <= 0 on deflection, shear stress, surge frequency and outer diameter."""
     wire, coil, turns = x
     deflection = 1 - coil**3 * turns / (71785 * wire**4)
     stress = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2) - 1
@@ -87,6 +89,7 @@ def lennard_jones(x: jax.Array) -> jax.Array:
 
 
 def cluster(dim: int) -> Design:
+    """Build the Lennard-Jones problem for `dim / 3` atoms. Its optimum is given only for six."""
     if dim % 3:
         raise ValueError(f"dim of lennard-jones is 3 for each atom, so it cannot be {dim}")
     # Six atoms form an octahedron: 12 edges of length a, and 3 diagonals of length a sqrt(2).

@@ -1,6 +1,8 @@
 """The base class of the built-in problems."""
 
-from typing import Any
+from collections.abc import Callable
+
+import jax
 
 from jaxswarm.core.pytree import PyTree
 
@@ -9,5 +11,5 @@ class Problem(PyTree):
     """An objective that knows its own constraints, which `minimize` applies unless it is given others."""
 
     @property
-    def constraints(self) -> Any:
+    def constraints(self) -> Callable[[jax.Array], jax.Array] | None:
         return None

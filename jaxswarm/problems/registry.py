@@ -14,17 +14,19 @@ from jaxswarm.qmc.request import whole_number
 
 
 class _Entry(NamedTuple):
+    """A test function with its customary box, [-half_width, half_width] on each axis, and its optimum."""
+
     function: Callable[[jax.Array], jax.Array]
     half_width: float
-    home: float = 0.0
+    home: float = 0.0  # each coordinate of the optimum
     floor: float = 0.0  # the optimum's value, for each coordinate
-    least_dim: int = 1
+    min_dim: int = 1
 
 
 BENCHMARKS = {
     "sphere": _Entry(functions.sphere, 100.0),
     "ellipsoid": _Entry(functions.ellipsoid, 100.0),
-    "rosenbrock": _Entry(functions.rosenbrock, 30.0, home=1.0, least_dim=2),
+    "rosenbrock": _Entry(functions.rosenbrock, 30.0, home=1.0, min_dim=2),
     "rastrigin": _Entry(functions.rastrigin, 5.12),
     "griewank": _Entry(functions.griewank, 600.0),
     "ackley": _Entry(functions.ackley, 32.0),
@@ -34,12 +36,12 @@ BENCHMARKS = {
 
 
 def problem_names() -> list[str]:
-    """The names that `problem` takes."""
+    """Return the names that `problem` takes."""
     return [*BENCHMARKS, *DESIGNS, *BBOB]
 
 
 def problem(name: str, dim: int | None = None, *, instance: int | None = None) -> Any:
-    """A test function or a design problem by name, without regard to case, `-` or `_`.
+    """Build a test function or a design problem by name, without regard to case, `-` or `_`.
 
     Call it on one point. It has `bounds`, `constraints`, `x_opt` and `f_opt`. A test function has 2 dimensions by
     default, and `shifted(key)` and `rotated(key)` give new instances of it. "bbob-f1" to "bbob-f24" take
@@ -56,7 +58,7 @@ def problem(name: str, dim: int | None = None, *, instance: int | None = None) -
         raise ValueError(f"only the BBOB functions have numbered instances, so {name} takes no instance")
     if name in BENCHMARKS:
         entry = BENCHMARKS[name]
-        dim = whole_number(f"dim of {name}", 2 if dim is None else dim, entry.least_dim)
+        dim = whole_number(f"dim of {name}", 2 if dim is None else dim, entry.min_dim)
         return Benchmark(name, dim, dim * entry.floor, entry.function, entry.half_width, entry.home)
     if dim in (None, DESIGNS[name].dim):
         return DESIGNS[name]
