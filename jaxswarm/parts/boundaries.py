@@ -1,6 +1,7 @@
-"""What becomes of a coordinate that a move takes out of the box.
+"""Boundary handling: what becomes of a coordinate that a move takes out of the box.
 
-A rule is a function `(previous, proposed, box) -> position` over `(n, dim)` arrays.
+A boundary rule is a function `(previous, proposed, box) -> position` over `(n, dim)` arrays. MA-ES needs none: it
+searches all of space, which `fold` maps into the box.
 """
 
 from collections.abc import Callable
@@ -59,7 +60,7 @@ def fold(points: jax.Array, box: Box) -> jax.Array:
 
 
 def unfold(point: jax.Array, box: Box) -> jax.Array:
-    """A `(dim,)` point that folds to this one."""
+    """Return a `(dim,)` point that `fold` maps to this one."""
     margin = _MARGIN * box.width
     below, above = point - box.low, box.high - point
     near_low = box.low + margin * (2 * jnp.sqrt(below / margin) - 1)

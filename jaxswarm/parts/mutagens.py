@@ -1,39 +1,41 @@
-"""Ways to make mutants."""
+"""Mutagens, which make mutants of a point: Sobol, Gaussian, Cauchy, chaotic and axis-parallel mutation."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import real_number
+from jaxswarm.core.checks import Scalar, real_number
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.pytree import PyTree, Tree
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 from jaxswarm.qmc.sobol_sequence import MAX_DIM, direction_numbers, sobol_words
 
 Shape = tuple[int, int]
 
 
 class Mutagen(PyTree, abc.ABC):
-    """How mutants are made from a parent."""
+    """Base class of the rules that make mutants from a parent."""
 
-    def init(self, count: int, key: jax.Array, context: Context) -> Any:
-        """Whatever the mutagen remembers between generations."""
+    def init(self, count: int, key: jax.Array, context: Context) -> Tree:
+        """Return the state that the mutagen keeps between generations, or None."""
         return None
 
     @abc.abstractmethod
     def mutate(
-        self, state: Any, parent: jax.Array, count: int, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, Any]:
-        """`(count, dim)` mutants of a `(dim,)` parent, and the new state."""
+        self, state: Tree, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Tree]:
+        """Return `(count, dim)` mutants of a `(dim,)` parent, and the new state."""
 
 
 @stored_as("next_index", "shift")
 class SobolCursor(NamedTuple):
+    """A run's position in its own digitally shifted Sobol sequence."""
+
     next_index: jax.Array
     shift: jax.Array  # (2 dim,) words, XORed into every point
 
@@ -57,26 +59,30 @@ class SobolPoint(Mutagen):
     ) -> tuple[jax.Array, SobolCursor]:
         words = sobol_words(direction_numbers(len(state.shift)), state.next_index, count) ^ state.shift[None]
         # The middle of each cell, so that R1 is never 0 or 1.
-        kept = 23 if parent.dtype == np.float32 else 31
-        cells = (words >> np.uint32(32 - kept)).astype(jnp.int32).astype(parent.dtype)
-        r1, r2 = jnp.split((cells + 0.5) * 2.0**-kept, 2, axis=1)
+        kept_bits = 23 if parent.dtype == np.float32 else 31
+        cells = (words >> np.uint32(32 - kept_bits)).astype(jnp.int32).astype(parent.dtype)
+        r1, r2 = jnp.split((cells + 0.5) * 2.0**-kept_bits, 2, axis=1)
         return r1 + r2 / jnp.log(r1), state._replace(next_index=state.next_index + np.uint32(count))
 
 
 class _Step(Mutagen):
-    """mutant = parent + scale x the box's width x a symmetric deviate, which is the same wherever the origin is."""
+    """Base class of mutagens that take a step: mutant = parent + scale x the box's width x a symmetric deviate.
 
-    scale: Any = 0.01
+    The step is the same wherever the origin is.
+    """
+
+    scale: Coefficient = 0.01
 
     def __post_init__(self) -> None:
         self._set(scale=coefficient("scale", self.scale, low=0))
 
     @abc.abstractmethod
-    def _deviates(self, state: Any, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, Any]: ...
+    def _deviates(self, state: Tree, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        """Return symmetric deviates of `shape`, and the new state."""
 
     def mutate(
-        self, state: Any, parent: jax.Array, count: int, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, Any]:
+        self, state: Tree, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Tree]:
         deviates, state = self._deviates(state, (count, len(parent)), key, context)
         return parent[None] + value_of(self.scale, context) * context.box.width[None] * deviates, state
 
@@ -134,8 +140,8 @@ class AxisStep(Mutagen):
     hops between local minima far faster than any move in all of them at once.
     """
 
-    decades: Any = 3.0
-    pairs: Any = 0.2
+    decades: Scalar = 3.0
+    pairs: Scalar = 0.2
 
     def __post_init__(self) -> None:
         self._set(decades=real_number("decades", self.decades, low=0), pairs=real_number("pairs", self.pairs, 0, 1))
@@ -143,15 +149,16 @@ class AxisStep(Mutagen):
     def mutate(
         self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
     ) -> tuple[jax.Array, None]:
-        box, (depth, coin) = context.box, draws.weights(key, (3, count), parent.dtype)
+        box = context.box
+        depth, coin = draws.weights(key, (3, count), parent.dtype)
         axes = draws.integers(key, (2, count), len(parent), stream=1)
         sizes = jnp.maximum(box.width[axes] * 10 ** (-self.decades * depth[:2]), context.discrete[axes])
         first, second = (jnp.where(coin[i] < 0.5, sizes[i], -sizes[i])[:, None] for i in range(2))
         on_first, on_second = (jnp.arange(len(parent))[None] == axes[i][:, None] for i in range(2))
-        moved = parent[None] + jnp.where(
-            on_first, first, jnp.where(on_second & (coin[2] < self.pairs)[:, None], second, 0)
-        )
+        on_second &= (coin[2] < self.pairs)[:, None]
+        moved = parent[None] + jnp.where(on_first, first, jnp.where(on_second, second, 0))
         width = box.width[None]
-        return jnp.where(
+        wrapped = jnp.where(
             moved > box.high[None], moved - width, jnp.where(moved < box.low[None], moved + width, moved)
-        ), None
+        )
+        return wrapped, None

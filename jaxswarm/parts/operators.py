@@ -1,15 +1,13 @@
 """Operators, which add candidates to a swarm's batch: mutation, the mean best and quadratic interpolation."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name
+from jaxswarm.core.checks import assert_part_shape, known_name, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import static, take
+from jaxswarm.core.pytree import Tree, static, take
 from jaxswarm.parts.mutagens import Mutagen
 from jaxswarm.parts.particles import Operator, Particles, replace_best, replace_worst
 from jaxswarm.qmc.request import whole_number
@@ -43,18 +41,21 @@ class Mutation(Operator):
     def size(self, population: int) -> int:
         return self.count or population
 
-    def init(self, population: int, key: jax.Array, context: Context) -> Any:
+    def init(self, population: int, key: jax.Array, context: Context) -> Tree:
         return self.mutagen.init(self.size(population), key, context)
 
-    def propose(self, state: Any, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Any]:
+    def propose(self, state: Tree, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
         count = self.size(len(particles.current.x))
-        return self.mutagen.mutate(state, self._parent(particles, context), count, key, context)
+        mutants, state = self.mutagen.mutate(state, self._parent(particles, context), count, key, context)
+        assert_part_shape("mutagen", self.mutagen, mutants, (count, context.box.dim))
+        return mutants, state
 
     def absorb(self, particles: Particles, candidates: Scored, key: jax.Array, context: Context) -> Particles:
         replace = replace_best if self.aim == "best" else replace_worst
         return replace(particles, candidates, context.order)
 
     def _parent(self, particles: Particles, context: Context) -> jax.Array:
+        """Return the point that `aim` names, `(dim,)`."""
         if self.aim == "worst":
             return take(particles.personal_best.x, context.order.argworst(particles.personal_best.fitness))
         return particles.global_best.x if self.aim == "best" else particles.mean_best()
@@ -74,7 +75,7 @@ class EvaluatedMeanBest(Operator):
 
 
 class QuadraticInterpolation(Operator):
-    """On each axis, the vertex of the parabola through the best personal best and two others, chosen at random.
+    """Try the vertex, on each axis, of the parabola through the best personal best and two random others.
 
     The child replaces the worst particle if it is better. On an axis with no vertex it copies the best.
     """

@@ -1,7 +1,7 @@
-"""A swarm's particles, the interfaces of what moves and extends them, and the ways for a candidate to enter."""
+"""A swarm's particles, the `Motion` and `Operator` interfaces, and the rules by which candidates replace bests."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxswarm.backend.platform import total
 from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, select, take
+from jaxswarm.core.pytree import PyTree, Tree, select, take
 
 
 class Particles(NamedTuple):
-    """What motions and operators see of a swarm."""
+    """A swarm's positions, bests and neighbours, as motions and operators see them."""
 
     current: Scored  # (population, dim)
     personal_best: Scored  # (population, dim)
@@ -21,7 +21,7 @@ class Particles(NamedTuple):
     neighbours: jax.Array | None = None  # (population, count) indices, for a motion; None where all see all
 
     def shared_bests(self, order: Order) -> Scored:
-        """What each particle shows to its neighbours: its personal best.
+        """Return the point that each particle shows to its neighbours: usually its personal best.
 
         An operator can find a global best that is no particle's own. The leading particle shows that instead, so
         that it spreads along the links as any other find does.
@@ -32,7 +32,10 @@ class Particles(NamedTuple):
         return select(leads & order.better(found.fitness, bests.fitness), found, bests)
 
     def neighbourhood_best(self, order: Order) -> jax.Array:
-        """The best point of each particle and its neighbours, `(population, dim)`, or `(1, dim)` where all see all."""
+        """Return each neighbourhood's best point, `(population, dim)`, or `(1, dim)` where all see all.
+
+        A particle belongs to its own neighbourhood.
+        """
         if self.neighbours is None:
             return self.global_best.x[None]
         shared = self.shared_bests(order)
@@ -40,7 +43,7 @@ class Particles(NamedTuple):
         return take(shared.x, jax.vmap(lambda row: take(row, order.argbest(take(shared.fitness, row))))(members))
 
     def mean_best(self, weights: jax.Array | None = None) -> jax.Array:
-        """The mean of the personal bests, `(dim,)`. It is exact once they coincide."""
+        """Return the mean of the personal bests, `(dim,)`. It is exact once they coincide."""
         offsets = self.personal_best.x - self.global_best.x[None]
         if weights is not None:
             offsets *= weights[:, None] / jnp.mean(weights)
@@ -48,36 +51,36 @@ class Particles(NamedTuple):
 
 
 class Motion(PyTree, abc.ABC):
-    """How particles get from one generation to the next."""
+    """Base class of the rules that move particles from one generation to the next."""
 
-    def init(self, positions: jax.Array, context: Context) -> Any:
-        """Whatever the motion remembers between moves."""
+    def init(self, positions: jax.Array, context: Context) -> Tree:
+        """Return the state that the motion keeps between moves, or None."""
         return None
 
     @abc.abstractmethod
-    def move(self, state: Any, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Any]:
-        """The positions that the particles head for, before the boundary rule, and the new state."""
+    def move(self, state: Tree, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        """Return the positions that the particles head for, before the boundary rule, and the new state."""
 
 
 class Operator(PyTree, abc.ABC):
-    """Extra candidates that are evaluated in the same batch as the particles, and what to do with them."""
+    """Base class of the rules that add candidates to the particles' batch, and take them in once evaluated."""
 
     @property
     def label(self) -> str:
-        """What an audit calls it."""
+        """The operator's name in an audit."""
         return type(self).__name__
 
     @abc.abstractmethod
     def size(self, population: int) -> int:
-        """The number of candidates in each generation."""
+        """Return the number of candidates in each generation."""
 
-    def init(self, population: int, key: jax.Array, context: Context) -> Any:
-        """Whatever the operator remembers between generations."""
+    def init(self, population: int, key: jax.Array, context: Context) -> Tree:
+        """Return the state that the operator keeps between generations, or None."""
         return None
 
     @abc.abstractmethod
-    def propose(self, state: Any, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Any]:
-        """`(size, dim)` candidates, which the engine clips to the box, and the new state."""
+    def propose(self, state: Tree, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        """Return `(size, dim)` candidates, which the engine clips to the box, and the new state."""
 
     @abc.abstractmethod
     def absorb(self, particles: Particles, candidates: Scored, key: jax.Array, context: Context) -> Particles:
@@ -85,12 +88,12 @@ class Operator(PyTree, abc.ABC):
 
 
 def replace_best(particles: Particles, candidates: Scored, order: Order) -> Particles:
-    """The best candidate becomes the global best, if it is better."""
+    """Replace the global best with the best candidate, if that is better."""
     return particles._replace(global_best=order.keep_better(particles.global_best, order.best(candidates)))
 
 
 def replace_worst(particles: Particles, candidates: Scored, order: Order) -> Particles:
-    """Each candidate replaces the worst personal best, and that particle's position, if it is better.
+    """Replace the worst personal bests, and those particles' positions, with candidates that are better.
 
     Pairing the k-th best candidate with the k-th worst particle keeps the same points as offering the
     candidates one by one would. The global best is updated too.

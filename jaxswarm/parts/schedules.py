@@ -1,4 +1,4 @@
-"""Coefficients that change as a run goes.
+"""Schedules, or coefficients that change during a run: linear, geometric, optax's, and those of MQPSO.
 
 Equations are numbered as in Elbarbary, Hefny and Moneim, "Beta Damping Quantum Behaved Particle Swarm Optimization".
 """
@@ -6,23 +6,23 @@ Equations are numbered as in Elbarbary, Hefny and Moneim, "Beta Damping Quantum 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxswarm.core.checks import positive_number, real_number
+from jaxswarm.core.checks import Scalar, positive_number, real_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, static
 
 
 class Schedule(PyTree, abc.ABC):
-    """A coefficient as a function of the run so far."""
+    """Base class of coefficients that are a function of the run so far."""
 
     @abc.abstractmethod
     def at(self, context: Context) -> ArrayLike:
-        """The value for the move that is about to be made: a scalar, or `(population, 1)` to give each its own."""
+        """Return the value for the next move: a scalar, or `(population, 1)` to give each particle its own."""
 
 
 Coefficient: TypeAlias = float | jax.Array | Schedule | Callable[[jax.Array], ArrayLike]
@@ -30,21 +30,23 @@ Coefficient: TypeAlias = float | jax.Array | Schedule | Callable[[jax.Array], Ar
 
 
 class Linear(Schedule):
-    start: Any
-    end: Any
+    """A schedule that is linear in the run's progress. `linear` and `constant` build it."""
+
+    start: Scalar
+    end: Scalar
 
     def __post_init__(self) -> None:
         self._set(start=real_number("start", self.start), end=real_number("end", self.end))
 
-    def __call__(self, progress: ArrayLike) -> ArrayLike:
+    def __call__(self, progress: Scalar) -> Scalar:
         return self.start + (self.end - self.start) * progress
 
-    def at(self, context: Context) -> ArrayLike:
+    def at(self, context: Context) -> Scalar:
         return self(context.progress)
 
 
-def linear(start: ArrayLike, end: ArrayLike) -> Linear:
-    """From `start` to `end` as progress, the larger of the budgets' used shares, goes from 0 to 1.
+def linear(start: Scalar, end: Scalar) -> Linear:
+    """Return a schedule from `start` to `end` as progress, the larger of the budgets' used shares, goes from 0 to 1.
 
     >>> linear(1.0, 0.5)(0.5)
     0.75
@@ -52,18 +54,20 @@ def linear(start: ArrayLike, end: ArrayLike) -> Linear:
     return Linear(start, end)
 
 
-def constant(value: ArrayLike) -> Linear:
-    """A fixed value that shares a compiled program with `linear`. A plain number does as well otherwise."""
+def constant(value: Scalar) -> Linear:
+    """Return a fixed schedule that shares a compiled program with `linear`. A plain number does as well otherwise."""
     return Linear(value, value)
 
 
 class Geometric(Linear):
-    def __call__(self, progress: ArrayLike) -> ArrayLike:
+    """A schedule that is exponential in the run's progress. `geometric` builds it."""
+
+    def __call__(self, progress: Scalar) -> Scalar:
         return self.start * (self.end / self.start) ** progress
 
 
-def geometric(start: ArrayLike, end: ArrayLike) -> Geometric:
-    """From `start` to `end`, both positive, by equal factors.
+def geometric(start: Scalar, end: Scalar) -> Geometric:
+    """Return a schedule from `start` to `end`, both positive, by equal factors.
 
     >>> geometric(1.0, 0.01)(0.5)
     0.1
@@ -89,23 +93,26 @@ class StagedCount(Schedule):
         return self.function(context.generation)
 
 
-def coefficient(name: str, value: Coefficient, low: float = -math.inf, high: float = math.inf) -> Any:
+def coefficient(name: str, value: Coefficient, low: float = -math.inf, high: float = math.inf) -> Scalar | Schedule:
     """Check a setting and put it in the form that `value_of` takes. The limits apply to plain numbers."""
     if isinstance(value, Schedule):
         return value
     return FromCount(value) if callable(value) else real_number(name, value, low, high)
 
 
-def value_of(setting: Any, context: Context) -> jax.Array:
-    """The current value of a `coefficient`, in the working precision."""
+def value_of(setting: Coefficient, context: Context) -> jax.Array:
+    """Return the current value of a `coefficient`, in the working precision."""
     value = setting.at(context) if isinstance(setting, Schedule) else setting
     return jnp.asarray(value, context.box.low.dtype)
 
 
 class Damped(Schedule):
-    """(n + wavelength / 2)^(-1/4) (cos(n / (wavelength pi)) + 1) + 1/3 in generation n: equation 8."""
+    """MQPSO's damped oscillation of beta.
 
-    wavelength: Any = 20.0
+    It is (n + wavelength / 2)^(-1/4) (cos(n / (wavelength pi)) + 1) + 1/3 in generation n: equation 8.
+    """
+
+    wavelength: Scalar = 20.0
 
     def __post_init__(self) -> None:
         self._set(wavelength=positive_number("wavelength", self.wavelength))
@@ -116,17 +123,17 @@ class Damped(Schedule):
 
 
 class StallBoost(Schedule):
-    """After every `stall` generations without a gain, log10(error / cutoff) for one generation: equation 9.
+    """MQPSO's boost: log10(error / cutoff) for one generation after every `stall` without a gain (equation 9).
 
     It is never below `base`, which holds at all other times. The error is the best value's distance from
     `optimum`. Where that is None, it is the particles' mean distance from the best value, which likewise
     ignores a constant added to the objective.
     """
 
-    base: Any
-    stall: Any = 50
-    cutoff: Any = 1e-10
-    optimum: Any = None
+    base: Coefficient
+    stall: Scalar = 50
+    cutoff: Scalar = 1e-10
+    optimum: Scalar | None = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -138,30 +145,34 @@ class StallBoost(Schedule):
 
     def at(self, context: Context) -> jax.Array:
         base, best = value_of(self.base, context), context.best.fitness.value
-        error = jnp.abs((_mean_of_finite(_values(context) - best)) if self.optimum is None else best - self.optimum)
-        boost = jnp.log10(error) - jnp.log10(self.cutoff)
+        error = _mean_of_finite(_particle_values(context) - best) if self.optimum is None else best - self.optimum
+        boost = jnp.log10(jnp.abs(error)) - jnp.log10(self.cutoff)
         due = (context.stall > 0) & (context.stall % jnp.asarray(self.stall, context.stall.dtype) == 0)
         return jnp.where(due & jnp.isfinite(boost), jnp.maximum(boost, base), base)
 
 
 class FitnessAdaptive(Schedule):
-    """For each particle, from `low` at the swarm's least value to `high` at its mean and beyond: equation 3."""
+    """A coefficient for each particle, which depends on the particle's value.
 
-    low: Any = 0.5
-    high: Any = 1.0
+    It goes from `low` at the swarm's least value to `high` at its mean and beyond: equation 3.
+    """
+
+    low: Scalar = 0.5
+    high: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._set(low=real_number("low", self.low), high=real_number("high", self.high))
 
     def at(self, context: Context) -> jax.Array:
-        values = _values(context)
+        values = _particle_values(context)
         gaps = values - jnp.min(values, where=jnp.isfinite(values), initial=jnp.inf)
         mean_gap = _mean_of_finite(gaps)
         share = jnp.where(gaps < mean_gap, jnp.maximum(gaps, 0) / mean_gap, 1)
         return (self.low + (self.high - self.low) * share)[:, None]
 
 
-def _values(context: Context) -> jax.Array:
+def _particle_values(context: Context) -> jax.Array:
+    """Return the particles' objective values, `(population,)`."""
     if context.fitness is None:
         raise ValueError("this schedule reads the particles' values, so it has no value before the first batch")
     return context.fitness.value

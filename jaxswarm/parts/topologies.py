@@ -1,9 +1,8 @@
-"""Who informs whom: the neighbours whose personal bests a particle can see."""
+"""Neighbourhood topologies (gbest, lbest ring, von Neumann, random): whose personal bests a particle can see."""
 
 import abc
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,34 +11,36 @@ import numpy as np
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, static
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.pytree import PyTree, Tree, static
 
 
 class Topology(PyTree, abc.ABC):
-    """The links of a swarm. The fewer there are, the slower a good point spreads, and the longer the swarm explores."""
+    """Base class of neighbourhood topologies, which link each particle to those whose bests it sees.
 
-    def init(self, population: int, key: jax.Array, context: Context) -> Any:
-        """Whatever the topology remembers between generations."""
+    The fewer links there are, the slower a good point spreads, and the longer the swarm explores.
+    """
+
+    def init(self, population: int, key: jax.Array, context: Context) -> Tree:
+        """Return the state that the topology keeps between generations, or None."""
         return None
 
     @abc.abstractmethod
-    def connect(self, state: Any, population: int, key: jax.Array, context: Context) -> tuple[jax.Array | None, Any]:
-        """`(population, count)` indices of each particle's neighbours, or None for all, and the new state.
+    def connect(self, state: Tree, population: int, key: jax.Array, context: Context) -> tuple[jax.Array | None, Tree]:
+        """Return `(population, count)` indices of each particle's neighbours, or None for all, and the new state.
 
         A particle always sees its own best, so it need not be among them.
         """
 
 
 class Global(Topology):
-    """Every particle sees every other."""
+    """The gbest topology: every particle sees every other."""
 
     def connect(self, state: None, population: int, key: jax.Array, context: Context) -> tuple[None, None]:
         return None, None
 
 
 class Ring(Topology):
-    """Particle i sees those from i - `radius` to i + `radius`, around a circle.
+    """The lbest ring topology: particle i sees those from i - `radius` to i + `radius`, around a circle.
 
     Eberhart and Kennedy, "A New Optimizer Using Particle Swarm Theory".
     """
@@ -54,7 +55,7 @@ class Ring(Topology):
 
 
 class VonNeumann(Topology):
-    """Each particle sees the four beside, above and below it, on a grid that wraps around.
+    """The von Neumann topology: each particle sees its four neighbours on a grid that wraps around.
 
     Kennedy and Mendes, "Population Structure and Particle Swarm Performance". A row has about sqrt(population)
     particles, and its end joins the start of the next row, so that a population of any size fills the grid.
@@ -65,10 +66,11 @@ class VonNeumann(Topology):
 
 
 class RandomNeighbours(Topology):
-    """Each particle sees `count` others, drawn with replacement, and anew after each generation without a gain.
+    """A random topology: each particle sees `count` others, redrawn after each generation without a gain.
 
     After the adaptive random topology of Clerc, "Particle Swarm Optimization". There, a particle informs a fixed
-    number of others. Here it is informed by a fixed number, so that all neighbourhoods have one size.
+    number of others. Here it is informed by a fixed number, drawn with replacement, so that all neighbourhoods have
+    one size.
     """
 
     count: int = static(default=3)
@@ -87,13 +89,16 @@ class RandomNeighbours(Topology):
 
 
 def at_distances(population: int, distances: Iterable[int]) -> jax.Array:
-    """The particles at these distances on either side, around a circle, each once. A lone particle has itself."""
+    """Return the indices of the particles at these distances on either side of each, around a circle.
+
+    Each neighbour appears once. A lone particle is its own neighbour.
+    """
     offsets = {sign * distance % population for distance in distances for sign in (1, -1)} - {0}
     return jnp.asarray(np.add.outer(np.arange(population), sorted(offsets) or [0]) % population, jnp.int32)
 
 
 def random_others(key: jax.Array, shape: tuple[int, int], stream: int = 0) -> jax.Array:
-    """`(population, count)` indices, of which those in row i are uniform over every particle but i."""
+    """Draw `(population, count)` indices, of which those in row i are uniform over every particle but i."""
     population = shape[0]
     own = jnp.arange(population, dtype=jnp.int32)[:, None]
     return (own + 1 + draws.integers(key, shape, max(population - 1, 1), stream)) % population
@@ -107,7 +112,8 @@ TOPOLOGIES: dict[str, Topology] = {
 }
 
 
-def as_topology(chosen: Any) -> Topology:
+def as_topology(chosen: str | Topology) -> Topology:
+    """Return the topology that a user gave, as an object or by name."""
     if isinstance(chosen, str):
         return TOPOLOGIES[known_name("topology", chosen, TOPOLOGIES)]
     if not isinstance(chosen, Topology):

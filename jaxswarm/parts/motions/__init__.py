@@ -1,1 +1,1 @@
-"""Ways for a swarm's particles to move."""
+"""Motions, the position updates of the swarms: PSO, QPSO, CLPSO, FIPS and binary PSO."""

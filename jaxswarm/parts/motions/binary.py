@@ -1,6 +1,4 @@
-"""Motion among bit strings, as in Kennedy and Eberhart's binary swarm."""
-
-from typing import Any
+"""The motion of binary PSO, Kennedy and Eberhart's swarm of bit strings."""
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +8,13 @@ from jaxswarm.core import draws
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.parts.schedules import coefficient, value_of
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 
 class Bitwise(Motion):
-    """For each bit x, v <- inertia v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), and x <- u < sigmoid(v).
+    """The binary PSO update, in which a velocity is the log-odds that a bit is set.
+
+    For each bit x, v <- inertia v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), and x <- u < sigmoid(v).
 
     r1, r2 and u are uniform, drawn for each bit. v starts at 0 and is limited to +-`max_speed`, so even a settled
     bit flips with the probability sigmoid(-max_speed). Under a local topology, the neighbourhood's best stands for
@@ -26,10 +25,10 @@ class Bitwise(Motion):
     fewest that reach all of its values, up to `bits`, so a `Binary` has one.
     """
 
-    inertia: Any = 1.0
-    c1: Any = 2.0
-    c2: Any = 2.0
-    max_speed: Any = 6.0
+    inertia: Coefficient = 1.0
+    c1: Coefficient = 2.0
+    c2: Coefficient = 2.0
+    max_speed: Coefficient = 6.0
     bits: int = static(default=16)
 
     def __post_init__(self) -> None:
@@ -38,7 +37,7 @@ class Bitwise(Motion):
             self._set(**{name: coefficient(name, getattr(self, name), low=0)})
 
     def init(self, positions: jax.Array, context: Context) -> jax.Array:
-        """`(bits, population, dim)` velocities, the least significant bit first."""
+        """Return zero velocities, `(bits, population, dim)`, the least significant bit first."""
         return jnp.zeros((self.bits, *positions.shape), positions.dtype)
 
     def move(
@@ -51,8 +50,9 @@ class Bitwise(Motion):
         codes = [jnp.clip(((x - low) / jnp.where(size > 0, size, 1)).astype(jnp.int32), 0, cells - 1) for x in points]
         inertia, c1, c2, limit = (value_of(c, context) for c in (self.inertia, self.c1, self.c2, self.max_speed))
 
-        def move_bit(place: jax.Array, moved: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            (new_codes, velocities), bit_key = moved, draws.fold_in(key, place)
+        def move_bit(place: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            new_codes, velocities = carry
+            bit_key = draws.fold_in(key, place)
             x, personal_best, guide = ((code >> place & 1).astype(dtype) for code in codes)
             r1, r2 = draws.weights(bit_key, shape, dtype)
             pull = c1 * r1 * (personal_best - x) + c2 * r2 * (guide - x)
@@ -65,7 +65,7 @@ class Bitwise(Motion):
         return low + ((new_codes & cells - 1).astype(dtype) + 0.5) * size, state
 
     def _lengths(self, context: Context) -> jax.Array:
-        """The number of bits of each variable, `(dim,)`."""
+        """Return the number of bits of each variable, `(dim,)`."""
         values = jnp.clip(context.box.width, 1, 2**self.bits).astype(jnp.int32)
         discrete = False if context.discrete is None else context.discrete
         return jnp.where(discrete, 32 - lax.clz(values - 1), self.bits)

@@ -1,6 +1,6 @@
-"""Motion in which each coordinate learns from its own exemplar, as in Liang, Qin, Suganthan and Baskar's swarm."""
+"""The motion of CLPSO, the comprehensive learning swarm of Liang, Qin, Suganthan and Baskar."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,14 @@ from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.motions.velocity import advance
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.parts.schedules import coefficient, linear, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, linear, value_of
 from jaxswarm.parts.topologies import random_others
 
 
 @stored_as("velocity", "exemplars", "failures", "fitness")
 class Learners(NamedTuple):
+    """The state of `ComprehensiveLearning`."""
+
     velocity: jax.Array  # (population, dim)
     exemplars: jax.Array  # (population, dim): the particle from whose best each coordinate learns
     failures: jax.Array  # (population,) moves that gained nothing, and count towards the refresh gap
@@ -27,7 +29,7 @@ class Learners(NamedTuple):
 
 
 def learning_probabilities(population: int, rules: str = "paper") -> np.ndarray:
-    """How likely each particle's coordinates are to learn from another particle.
+    """Return, for each particle, the probability that a coordinate learns from another particle.
 
     >>> learning_probabilities(3).round(3).tolist()
     [0.05, 0.053, 0.5]
@@ -37,7 +39,9 @@ def learning_probabilities(population: int, rules: str = "paper") -> np.ndarray:
 
 
 class ComprehensiveLearning(Motion):
-    """v_d <- inertia v_d + c r (personal_best_{f(d), d} - x_d) on each axis d, then x <- x + v.
+    """The CLPSO update, in which each coordinate learns from the personal best of its own exemplar.
+
+    v_d <- inertia v_d + c r (personal_best_{f(d), d} - x_d) on each axis d, then x <- x + v.
 
     With the particle's share of `learning_probabilities`, the exemplar f(d) is the better of two neighbours drawn
     at random. Otherwise it is the particle itself, but never on every axis. A particle chooses anew after
@@ -48,10 +52,10 @@ class ComprehensiveLearning(Motion):
     from 0, and the moves without a gain need not be in a row.
     """
 
-    inertia: Any = linear(0.9, 0.4)
-    c: Any = 1.49445
-    refresh_gap: Any = 7
-    max_speed: Any = 0.2
+    inertia: Coefficient = linear(0.9, 0.4)
+    c: Coefficient = 1.49445
+    refresh_gap: Coefficient = 7
+    max_speed: Coefficient = 0.2
     rules: str = static(default="paper")
 
     def __post_init__(self) -> None:
@@ -74,7 +78,9 @@ class ComprehensiveLearning(Motion):
         gained = context.order.better(particles.personal_best.fitness, state.fitness)
         failures = jnp.where(gained, 0 if self.rules == "paper" else state.failures, state.failures + 1)
         refresh = first_move | (failures[:, None] >= value_of(self.refresh_gap, context))  # (population, 1)
-        chosen = _exemplars(particles, bests.fitness, learning_probabilities(len(x), self.rules), key, context.order)
+        chosen = _draw_exemplars(
+            particles, bests.fitness, learning_probabilities(len(x), self.rules), key, context.order
+        )
         exemplars = jnp.where(refresh, chosen, state.exemplars)
 
         r, start = draws.weights(key, x.shape, x.dtype)
@@ -88,19 +94,20 @@ class ComprehensiveLearning(Motion):
         return proposed, Learners(velocity, exemplars, failures, particles.personal_best.fitness)
 
 
-def _exemplars(
+def _draw_exemplars(
     particles: Particles, fitness: Fitness, probabilities: np.ndarray, key: jax.Array, order: Order
 ) -> jax.Array:
+    """Draw the particle from which each coordinate learns, `(population, dim)`: itself or a tournament's winner."""
     population, dim = particles.current.x.shape
     dtype, neighbours = particles.current.x.dtype, particles.neighbours
 
-    def rival(stream: int) -> jax.Array:
+    def draw_entrants(stream: int) -> jax.Array:
         if neighbours is None:
             return random_others(key, (population, dim), stream)
         columns = draws.integers(key, (population, dim), neighbours.shape[1], stream)
         return jnp.take_along_axis(neighbours, columns, axis=1, mode="clip")
 
-    first, second = rival(1), rival(2)
+    first, second = draw_entrants(1), draw_entrants(2)
     winners = jnp.where(order.better(take(fitness, second), take(fitness, first)), second, first)
     chance = draws.uniform(key, (population, dim), dtype, stream=3)
     # The axis with the least draw learns whenever any does, and is uniform over the axes when none does.

@@ -1,6 +1,4 @@
-"""Motion towards every neighbour at once, as in Mendes, Kennedy and Neves's fully informed swarm."""
-
-from typing import Any
+"""The motion of FIPS, the fully informed particle swarm of Mendes, Kennedy and Neves."""
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +8,21 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import take
 from jaxswarm.parts.motions.velocity import advance, constriction_factor
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 from jaxswarm.parts.topologies import at_distances
 
 
 class FullyInformed(Motion):
-    """v <- K [v + phi mean_k r_k (personal_best_k - x)] over a particle's neighbours k, then x <- x + v.
+    """The FIPS update, which pulls a particle towards the bests of all its neighbours at once.
+
+    v <- K [v + phi mean_k r_k (personal_best_k - x)] over a particle's neighbours k, then x <- x + v.
 
     The particle's own best plays no part. r_k is uniform, drawn for each neighbour and coordinate, and K is the
     `constriction_factor` of phi. Each component of v is limited to `max_speed` times the box's width.
     """
 
-    phi: Any = 4.1
-    max_speed: Any = 0.5
+    phi: Coefficient = 4.1
+    max_speed: Coefficient = 0.5
 
     def __post_init__(self) -> None:
         self._set(phi=coefficient("phi", self.phi), max_speed=coefficient("max_speed", self.max_speed, low=0))

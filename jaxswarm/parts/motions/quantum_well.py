@@ -1,20 +1,20 @@
-"""Motion in a delta potential well, as in Sun, Feng and Xu's quantum-behaved swarm."""
-
-from typing import Any
+"""The motion of QPSO, the quantum-behaved swarm of Sun, Feng and Xu, in a delta potential well."""
 
 import jax
 import jax.numpy as jnp
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name, positive_number
+from jaxswarm.core.checks import Scalar, known_name, positive_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.parts.schedules import coefficient, linear, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, linear, value_of
 
 
 class QuantumWell(Motion):
-    """x <- p +- beta |m - x| ln(1/u), about the attractor p = phi personal_best + (1 - phi) global_best.
+    """The QPSO update, which draws each position from a Laplace distribution about an attractor.
+
+    x <- p +- beta |m - x| ln(1/u), about the attractor p = phi personal_best + (1 - phi) global_best.
 
     phi, u and the sign are uniform, drawn for each coordinate. Under a local topology, the neighbourhood's best
     stands for the global best, and the mean best is still the whole swarm's.
@@ -28,11 +28,11 @@ class QuantumWell(Motion):
             width. None leaves such a coordinate on its attractor.
     """
 
-    beta: Any = linear(1.0, 0.5)
+    beta: Coefficient = linear(1.0, 0.5)
     width: str = static(default="mean_best")
-    c1: Any = None
-    c2: Any = None
-    noise: Any = None
+    c1: Scalar | None = None
+    c2: Scalar | None = None
+    noise: Coefficient | None = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -47,10 +47,14 @@ class QuantumWell(Motion):
     def move(self, state: None, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
         x, guide = particles.current.x, particles.neighbourhood_best(context.order)
         r1, r2 = draws.weights(key, x.shape, x.dtype)
-        phi = r1 if self.c1 is None else r1 / (r1 + self.c2 / self.c1 * r2)
+        phi = r1 if self.c1 is None or self.c2 is None else r1 / (r1 + self.c2 / self.c1 * r2)
         attractor = guide + phi * (particles.personal_best.x - guide)
-        own = {"attractor": attractor, "global_best": guide}
-        reference = own[self.width] if self.width in own else self._mean_best(particles, context)[None]
+        if self.width == "attractor":
+            reference = attractor
+        elif self.width == "global_best":
+            reference = guide
+        else:
+            reference = self._mean_best(particles, context)[None]
         beta, jump = value_of(self.beta, context), draws.laplace(key, x.shape, x.dtype, stream=1)
         proposed = attractor + beta * jnp.abs(reference - x) * jump
         if self.noise is None:
@@ -60,6 +64,7 @@ class QuantumWell(Motion):
         return jnp.where(reference == x, reference + kick, proposed), None
 
     def _mean_best(self, particles: Particles, context: Context) -> jax.Array:
+        """Return the mean of the personal bests, weighted by rank if `width` says so."""
         if self.width == "mean_best":
             return particles.mean_best()
         rank = context.order.rank(particles.personal_best.fitness).astype(particles.current.x.dtype)

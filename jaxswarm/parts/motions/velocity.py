@@ -1,8 +1,7 @@
-"""Motion with a velocity, as in Kennedy and Eberhart's particle swarm."""
+"""The velocity updates of PSO, Kennedy and Eberhart's particle swarm: inertia weight and constriction factor."""
 
 import abc
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 from jaxswarm.backend.platform import stored
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
+from jaxswarm.core.checks import Scalar
 from jaxswarm.core.method import Context
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 
-def constriction_factor(c1: Any, c2: Any) -> jax.Array:
-    """Clerc's K = 2 / |2 - phi - sqrt(phi^2 - 4 phi)| for phi = c1 + c2 > 4, and 1 otherwise.
+def constriction_factor(c1: Scalar, c2: Scalar) -> jax.Array:
+    """Return Clerc's K = 2 / |2 - phi - sqrt(phi^2 - 4 phi)| for phi = c1 + c2 > 4, and 1 otherwise.
 
     >>> round(float(constriction_factor(2.05, 2.05)), 4)
     0.7298
@@ -26,26 +26,30 @@ def constriction_factor(c1: Any, c2: Any) -> jax.Array:
 
 
 def advance(x: jax.Array, velocity: jax.Array, box: Box) -> tuple[jax.Array, jax.Array]:
-    """x + v, and the velocity that is left: none along an axis on which the particle would leave the box."""
+    """Return x + v, and v with zero along each axis on which the particle would leave the box."""
     velocity = stored(velocity)
     proposed = x + velocity
     return proposed, jnp.where(box.outside(proposed), 0, velocity)
 
 
 class _Velocity(Motion):
-    """Particles start at rest, and lose their speed along an axis on which they would leave the box."""
+    """Base class of the PSO updates, with a cognitive and a social pull.
+
+    Particles start at rest, and lose their speed along an axis on which they would leave the box.
+    """
 
     _: dataclasses.KW_ONLY
-    c1: Any = 1.49618
-    c2: Any = 1.49618
-    max_speed: Any = 0.5
+    c1: Coefficient = 1.49618
+    c2: Coefficient = 1.49618
+    max_speed: Coefficient = 0.5
 
     def __post_init__(self) -> None:
         for name in ("c1", "c2", "max_speed"):
             self._set(**{name: coefficient(name, getattr(self, name), low=0)})
 
     @abc.abstractmethod
-    def _accelerate(self, velocity: jax.Array, pull: jax.Array, context: Context) -> jax.Array: ...
+    def _accelerate(self, velocity: jax.Array, pull: jax.Array, context: Context) -> jax.Array:
+        """Return the new velocity, before the speed limit."""
 
     def init(self, positions: jax.Array, context: Context) -> jax.Array:
         return jnp.zeros_like(positions)
@@ -62,14 +66,16 @@ class _Velocity(Motion):
 
 
 class Inertia(_Velocity):
-    """v <- w v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), then x <- x + v.
+    """The PSO update with an inertia weight.
+
+    v <- w v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), then x <- x + v.
 
     `inertia` is w. r1 and r2 are uniform, drawn for each coordinate. Each component of v is limited to
     `max_speed` times the box's width. Under a local topology, the neighbourhood's best stands for the global best.
     """
 
     _: dataclasses.KW_ONLY
-    inertia: Any = 0.7298
+    inertia: Coefficient = 0.7298
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,14 +86,16 @@ class Inertia(_Velocity):
 
 
 class Constriction(_Velocity):
-    """v <- K [v + c1 r1 (personal_best - x) + c2 r2 (global_best - x)], with K = `constriction_factor`.
+    """The PSO update with Clerc's constriction factor.
+
+    v <- K [v + c1 r1 (personal_best - x) + c2 r2 (global_best - x)], with K = `constriction_factor`.
 
     Otherwise as `Inertia`.
     """
 
     _: dataclasses.KW_ONLY
-    c1: Any = 2.05
-    c2: Any = 2.05
+    c1: Coefficient = 2.05
+    c2: Coefficient = 2.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
