@@ -1,4 +1,4 @@
-"""A swarm with no memory of bests, in which losers learn from winners, as in Cheng and Jin's competitive swarm."""
+"""CSO, the competitive swarm optimizer of Cheng and Jin: losers learn from winners, with no memory of bests."""
 
 from typing import Any, NamedTuple
 
@@ -8,26 +8,27 @@ import jax.numpy as jnp
 from jaxswarm.algorithms.population import Population, named_part
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
+from jaxswarm.core.checks import assert_part_shape, whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import BOUNDARIES
+from jaxswarm.parts.initializers import initial_points
 from jaxswarm.parts.motions.velocity import advance
-from jaxswarm.parts.schedules import coefficient, value_of
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 
 @stored_as("resting", "velocity")
 class Competitors(NamedTuple):
-    """The particles that sit out the batch that is being evaluated, and the velocities of all."""
+    """The state of `Competition`: the particles outside the current batch, and the velocities of all."""
 
     resting: Scored  # (population - batch_size, dim)
     velocity: jax.Array  # (population, dim): the batch's rows, and then the resting ones
 
 
 class Competition(Population):
-    """Particles meet in random pairs. The winner stays as it is, and the loser moves:
+    """The CSO method. Particles meet in random pairs. The winner stays as it is, and the loser moves:
 
         v <- r1 v + r2 (winner - x) + phi r3 (swarm's mean - x),    x <- x + v
 
@@ -40,8 +41,8 @@ class Competition(Population):
         boundary: as for `Swarm`.
     """
 
-    phi: Any = 0.0
-    boundary: Any = static(default="halfway")
+    phi: Coefficient = 0.0
+    boundary: Any = static(default="halfway")  # given by name or not, it is held as a `Boundary`
 
     def __post_init__(self) -> None:
         whole_number("population", self.population, 2)
@@ -52,8 +53,8 @@ class Competition(Population):
         return self.population // 2
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
-        """The whole swarm, of which `init` holds back all but the first batch."""
-        return self.initializer(key, self.population, box)
+        """Return the whole swarm, of which `init` holds back all but the first batch."""
+        return initial_points(self.initializer, key, self.population, box)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, Competitors]:
         batch, waiting = jnp.split(points, [self.population // 2])
@@ -68,8 +69,8 @@ class Competition(Population):
         # In the first round the two halves change places, and no particle moves.
         index = jnp.arange(self.population, dtype=jnp.int32)
         swapped = jnp.concatenate([index[half : 2 * half], index[:half], index[2 * half :]])
-        seating = jnp.where(first_round, swapped, _losers_first(swarm.fitness, key, context.order))
-        swarm, velocity = take((swarm, state.velocity), seating)
+        permutation = jnp.where(first_round, swapped, _losers_first(swarm.fitness, key, context.order))
+        swarm, velocity = take((swarm, state.velocity), permutation)
 
         x, winners = swarm.x[:half], swarm.x[half : 2 * half]
         r1, r2 = draws.weights(key, x.shape, x.dtype)
@@ -78,11 +79,13 @@ class Competition(Population):
         step = r1 * velocity[:half] + r2 * (winners - x) + phi * r3 * (jnp.mean(swarm.x, axis=0)[None] - x)
         proposed, step = advance(x, select(first_round, jnp.zeros_like(step), step), context.box)
         state = Competitors(take(swarm, slice(half, None)), jnp.concatenate([step, velocity[half:]]))
-        return self.boundary(x, proposed, context.box), state
+        positions = self.boundary(x, proposed, context.box)
+        assert_part_shape("boundary rule", self.boundary, positions, x.shape)
+        return positions, state
 
 
 def _losers_first(fitness: Fitness, key: jax.Array, order: Order) -> jax.Array:
-    """The indices of the losers of random pairs, then of their winners, then of any particle left over."""
+    """Pair particles at random, and return the indices of the losers, their winners, and any left over."""
     population = len(fitness.value)
     shuffled = Order().argsort(Fitness(draws.uniform(key, (population,), fitness.value.dtype, stream=2)))
     first, second, spare = jnp.split(shuffled, [population // 2, population // 2 * 2])

@@ -1,6 +1,4 @@
-"""A real-coded genetic algorithm."""
-
-from typing import Any
+"""A real-coded genetic algorithm (GA), with binary tournaments, BLX-0.5 crossover, Gaussian mutation and elitism."""
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +9,25 @@ from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.parts.boundaries import halfway
-from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 
 def tournament(points: Scored, key: jax.Array, order: Order) -> Scored:
-    """As many parents as there are points, each the better of two that are drawn at random."""
+    """Select as many parents as there are points, each the better of two that are drawn at random."""
     count = len(points.x)
     first, second = draws.integers(key, (2, count), count)
     return order.keep_better(take(points, first), take(points, second))
 
 
 def blend(first: jax.Array, second: jax.Array, key: jax.Array) -> jax.Array:
-    """BLX-0.5: each gene is uniform on its parents' interval, widened by half of its length at both ends."""
+    """Cross parents by BLX-0.5: each gene is uniform on their interval, widened by half its length at both ends."""
     return first + (2 * draws.uniform(key, first.shape, first.dtype) - 0.5) * (second - first)
 
 
 class Breeding(Population):
-    """Generations of tournaments, blends and Gaussian mutation. The best so far replaces the worst, if it was lost.
+    """A generational GA of tournaments, blend crossover and Gaussian mutation.
+
+    The best point so far replaces the worst of a generation that has lost it.
 
     Args:
         crossover_rate: the probability that a child is a blend, not a copy of its first parent.
@@ -35,9 +35,9 @@ class Breeding(Population):
         scale: a mutation's deviation, as a share of the box's width.
     """
 
-    crossover_rate: Any = 0.8
-    mutation_rate: Any = 0.1
-    scale: Any = 0.1
+    crossover_rate: Coefficient = 0.8
+    mutation_rate: Coefficient = 0.1
+    scale: Coefficient = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,14 +1,17 @@
-"""A cloud of particles that learns its own shape and size."""
+"""MA-ES, the matrix adaptation evolution strategy: a form of CMA-ES that needs no matrix decomposition.
+
+It has the negative weights of active CMA-ES, and for many variables a diagonal matrix, as in sep-CMA-ES.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import real_number
+from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static
 from jaxswarm.core.stored_names import stored_as
@@ -16,25 +19,27 @@ from jaxswarm.parts.boundaries import fold, unfold
 from jaxswarm.parts.particles import Motion, Particles
 from jaxswarm.qmc.request import whole_number
 
-_WIDEST = 0.28  # the most that a coordinate's deviation may be, in box widths
-_MOST_LEARNING = 0.5  # even a huge population keeps half of the old shape, which helps on rugged ground
-_MOST_NARROWING = 0.3
+_MAX_DEVIATION = 0.28  # the most that a coordinate's deviation may be, in box widths
+_MAX_CMU = 0.5  # even a huge population keeps half of the old shape, which helps on rugged ground
+_MAX_NEGATIVE_RATE = 0.3
 
 
 @stored_as("mean", "basis", "size_path", "shape_path", "shift", "stretch", "slices", "draws")
 class Cloud(NamedTuple):
+    """The state of MA-ES: its Gaussian search distribution, its evolution paths, and the sums for the next update."""
+
     mean: jax.Array  # (dim,), before folding
     basis: jax.Array  # (dim, dim), or its diagonal (dim,): it takes a normal draw to a step in box widths
-    size_path: jax.Array  # (dim,) recent moves of the mean, as normal draws
-    shape_path: jax.Array  # (dim,) the same over a longer time
-    shift: jax.Array  # (dim,) summed over the slices so far
-    stretch: jax.Array  # (2, *basis.shape) the same, from the better and from the worse half
-    slices: jax.Array  # how many have been summed
-    draws: jax.Array  # (n, dim) behind the batch that is out
+    size_path: jax.Array  # (dim,) the step size's evolution path: recent moves of the mean, as normal draws
+    shape_path: jax.Array  # (dim,) the basis's evolution path: the same over a longer time
+    shift: jax.Array  # (dim,) sum(w z), over the batches since the last update
+    stretch: jax.Array  # (2, *basis.shape) sum(w A z z') likewise, from the better and from the worse half
+    batches: jax.Array  # how many have been summed
+    draws: jax.Array  # (n, dim) the normal draws z of the batch that is being evaluated
 
 
 class LearnedBasis(Motion):
-    """Particles are drawn as mean + A z for normal z. The mean and the basis A follow the best of them.
+    """The MA-ES update. Particles are drawn as mean + A z for normal z, and the mean and basis A follow the best.
 
         mean <- mean + A sum(w z)
         A <- A [I + c1/2 (p p' - I) + cmu/2 sum(w (z z' - I))] exp(cs/ds (|s| / E|z| - 1))
@@ -43,7 +48,7 @@ class LearnedBasis(Motion):
     Beyer and Sendhoff, "Simplify Your Covariance Matrix Adaptation Evolution Strategy", with the weights and rates
     of Hansen, "The CMA Evolution Strategy: A Tutorial". It needs no decomposition, and does not depend on the axes.
 
-    A large population needs no large batch: it is drawn as several slices, each ranked on its own.
+    A large population needs no large batch: it is drawn as several batches, each ranked on its own.
 
     Args:
         learning: a factor on c1 and cmu. At 0, only the size is learned.
@@ -51,8 +56,8 @@ class LearnedBasis(Motion):
         full_up_to: with more variables than this, A is diagonal, which keeps the cost linear in their number.
     """
 
-    learning: Any = 1.0
-    active: Any = 1.0
+    learning: Scalar = 1.0
+    active: Scalar = 1.0
     full_up_to: int = static(default=100)
 
     def __post_init__(self) -> None:
@@ -74,73 +79,80 @@ class LearnedBasis(Motion):
         return self.draw(select(context.generation == 0, first, learned), key, context)
 
     def cloud(self, centre: jax.Array, size: jax.Array, count: int, context: Context) -> Cloud:
-        """A round cloud of `count` points about `centre`, with a deviation of `size` box widths."""
+        """Return an isotropic distribution for batches of `count`, with a deviation of `size` box widths."""
         dim, zeros = len(centre), jnp.zeros_like(centre)
         basis = size * (jnp.eye(dim, dtype=centre.dtype) if dim <= self.full_up_to else jnp.ones_like(centre))
         stretch, unused = jnp.zeros((2, *basis.shape), centre.dtype), jnp.zeros((count, dim), centre.dtype)
         return Cloud(unfold(centre, context.box), basis, zeros, zeros, zeros, stretch, jnp.int32(0), unused)
 
     def draw(self, cloud: Cloud, key: jax.Array, context: Context) -> tuple[jax.Array, Cloud]:
+        """Sample a batch, folded into the box, and keep its normal draws in the state."""
         z = draws.normal(key, cloud.draws.shape, cloud.draws.dtype)
         points = cloud.mean[None] + context.box.width[None] * _steps(cloud.basis, z)
         return fold(points, context.box), cloud._replace(draws=z)
 
-    def learn(self, cloud: Cloud, rank: jax.Array, slices: Any, context: Context) -> Cloud:
-        """Take in the ranks of the last draw. The cloud moves once it has seen `slices` of them."""
-        z, (better, worse) = cloud.draws, (jnp.asarray(w, cloud.mean.dtype)[rank] for w in _weights(len(rank)))
+    def learn(self, cloud: Cloud, rank: jax.Array, batches_per_update: Scalar, context: Context) -> Cloud:
+        """Add the last batch to the sums by its ranks, and update once they hold `batches_per_update` batches."""
+        z = cloud.draws
+        better, worse = (jnp.asarray(w, cloud.mean.dtype)[rank] for w in _recombination_weights(len(rank)))
         # A bad point counts by its direction alone, or a long one could flatten the cloud.
         worse *= z.shape[1] / jnp.maximum(jnp.sum(z**2, axis=1), 1e-9)
         steps = _steps(cloud.basis, z)
         stretch = jnp.stack([_outer(cloud.basis, weights[:, None] * steps, z) for weights in (better, worse)])
         shift = jnp.sum(better[:, None] * z, axis=0)
-        summed = cloud._replace(shift=cloud.shift + shift, stretch=cloud.stretch + stretch, slices=cloud.slices + 1)
-        return select(summed.slices >= slices, self._moved(summed, context), summed)
+        summed = cloud._replace(shift=cloud.shift + shift, stretch=cloud.stretch + stretch, batches=cloud.batches + 1)
+        return select(summed.batches >= batches_per_update, self._update(summed, context), summed)
 
-    def _moved(self, cloud: Cloud, context: Context) -> Cloud:
-        (count, dim), basis = cloud.draws.shape, cloud.basis
-        slices = cloud.slices.astype(basis.dtype)
-        mass = slices / float(np.sum(_weights(count)[0] ** 2))  # the effective number of parents
-        shift, (widen, narrow) = cloud.shift / slices, cloud.stretch / slices
+    def _update(self, cloud: Cloud, context: Context) -> Cloud:
+        """Update the mean, the evolution paths and the basis from the sums, and reset the sums."""
+        count, dim = cloud.draws.shape
+        basis = cloud.basis
+        batches = cloud.batches.astype(basis.dtype)
+        mu_eff = batches / float(np.sum(_recombination_weights(count)[0] ** 2))  # the effective number of parents
+        shift = cloud.shift / batches
+        widen, narrow = cloud.stretch / batches
 
-        cs, cc = (mass + 2) / (dim + mass + 5), (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
-        damping = 1 + cs + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
-        faster = 1 if basis.ndim == 2 else (dim + 2) / 3  # a diagonal has less to learn
-        c1 = faster * 2 / ((dim + 1.3) ** 2 + mass)
-        cmu = jnp.minimum(_MOST_LEARNING, faster * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
-        against = self.active * jnp.minimum(1 + c1 / cmu, _MOST_NARROWING / cmu)
+        cs, cc = (mu_eff + 2) / (dim + mu_eff + 5), (4 + mu_eff / dim) / (dim + 4 + 2 * mu_eff / dim)
+        damping = 1 + cs + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (dim + 1)) - 1, 0)
+        speedup = 1 if basis.ndim == 2 else (dim + 2) / 3  # a diagonal has less to learn
+        c1 = speedup * 2 / ((dim + 1.3) ** 2 + mu_eff)
+        cmu = jnp.minimum(_MAX_CMU, speedup * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+        negative_weight = self.active * jnp.minimum(1 + c1 / cmu, _MAX_NEGATIVE_RATE / cmu)
 
-        size_path = (1 - cs) * cloud.size_path + jnp.sqrt(cs * (2 - cs) * mass) * shift
+        size_path = (1 - cs) * cloud.size_path + jnp.sqrt(cs * (2 - cs) * mu_eff) * shift
         length = jnp.linalg.norm(size_path) / (math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2)))
-        steady = length < 1.4 + 2 / (dim + 1)  # while the size races up, the path says nothing of the shape
-        path = (1 - cc) * cloud.shape_path + jnp.where(steady, jnp.sqrt(cc * (2 - cc) * mass), 0) * shift
+        steady = length < 1.4 + 2 / (dim + 1)  # h_sigma: while the size races up, the path says nothing of the shape
+        path = (1 - cc) * cloud.shape_path + jnp.where(steady, jnp.sqrt(cc * (2 - cc) * mu_eff), 0) * shift
 
         along_path = _outer(basis, _steps(basis, path[None]), path[None])
-        change = c1 * (along_path - basis) + cmu * (widen - basis - against * (narrow - basis))
+        change = c1 * (along_path - basis) + cmu * (widen - basis - negative_weight * (narrow - basis))
         grown = (basis + self.learning / 2 * change) * jnp.exp(jnp.minimum(cs / damping * (length - 1), 1))
         mean = cloud.mean + context.box.width * _steps(basis, shift[None])[0]
         emptied = jax.tree.map(jnp.zeros_like, cloud)._replace(draws=cloud.draws)
-        return emptied._replace(mean=mean, basis=_limited(grown, mass, context), size_path=size_path, shape_path=path)
+        basis = _clip_deviations(grown, mu_eff, context)
+        return emptied._replace(mean=mean, basis=basis, size_path=size_path, shape_path=path)
 
 
-def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """By rank, for the better half and for the worse. Each sums to 1."""
+def _recombination_weights(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights by rank, of the better half and of the worse. Each set sums to 1."""
     raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     better, worse = np.maximum(raw, 0), np.maximum(-raw, 0)
     return better / better.sum(), worse / worse.sum()
 
 
 def _steps(basis: jax.Array, z: jax.Array) -> jax.Array:
+    """Return A z for each row z, with a full or a diagonal basis A."""
     return jnp.matmul(z, basis.T, precision="highest") if basis.ndim == 2 else z * basis[None]
 
 
 def _outer(basis: jax.Array, steps: jax.Array, z: jax.Array) -> jax.Array:
-    """The sum of the rows' outer products, or its diagonal."""
+    """Return the sum of the rows' outer products, or its diagonal if the basis is diagonal."""
     return jnp.matmul(steps.T, z, precision="highest") if basis.ndim == 2 else jnp.sum(steps * z, axis=0)
 
 
-def _limited(basis: jax.Array, mass: jax.Array, context: Context) -> jax.Array:
+def _clip_deviations(basis: jax.Array, mu_eff: jax.Array, context: Context) -> jax.Array:
     """Keep each coordinate's deviation within the box, and a discrete one's wide enough to reach its neighbours."""
     deviation = jnp.linalg.norm(basis, axis=1) if basis.ndim == 2 else jnp.abs(basis)
-    least = jnp.where(context.discrete, jnp.minimum(0.2, mass / len(basis)) / context.box.width, 0)
-    factor = jnp.where(deviation > 0, jnp.clip(deviation, least, _WIDEST) / deviation, 1)
+    least = jnp.where(context.discrete, jnp.minimum(0.2, mu_eff / len(basis)) / context.box.width, 0)
+    factor = jnp.where(deviation > 0, jnp.clip(deviation, least, _MAX_DEVIATION) / deviation, 1)
     return basis * (factor[:, None] if basis.ndim == 2 else factor)

@@ -1,7 +1,7 @@
 """The base of methods with a population, and its simplest case: random search."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import jax
 
@@ -10,15 +10,16 @@ from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static
-from jaxswarm.parts.initializers import INITIALIZERS
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.parts.initializers import INITIALIZERS, initial_points
+
+Part = TypeVar("Part", bound=Callable[..., jax.Array])
 
 
 class Population(Method):
     """A method with a `population` that starts where its `initializer` says."""
 
     population: int = static(default=40, kw_only=True)
-    initializer: Any = static(default="uniform", kw_only=True)
+    initializer: Any = static(default="uniform", kw_only=True)  # given by name or not, it is held as an `Initializer`
 
     def __post_init__(self) -> None:
         self._set(
@@ -30,10 +31,12 @@ class Population(Method):
         return self.population
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
-        return self.initializer(key, self.batch_size(box.dim), box)
+        return initial_points(self.initializer, key, self.batch_size(box.dim), box)
 
 
 class RandomSearch(Population):
+    """Random search: every batch is drawn afresh by the initialiser."""
+
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
         return points, None
 
@@ -41,6 +44,6 @@ class RandomSearch(Population):
         return self.sample(key, context.box), None
 
 
-def named_part(kind: str, part: Any, table: Mapping[str, Any]) -> Any:
-    """A part that is given either as a function or by its name in `table`."""
+def named_part(kind: str, part: str | Part, table: Mapping[str, Part]) -> Part:
+    """Return a part that a user gave, as a function or by its name in `table`."""
     return part if callable(part) else table[known_name(kind, part, table)]

@@ -1,4 +1,7 @@
-"""A run as a series of episodes of four kinds, which share the budget by their success."""
+"""BIPOP-style restarts of MA-ES, with local restarts and mutation of the best point besides.
+
+A run is a series of episodes of four kinds, which share the budget by their success.
+"""
 
 import enum
 import math
@@ -12,29 +15,32 @@ from jaxswarm.algorithms.ma_es import Cloud, LearnedBasis
 from jaxswarm.algorithms.population import named_part
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import real_number
+from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
-from jaxswarm.core.pytree import select, static, take
+from jaxswarm.core.pytree import Tree, select, static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import unfold
-from jaxswarm.parts.initializers import INITIALIZERS
+from jaxswarm.parts.initializers import INITIALIZERS, initial_points
 from jaxswarm.parts.mutagens import Mutagen
 from jaxswarm.qmc.request import whole_number
 
 _SIZE = 0.25  # of a wide cloud, in box widths
-_FIRST_LARGE = 10  # slices
-_HOPS_IDLE, _HOPS_MOST = 300, 800  # evaluations for each variable
+_FIRST_LARGE = 10  # batches for each update in the first large episode
+_HOPS_MAX_IDLE, _HOPS_MAX_AGE = 300, 800  # evaluations for each variable, without a gain and in all
 _HOPELESS = 0.25  # values that differ by less than this share of the way to the run's best will not get there
-_IDLE_MOVES = 60
-_TIGHTENING = 0.8
+_MAX_IDLE_UPDATES = 60  # updates without a gain, after which an episode has stalled
+_TIGHTENING = 0.8  # the factor on the tolerance for each update
 
 
 @stored_as("slices", "best", "to_beat", "tolerance", "age", "idle", "settled")
 class Episode(NamedTuple):
-    """Counts are in batches. No rule depends on the objective's offset or scale, short of rounding."""
+    """The progress of one restart, from which its end is decided.
 
-    slices: jax.Array  # batches for each move
+    Counts are in batches. No rule depends on the objective's offset or scale, short of rounding.
+    """
+
+    batches_per_update: jax.Array  # the population of MA-ES, in batches
     best: Scored
     to_beat: Fitness  # the run's best when the episode began
     tolerance: jax.Array  # the violation that the episode overlooks
@@ -43,14 +49,15 @@ class Episode(NamedTuple):
     settled: jax.Array  # in a row whose values hardly differed
 
     @classmethod
-    def begin(cls, slices: jax.Array, best: Scored, to_beat: Fitness) -> "Episode":
-        """It overlooks violations only if `best` has yet to be evaluated."""
-        zero, tolerance = jnp.int32(0), jnp.where(jnp.isnan(best.fitness.value), np.inf, 0).astype(slices.dtype)
-        return cls(slices, best, to_beat, tolerance, zero, zero, zero)
+    def begin(cls, batches_per_update: jax.Array, best: Scored, to_beat: Fitness) -> "Episode":
+        """Start an episode. It tolerates violations only if `best` has yet to be evaluated."""
+        zero = jnp.int32(0)
+        tolerance = jnp.where(jnp.isnan(best.fitness.value), np.inf, 0).astype(batches_per_update.dtype)
+        return cls(batches_per_update, best, to_beat, tolerance, zero, zero, zero)
 
     def observe(self, batch: Scored) -> tuple["Episode", jax.Array]:
-        """The episode after a batch, and the batch's ranks under its tolerance."""
-        tolerance = self._tightened(batch.fitness.violation)
+        """Return the episode after a batch, and the batch's ranks under its tolerance."""
+        tolerance = self._next_tolerance(batch.fitness.violation)
         order = Order(tolerance)
         rank = order.rank(batch.fitness)
         leader, middle = take(batch, jnp.argmin(rank)), take(batch.fitness, jnp.argmax(rank == len(rank) // 2))
@@ -63,30 +70,37 @@ class Episode(NamedTuple):
             settled &= self.to_beat.violation == 0
         settled |= spread <= 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
         counts = self.age + 1, jnp.where(improved, 0, self.idle + 1), jnp.where(settled, self.settled + 1, 0)
-        return Episode(self.slices, best, self.to_beat, tolerance, *counts), rank
+        return Episode(self.batches_per_update, best, self.to_beat, tolerance, *counts), rank
 
     def has_converged(self, count: int, dim: int) -> jax.Array:
-        """For batches of `count` points: whether it has stalled, run out of digits, or cannot catch up."""
-        stalled = self.idle > _IDLE_MOVES * self.slices + 30 * dim / count
-        return stalled | (self.settled > 2 * self.slices + 3 + dim / 2)
+        """Return whether the episode has stalled, run out of digits, or cannot catch up with the run's best.
+
+        `count` is the number of points in a batch.
+        """
+        stalled = self.idle > _MAX_IDLE_UPDATES * self.batches_per_update + 30 * dim / count
+        return stalled | (self.settled > 2 * self.batches_per_update + 3 + dim / 2)
 
     def has_gained(self, best: Fitness) -> jax.Array:
-        """Whether the run's `best` is better than when the episode began, by more than rounding."""
+        """Return whether the run's `best` is better than when the episode began, by more than rounding."""
         margin = 1000 * jnp.finfo(best.value.dtype).eps * jnp.abs(best.value)
         return Order().better(best._replace(value=best.value + margin), self.to_beat) & ~jnp.isnan(self.to_beat.value)
 
-    def _tightened(self, violation: jax.Array | None) -> jax.Array:
-        """A restart needs a wide tolerance again, so it cannot use the run's. This one narrows while half pass."""
+    def _next_tolerance(self, violation: jax.Array | None) -> jax.Array:
+        """Return the tolerance for violations, which starts at their median and narrows while half pass.
+
+        A restart needs a wide tolerance again, so it cannot use the run's.
+        """
         if violation is None:
             return self.tolerance
         lower_half = (2 * Order().rank(Fitness(violation)) < len(violation)) & jnp.isfinite(violation)
         median = jnp.max(violation, where=lower_half, initial=0)
-        narrower = jnp.where(median <= self.tolerance, _TIGHTENING ** (1 / self.slices), 1) * self.tolerance
+        factor = jnp.where(median <= self.tolerance, _TIGHTENING ** (1 / self.batches_per_update), 1)
+        narrower = factor * self.tolerance
         return jnp.where(jnp.isinf(self.tolerance), median, narrower)
 
 
 class Kind(enum.IntEnum):
-    """Of equals, the first is tried first."""
+    """The kinds of episode. Of those that are equally due, the first is tried first."""
 
     HOPS = 0
     NEAR = 1
@@ -96,17 +110,21 @@ class Kind(enum.IntEnum):
 
 @stored_as("kind", "episode", "cloud", "mutagen", "spent", "gained", "large")
 class RestartState(NamedTuple):
+    """The state of `Restarts`: the current episode, and the record of each kind."""
+
     kind: jax.Array
     episode: Episode
     cloud: Cloud
-    mutagen: Any
+    mutagen: Tree
     spent: jax.Array  # (kinds,) batches
     gained: jax.Array  # (kinds,) whether the last episode of the kind improved the run's best
-    large: jax.Array  # the slices of the last large episode
+    large: jax.Array  # `batches_per_update` of the last large episode
 
 
 class Restarts(Method):
-    """Episodes run one after another. The next is of the kind that has spent least for its share of the budget.
+    """MA-ES with BIPOP-style restarts, local restarts and hops from the best point.
+
+    Episodes run one after another. The next is of the kind that has spent least for its share of the budget.
 
     Args:
         motion: moves the cloud of the near, large and small episodes.
@@ -121,14 +139,14 @@ class Restarts(Method):
 
     motion: LearnedBasis
     mutagen: Mutagen
-    hops: Any
-    near: Any
-    large: Any
-    small: Any
-    growth: Any = 2.0
-    reward: Any = 2.0
+    hops: Scalar
+    near: Scalar
+    large: Scalar
+    small: Scalar
+    growth: Scalar = 2.0
+    reward: Scalar = 2.0
     population: int | None = static(default=None, kw_only=True)
-    initializer: Any = static(default="uniform", kw_only=True)
+    initializer: Any = static(default="uniform", kw_only=True)  # given by name or not, it is held as an `Initializer`
 
     polishes: ClassVar[bool] = True
 
@@ -152,13 +170,13 @@ class Restarts(Method):
         return max(evaluations // self.batch_size(dim), 100)
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
-        return self.initializer(key, self.batch_size(box.dim), box)
+        return initial_points(self.initializer, key, self.batch_size(box.dim), box)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, RestartState]:
         one, counts = jnp.ones((), points.dtype), jnp.zeros(len(Kind), points.dtype)
         episode = Episode.begin(one, context.best, context.best.fitness)
-        cloud, memory = self.motion.init(points, context), self.mutagen.init(len(points), key, context)
-        return points, RestartState(jnp.int32(Kind.SMALL), episode, cloud, memory, counts, counts > 0, one)
+        cloud, mutagen_state = self.motion.init(points, context), self.mutagen.init(len(points), key, context)
+        return points, RestartState(jnp.int32(Kind.SMALL), episode, cloud, mutagen_state, counts, counts > 0, one)
 
     def update(
         self, state: RestartState, batch: Scored, key: jax.Array, context: Context
@@ -166,20 +184,25 @@ class Restarts(Method):
         count, dim = batch.x.shape
         episode, rank = state.episode.observe(batch)
         # Towards the end of the budget the population shrinks, so that the last episode still converges.
-        slices = jnp.minimum(episode.slices, context.remaining.astype(batch.x.dtype) / (5 * (10 + dim)))
+        affordable = context.remaining.astype(batch.x.dtype) / (5 * (10 + dim))
+        batches_per_update = jnp.minimum(episode.batches_per_update, affordable)
         first = state.cloud._replace(mean=unfold(context.best.x, context.box))
-        cloud = select(context.generation == 0, first, self.motion.learn(state.cloud, rank, slices, context))
+        cloud = select(
+            context.generation == 0, first, self.motion.learn(state.cloud, rank, batches_per_update, context)
+        )
         state = state._replace(episode=episode, cloud=cloud, spent=state.spent + (jnp.arange(len(Kind)) == state.kind))
 
-        hops_over = (episode.idle > _HOPS_IDLE * dim / count) | (episode.age > _HOPS_MOST * dim / count)
+        hops_over = (episode.idle > _HOPS_MAX_IDLE * dim / count) | (episode.age > _HOPS_MAX_AGE * dim / count)
         over = jnp.where(state.kind == Kind.HOPS, hops_over, episode.has_converged(count, dim))
-        state = select(over, self._restarted(state, draws.fold_in(key, 0), context), state)
+        state = select(over, self._restart(state, draws.fold_in(key, 0), context), state)
 
         points, cloud = self.motion.draw(state.cloud, key, context)
-        hops, memory = self.mutagen.mutate(state.mutagen, state.episode.best.x, count, draws.fold_in(key, 1), context)
-        return jnp.where(state.kind == Kind.HOPS, hops, points), state._replace(cloud=cloud, mutagen=memory)
+        hop_key = draws.fold_in(key, 1)
+        hops, mutagen_state = self.mutagen.mutate(state.mutagen, state.episode.best.x, count, hop_key, context)
+        return jnp.where(state.kind == Kind.HOPS, hops, points), state._replace(cloud=cloud, mutagen=mutagen_state)
 
-    def _restarted(self, state: RestartState, key: jax.Array, context: Context) -> RestartState:
+    def _restart(self, state: RestartState, key: jax.Array, context: Context) -> RestartState:
+        """Choose the kind of the next episode, and return the state at its start."""
         ended = jnp.arange(len(Kind)) == state.kind
         gained = jnp.where(ended, state.episode.has_gained(context.best.fitness), state.gained)
         shares = jnp.stack([self.hops, self.near, self.large, self.small]) * jnp.where(gained, self.reward, 1)
@@ -190,11 +213,10 @@ class Restarts(Method):
         depth, breadth, anywhere = unit[0], unit[1], context.box.from_unit(unit[None, 2:])[0]
         near, small = kind == Kind.NEAR, kind == Kind.SMALL
         decades = jnp.where(near, 0.5 + 2 * depth, jnp.where(small, 1.5 * depth, 0))
-        slices = jnp.where(
-            near, jnp.floor(jnp.maximum(large / 2, 1) ** breadth), jnp.where(kind == Kind.LARGE, large, 1)
-        )
+        near_batches = jnp.floor(jnp.maximum(large / 2, 1) ** breadth)
+        batches_per_update = jnp.where(near, near_batches, jnp.where(kind == Kind.LARGE, large, 1))
         centre = jnp.where(near, context.best.x, anywhere)
         cloud = self.motion.cloud(centre, _SIZE * 10**-decades, len(state.cloud.draws), context)
         start = select(kind == Kind.HOPS, context.best, Scored(centre, context.best.fitness.worst_like()))
-        episode = Episode.begin(slices, start, context.best.fitness)
+        episode = Episode.begin(batches_per_update, start, context.best.fitness)
         return state._replace(kind=kind, episode=episode, cloud=cloud, gained=gained, large=large)
