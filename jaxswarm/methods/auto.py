@@ -1,9 +1,8 @@
-"""The default method."""
-
-from typing import Any
+"""The default method: MA-ES with BIPOP-style restarts, hops along the axes and an L-BFGS polish."""
 
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import AxisStep, LearnedBasis, Restarts
+from jaxswarm.parts.initializers import Initializer
 
 
 @recipe(revision=1)
@@ -17,7 +16,7 @@ def auto(
     reward: float = 2.0,
     learning: float = 1.0,
     active: float = 1.0,
-    initializer: Any = "uniform",
+    initializer: str | Initializer = "uniform",
 ) -> Restarts:
     """The default: a cloud that learns its basis, with restarts, hops along the axes and a gradient finish.
 

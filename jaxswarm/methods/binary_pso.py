@@ -1,4 +1,4 @@
-"""The binary particle swarm."""
+"""Binary PSO, the particle swarm over bit strings."""
 
 from typing import Any
 

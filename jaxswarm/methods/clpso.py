@@ -1,4 +1,4 @@
-"""The comprehensive learning particle swarm."""
+"""CLPSO, the comprehensive learning particle swarm."""
 
 from typing import Any
 

@@ -1,15 +1,19 @@
-"""The competitive swarm optimizer."""
-
-from typing import Any
+"""CSO, the competitive swarm optimizer."""
 
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Competition
+from jaxswarm.parts.boundaries import Boundary
+from jaxswarm.parts.initializers import Initializer
 from jaxswarm.parts.schedules import Coefficient
 
 
 @recipe(revision=1)
 def cso(
-    population: int = 100, *, phi: Coefficient = 0.0, boundary: Any = "halfway", initializer: Any = "uniform"
+    population: int = 100,
+    *,
+    phi: Coefficient = 0.0,
+    boundary: str | Boundary = "halfway",
+    initializer: str | Initializer = "uniform",
 ) -> Competition:
     """Competitive swarm, for many variables: particles meet in random pairs, and each loser learns from its winner.
 

@@ -1,4 +1,4 @@
-"""The fully informed particle swarm."""
+"""FIPS, the fully informed particle swarm."""
 
 from typing import Any
 

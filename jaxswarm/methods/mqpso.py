@@ -1,4 +1,4 @@
-"""The beta-damping quantum-behaved swarm."""
+"""MQPSO, the beta-damping quantum-behaved swarm."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Swarms with a mutation operator. Each recipe also takes the settings of the swarm beneath it."""
+"""PSO and QPSO with mutation: SOM-QPSO, SM-PSO, and QPSO with Cauchy or annealed mutation.
+
+Each recipe also takes the settings of the swarm beneath it.
+"""
 
 from typing import Any
 
@@ -13,6 +16,7 @@ _COOLING = geometric(0.1, 1e-5)
 
 
 def _sobol(aim: str, invariant: bool) -> Mutation:
+    """Build the Sobol mutation: the paper's, or with `invariant` the translation-invariant one."""
     if not isinstance(invariant, bool):
         raise TypeError(f"invariant must be True or False, not {invariant!r}")
     return Mutation(SobolStep() if invariant else SobolPoint(), aim)

@@ -1,12 +1,11 @@
 """Random search: the control that any method should beat."""
 
-from typing import Any
-
 from jaxswarm.algorithms.population import RandomSearch
 from jaxswarm.methods.revisions import recipe
+from jaxswarm.parts.initializers import Initializer
 
 
 @recipe(revision=1)
-def random_search(population: int = 40, *, initializer: Any = "uniform") -> RandomSearch:
+def random_search(population: int = 40, *, initializer: str | Initializer = "uniform") -> RandomSearch:
     """Random search: `population` new points from the whole box in each generation."""
     return RandomSearch(population=population, initializer=initializer)
