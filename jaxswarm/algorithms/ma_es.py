@@ -17,7 +17,6 @@ from jaxswarm.core.pytree import select, static
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import fold, unfold
 from jaxswarm.parts.particles import Motion, Particles
-from jaxswarm.qmc.request import whole_number
 
 _MAX_DEVIATION = 0.28  # the most that a coordinate's deviation may be, in box widths
 _MAX_CMU = 0.5  # even a huge population keeps half of the old shape, which helps on rugged ground

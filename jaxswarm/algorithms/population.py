@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import known_name
+from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static

@@ -23,7 +23,6 @@ from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import unfold
 from jaxswarm.parts.initializers import INITIALIZERS, initial_points
 from jaxswarm.parts.mutagens import Mutagen
-from jaxswarm.qmc.request import whole_number
 
 _SIZE = 0.25  # of a wide cloud, in box widths
 _FIRST_LARGE = 10  # batches for each update in the first large episode

@@ -10,8 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxswarm.core.checks import known_name
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.checks import known_name, whole_number
 
 SUFFIXES = {"text": "txt", "csv": "csv", "markdown": "md", "latex": "tex"}
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxswarm.api.result import Result, history_of, results_of
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name, nans_allowed, positive_number
+from jaxswarm.core.checks import known_name, nans_allowed, positive_number, whole_number
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import Array, Tree, is_traced
@@ -35,7 +35,6 @@ from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator, make_evaluator
 from jaxswarm.objective.functions import Objective, as_args, own_constraints
 from jaxswarm.objective.host import HostEvaluator, widened
-from jaxswarm.qmc.request import whole_number
 from jaxswarm.space.space import Space
 
 

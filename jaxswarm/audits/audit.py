@@ -11,10 +11,10 @@ from jaxswarm.analysis.significance import holm, rank_test
 from jaxswarm.api.optimizer import Optimizer
 from jaxswarm.audits.findings import ALPHA, LARGE_EFFECT, LARGE_RATIO, Audit
 from jaxswarm.audits.trials import PROBLEMS, Trials, error_floor
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.methods.random_search import random_search
 from jaxswarm.methods.registry import as_method, name_of
-from jaxswarm.qmc.request import whole_number
 
 _LEAST_RUNS = 15  # with fewer, hardly any difference could pass the corrected test
 

@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.checks import whole_number
 
 
 def join_job(distributed: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxswarm.backend.platform import stored, tuning
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.pytree import Array
 
 __all__ = ["bits", "cauchy", "fold_in", "integers", "laplace", "normal", "uniform", "weights"]

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxswarm.backend.staging import stage
 from jaxswarm.core.box import Box
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import Array, PyTree, array_module, static
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
 from jaxswarm.engine.stopping import BatchSizes, Limits
 from jaxswarm.parts.schedules import FromCount, StagedCount
-from jaxswarm.qmc.request import whole_number
 from jaxswarm.space.space import Space
 
 

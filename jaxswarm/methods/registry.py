@@ -5,11 +5,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxswarm.core.checks import known_name
+from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Method
 from jaxswarm.methods import auto, binary_pso, clpso, cso, fips, genetic, mqpso, mutated, pso, qpso, random_search
 from jaxswarm.methods.revisions import origin_of, pin
-from jaxswarm.qmc.request import whole_number
 
 Recipe: TypeAlias = Callable[..., Method]
 

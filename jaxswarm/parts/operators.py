@@ -10,7 +10,6 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import Tree, static, take
 from jaxswarm.parts.mutagens import Mutagen
 from jaxswarm.parts.particles import Operator, Particles, replace_best, replace_worst
-from jaxswarm.qmc.request import whole_number
 
 
 class Mutation(Operator):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name
+from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, Tree, static
 

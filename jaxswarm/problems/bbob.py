@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.pytree import static
 from jaxswarm.problems.benchmark import as_point
 from jaxswarm.problems.coco_instances import Instance, coco_instance
 from jaxswarm.problems.problem import Problem
-from jaxswarm.qmc.request import whole_number
 
 # Each function's class in bbobax, and what it is.
 _FUNCTIONS = (

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxswarm.core.checks import known_name
+from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.problems import functions
 from jaxswarm.problems.bbob import BBOB, bbob
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.problems.designs import DESIGNS, cluster
-from jaxswarm.qmc.request import whole_number
 
 
 class _Entry(NamedTuple):

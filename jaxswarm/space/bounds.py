@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath, PyTreeDef
 
-from jaxswarm.core.checks import ENABLE_X64, Scalar, positive_number
+from jaxswarm.core.checks import ENABLE_X64, Scalar, positive_number, whole_number
 from jaxswarm.core.pytree import Array, Tree, array_module, is_traced
-from jaxswarm.qmc.request import whole_number
 from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
 

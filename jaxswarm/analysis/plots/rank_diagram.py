@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxswarm.analysis import stats
 from jaxswarm.analysis.plots.canvas import axes_or_new, plain
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.checks import whole_number
 from jaxswarm.studies.store.results import Results
 
 

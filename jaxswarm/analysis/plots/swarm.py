@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm
 from jaxswarm.analysis.plots.canvas import Scale, axes_or_new, plain
 from jaxswarm.analysis.significance import quantiles
 from jaxswarm.api.result import Result
-from jaxswarm.qmc.request import whole_number
+from jaxswarm.core.checks import whole_number
 
 
 def diversity(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:

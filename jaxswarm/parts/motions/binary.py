@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxswarm.core import draws
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static
 from jaxswarm.parts.particles import Motion, Particles

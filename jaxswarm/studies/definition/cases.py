@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.checks import known_name, real_number
+from jaxswarm.core.checks import known_name, real_number, whole_number
 from jaxswarm.core.pytree import Tree
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.objective.constraints import Constraint, read_constraints
@@ -18,7 +18,6 @@ from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, ow
 from jaxswarm.problems import registry
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.problems.problem import Problem
-from jaxswarm.qmc.request import whole_number
 from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.grid import is_number
 from jaxswarm.studies.definition.identities import Identity, identify

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number
+from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
 from jaxswarm.engine.job import SHARDS
-from jaxswarm.qmc.request import whole_number
 from jaxswarm.studies.definition import cases, grid
 from jaxswarm.studies.definition.cases import Case, read_case
 from jaxswarm.studies.definition.source import Place, read_source
