@@ -18,11 +18,12 @@ from jaxswarm.core.box import Box
 from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
-from jaxswarm.core.pytree import Tree, select, static, take
+from jaxswarm.core.pytree import select, static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import unfold
 from jaxswarm.parts.initializers import INITIALIZERS, initial_points
 from jaxswarm.parts.mutagens import Mutagen
+from jaxswarm.types import Tree
 
 _SIZE = 0.25  # of a wide cloud, in box widths
 _FIRST_LARGE = 10  # batches for each update in the first large episode

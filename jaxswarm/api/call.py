@@ -16,7 +16,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, nans_allowed, positive_number, whole_number
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Array, Tree, is_traced
+from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine import loop
 from jaxswarm.engine.driver import Driver
 from jaxswarm.engine.generation import State
@@ -36,6 +36,7 @@ from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator, make_eval
 from jaxswarm.objective.functions import Objective, as_args, own_constraints
 from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array, Tree
 
 
 class Call(NamedTuple):

@@ -15,7 +15,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import nans_allowed
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import PyTree, Tree, is_traced, static
+from jaxswarm.core.pytree import PyTree, is_traced, static
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import build_job
@@ -27,6 +27,7 @@ from jaxswarm.objective.evaluator import refuse_objects
 from jaxswarm.objective.functions import Objective, as_args, constraints_at, own_constraints
 from jaxswarm.objective.host import as_numbers
 from jaxswarm.space.space import Space
+from jaxswarm.types import Tree
 
 
 class Optimizer(PyTree):

@@ -9,10 +9,11 @@ import numpy as np
 from jaxswarm.backend.platform import QUICK_COMPILE
 from jaxswarm.core.checks import ENABLE_X64
 from jaxswarm.core.fitness import Fitness, Order
-from jaxswarm.core.pytree import Array, PyTree, array_module, is_traced, static, take
+from jaxswarm.core.pytree import PyTree, array_module, is_traced, static, take
 from jaxswarm.engine.recording import Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.types import Array
 
 _SWAMPING = 2.0**16  # beside a value this large, float32 can hide all of an objective's variation
 

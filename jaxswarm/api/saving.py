@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxswarm.core.pytree import Array, PyTree, Tree, static
+from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.setup import Setup
 from jaxswarm.formats.archive import ROOT, Archive, PathLike, write_archive
+from jaxswarm.types import Array, Tree
 
 
 class Revision(PyTree):

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxswarm.backend.platform import tuning
-from jaxswarm.core.pytree import Tree
+from jaxswarm.types import Tree
 
 NARROW = 48
 """With up to this many variables, particles lie along memory. It affects speed alone."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import PyTreeDef
 
-from jaxswarm.core.pytree import Tree
+from jaxswarm.types import Tree
 
 _SMALL = 2**17  # numbers in a leaf; a larger one is worth a kernel of its own
 

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 
-from jaxswarm.core.pytree import Array, Tree
+from jaxswarm.types import Array, Tree
 
 # Derivative rules are new objects in every trace, so they are left out. Two functions that differ
 # in those alone share a gradient, which can slow a polish but never change what a point is worth.

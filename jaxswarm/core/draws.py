@@ -18,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxswarm.backend.platform import stored, tuning
 from jaxswarm.core.checks import whole_number
-from jaxswarm.core.pytree import Array
+from jaxswarm.types import Array
 
 __all__ = ["bits", "cauchy", "fold_in", "integers", "laplace", "normal", "uniform", "weights"]
 

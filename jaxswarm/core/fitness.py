@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxswarm.core.pytree import Tree, select, take
+from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.types import Tree
 
 _PAIRWISE_LIMIT = 128  # up to here, comparing all pairs is faster than XLA's sort on a CPU
 

@@ -3,15 +3,14 @@
 import dataclasses
 from collections.abc import Hashable, Iterable
 from types import ModuleType
-from typing import Any, Self, TypeAlias, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-Tree: TypeAlias = Any
-Array: TypeAlias = jax.Array | np.ndarray
+from jaxswarm.types import Tree
 
 
 def static(**options: Any) -> Any:

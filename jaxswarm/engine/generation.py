@@ -12,12 +12,13 @@ from jaxswarm.backend.platform import total
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import Array, Tree, array_module, select
+from jaxswarm.core.pytree import array_module, select
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.types import Array, Tree
 
 
 @stored_as("key", "batch", "method", "tally", "tolerance", "identity", "revision")

@@ -5,7 +5,8 @@ import abc
 import jax
 
 from jaxswarm.core.fitness import Order, Scored
-from jaxswarm.core.pytree import Array, PyTree, Tree, select
+from jaxswarm.core.pytree import PyTree, select
+from jaxswarm.types import Array, Tree
 
 
 class Incumbent(PyTree, abc.ABC):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Array, Tree, array_module
+from jaxswarm.core.pytree import array_module
 from jaxswarm.engine.polish import plan_polish
 from jaxswarm.engine.setup import Setup, batch_sizes, prepared
 from jaxswarm.engine.stopping import Limits, checked_limits
@@ -14,6 +14,7 @@ from jaxswarm.formats.identity import Traced, digest
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array, Tree
 
 SHARDS = ("runs", "evaluations")
 """What several devices can divide among them."""

@@ -11,13 +11,14 @@ from jaxswarm.backend import layout
 from jaxswarm.backend.packing import Packed, pack, unpack
 from jaxswarm.backend.platform import QUICK_COMPILE, tuning
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Array, Tree, select
+from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status
 from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.types import Array, Tree
 
 _METHOD_WORK = 30  # for each coordinate
 _LIGHT_WORK = 100_000

@@ -14,11 +14,12 @@ import numpy as np
 from jaxswarm.backend.platform import QUICK_COMPILE
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.pytree import Array, Tree, array_module, select
+from jaxswarm.core.pytree import array_module, select
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array, Tree
 
 _SHARE = 0.05  # of the budget
 _ENOUGH = 200  # evaluations for one descent, which a small budget gives up to a fifth for

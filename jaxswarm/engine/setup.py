@@ -11,11 +11,12 @@ from jaxswarm.backend.staging import stage
 from jaxswarm.core.box import Box
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Array, PyTree, array_module, static
+from jaxswarm.core.pytree import PyTree, array_module, static
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
 from jaxswarm.engine.stopping import BatchSizes, Limits
 from jaxswarm.parts.schedules import FromCount, StagedCount
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array
 
 
 class Setup(PyTree):

@@ -17,7 +17,7 @@ from jaxswarm.backend.processes import exchange
 from jaxswarm.core.checks import nans_allowed
 from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Array, Tree, select
+from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation, loop
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.recording import Recording, Rows
@@ -25,6 +25,7 @@ from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.types import Array, Tree
 
 _MOST_STEPS = 2**24
 _BY_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxswarm.core.checks import ENABLE_X64, real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Scored
-from jaxswarm.core.pytree import Tree, array_module, is_traced
+from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.types import Tree
 
 _OFF = -1  # in place of a count that is not limited
 

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.pytree import Array, Tree
 from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.formats.identity import IDENTITY
 from jaxswarm.formats.upgrades import upgrade_archive_1
+from jaxswarm.types import Array, Tree
 from jaxswarm.version import __version__
 
 FORMAT = "jaxswarm checkpoint"

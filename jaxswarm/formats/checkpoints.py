@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxswarm.core.fitness import Fitness, Scored
-from jaxswarm.core.pytree import Array, Tree
 from jaxswarm.formats.archive import ROOT, Archive, CheckpointError, PathLike, write_archive
 from jaxswarm.formats.fingerprint import Fingerprint, same_numbers
 from jaxswarm.formats.identity import digest
+from jaxswarm.types import Array, Tree
 
 _MOST_OVERHEAD = 0.05
 _STATES = f"{ROOT}['states']"

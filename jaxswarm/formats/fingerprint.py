@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import Array
 from jaxswarm.formats.identity import function_name
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.functions import Evaluation, Objective
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array
 
 _MOST_SUMS = 16
 _FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.checks import real_number
-from jaxswarm.core.pytree import Array, Tree, array_module, is_traced
+from jaxswarm.core.pytree import array_module, is_traced
+from jaxswarm.types import Array, Tree
 
 EQUALITY_TOLERANCE = 1e-4
 

@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 
 from jaxswarm.backend.staging import Staged, stage
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import Array, PyTree, Tree, static, take
+from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.objective.diagnosis import check_cast, check_indices
 from jaxswarm.objective.functions import Evaluation, Objective
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array, Tree
 
 
 class Evaluator(Protocol):

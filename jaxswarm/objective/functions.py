@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import Array, Tree
 from jaxswarm.objective.constraints import Constraint, as_entries, total_violation
 from jaxswarm.objective.diagnosis import explained
 from jaxswarm.problems.problem import Problem
+from jaxswarm.types import Array, Tree
 
 
 @dataclasses.dataclass(frozen=True)

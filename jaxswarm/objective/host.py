@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxswarm.core.checks import ENABLE_X64
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import Array, Tree
 from jaxswarm.objective.constraints import Constraint, as_entries
 from jaxswarm.objective.functions import Evaluation, Host, Noisy, Objective, one_number, unwrapped
 from jaxswarm.space.space import Space
+from jaxswarm.types import Array, Tree
 
 _LEAST_PATIENCE = 0.5  # seconds
 

@@ -10,10 +10,11 @@ import numpy as np
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, real_number
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, Tree
+from jaxswarm.core.pytree import PyTree
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 from jaxswarm.qmc.sobol_sequence import MAX_DIM, direction_numbers, sobol_words
+from jaxswarm.types import Tree
 
 Shape = tuple[int, int]
 

@@ -7,9 +7,10 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import assert_part_shape, known_name, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import Tree, static, take
+from jaxswarm.core.pytree import static, take
 from jaxswarm.parts.mutagens import Mutagen
 from jaxswarm.parts.particles import Operator, Particles, replace_best, replace_worst
+from jaxswarm.types import Tree
 
 
 class Mutation(Operator):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxswarm.backend.platform import total
 from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, Tree, select, take
+from jaxswarm.core.pytree import PyTree, select, take
+from jaxswarm.types import Tree
 
 
 class Particles(NamedTuple):

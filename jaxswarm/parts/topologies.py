@@ -11,7 +11,8 @@ import numpy as np
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, Tree, static
+from jaxswarm.core.pytree import PyTree, static
+from jaxswarm.types import Tree
 
 
 class Topology(PyTree, abc.ABC):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxswarm.core.pytree import Tree, static
+from jaxswarm.core.pytree import static
 from jaxswarm.problems.problem import Problem
 from jaxswarm.space.variables import Integer, Real
+from jaxswarm.types import Tree
 
 
 class Design(Problem):

@@ -11,9 +11,10 @@ import numpy as np
 from jax.tree_util import KeyPath, PyTreeDef
 
 from jaxswarm.core.checks import ENABLE_X64, Scalar, positive_number, whole_number
-from jaxswarm.core.pytree import Array, Tree, array_module, is_traced
+from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
+from jaxswarm.types import Array, Tree
 
 _LOWS_AND_HIGHS = "For lows and highs, write js.Real(lows, highs)"
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.pytree import Array, PyTree, array_module, static
+from jaxswarm.core.pytree import PyTree, array_module, static
+from jaxswarm.types import Array
 
 
 def _box(low: Array, high: Array) -> Box:

@@ -9,11 +9,12 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxswarm.core.box import Box
-from jaxswarm.core.pytree import Array, PyTree, Tree, array_module, is_traced, static
+from jaxswarm.core.pytree import PyTree, array_module, is_traced, static
 from jaxswarm.space import codings
 from jaxswarm.space.bounds import coding_of, read_variables
 from jaxswarm.space.codings import Coding
 from jaxswarm.space.variables import Integer, Real
+from jaxswarm.types import Array, Tree
 
 
 class Space(PyTree):

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.checks import known_name, real_number, whole_number
-from jaxswarm.core.pytree import Tree
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.objective.constraints import Constraint, read_constraints
 from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, own_constraints, unwrapped
@@ -22,6 +21,7 @@ from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.grid import is_number
 from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.source import Place
+from jaxswarm.types import Tree
 
 MAX_DIM = 10**6
 

@@ -14,13 +14,13 @@ from jaxswarm.backend.machine import cores, host_memory, usable_devices
 from jaxswarm.backend.platform import loop_options
 from jaxswarm.backend.processes import exchange
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import Tree
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.polish import allowance
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.execution import memory
+from jaxswarm.types import Tree
 
 _CHUNK_ROWS = 256
 _MEMORY_SHARE = 0.5

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxswarm.core.pytree import Tree
 from jaxswarm.engine import generation
 from jaxswarm.engine.job import Job
+from jaxswarm.types import Tree
 
 
 def nbytes(tree: Tree) -> int:
