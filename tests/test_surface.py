@@ -1,6 +1,7 @@
 """`surface.txt` lists all that users may rely on. A line may be added or extended, but never removed.
 
-After adding to the surface, write the list again with `python tests/test_surface.py`.
+After adding to the surface, write the list again with `python tests/test_surface.py`. `surface_released.txt` is the
+list of the last release, and is copied over only at the next.
 """
 
 import dataclasses
@@ -8,6 +9,8 @@ import enum
 import inspect
 import re
 from pathlib import Path
+
+import pytest
 
 import jaxswarm as js
 from jaxswarm import cli
@@ -23,6 +26,7 @@ from jaxswarm.studies.execution.plan import Plan
 from jaxswarm.studies.store.results import Results
 
 LIST = Path(__file__).with_name("surface.txt")
+RELEASED = LIST.with_name("surface_released.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 
 RETURNED = (Audit, History, Info, Plan, js.Result, Results)
@@ -93,6 +97,39 @@ def surface():
 
 def test_the_surface_is_the_listed_one():
     assert list(surface()) == LIST.read_text(encoding="utf-8").splitlines()
+
+
+def split(line):
+    """Return what a line names, and its signature or its settings."""
+    return re.fullmatch(r"([^(:]*)(.*)", line).groups()
+
+
+def extends(new, old):
+    """Tell whether every call that an `old` signature or list of settings allows means the same under the `new`."""
+    if not (old.startswith("(") and new.startswith("(")):
+        return set(old.split()) <= set(new.split())
+    before, after = (
+        inspect.signature(eval(f"lambda {text[1:-1]}: 0", {"inf": "inf"})).parameters for text in (old, new)
+    )
+    positional = [name for name, each in before.items() if each.kind < each.KEYWORD_ONLY]
+    added = [each for name, each in after.items() if name not in before]
+    return (
+        list(after)[: len(positional)] == positional
+        and all(name in after and after[name].kind == each.kind for name, each in before.items())
+        and all(each.default in (each.empty, after[name].default) for name, each in before.items())
+        and all(each.default is not each.empty or each.kind == each.VAR_KEYWORD for each in added)
+    )
+
+
+def test_all_that_was_released_is_still_there():
+    now, released = dict(map(split, surface())), map(split, RELEASED.read_text(encoding="utf-8").splitlines())
+    assert not [name for name, old in released if name not in now or not extends(now[name], old)]
+
+
+@pytest.mark.parametrize("new", ["(a)", "(b, a=1)", "(a, b=2)", "(a, c=0, b=1)", "(a, *, b=1)", "(a, b=1, *, c)", ""])
+def test_a_break_would_be_seen(new):
+    assert extends("(a=0, b=1, c=2, *, d=3)", "(a, b=1)")
+    assert not extends(new, "(a, b=1)")
 
 
 def test_the_reference_names_every_export_and_flag():

@@ -1,0 +1,81 @@
+"""Each revision of each method goes exactly where it went when it was released.
+
+A failure here means that a change needs a new revision. `python tests/methods/test_trajectories.py` adds the entries
+of new revisions to `trajectories.json`, and leaves the others alone. Delete only an entry that was never released.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxswarm as js
+from jaxswarm.methods.registry import RECIPES
+
+FILE = Path(__file__).with_name("trajectories.json")
+MIXED = {"x": js.Real(-5, 3, 3), "rate": js.Real(0.01, 2, log=True), "n": js.Integer(-3, 4)}
+
+
+def rippled(rows):
+    """Its values are rounded, so that no choice of a method turns on a machine's last digits."""
+    return np.round(np.sum((rows - 0.7) ** 2 + np.sin(4 * rows), axis=1), 2)
+
+
+def trajectory(method, bounds=MIXED, generations=40):
+    """Return the method's default sizes, and a weighted sum of the batch at eight points of a constrained run."""
+    optimizer = js.Optimizer(method, bounds, max_generations=generations)
+    state, sums = optimizer.init(7), []
+    for _ in range(generations):
+        xs, state = optimizer.ask(state)
+        rows = np.column_stack(jax.tree.leaves(xs))
+        sums.append(np.sum(rows.ravel() * np.cos(np.arange(rows.size))))
+        state, _ = optimizer.tell(state, rippled(rows), constraints=np.round(rows[:, -1] + rows[:, -2] - 0.5, 2))
+    dims = (2, 30, 1000)
+    budgets = [method.default_generations(dim, compiled) for dim in dims for compiled in (True, False)]
+    marks = np.linspace(0, generations - 1, 8).astype(int)
+    return [*map(method.batch_size, dims), *budgets, *np.take(sums, marks).tolist()]
+
+
+def polished(method):
+    valley = js.problem("rosenbrock", 3)
+    result = js.minimize(valley, [(-2, 2)] * 3, method=method, max_evaluations=80)
+    return [int(result.nfev), int(result.njev), *result.x.tolist()]
+
+
+FURTHER = {
+    "auto": {
+        "restarts": lambda method: trajectory(method, generations=2500),
+        "many variables": lambda method: trajectory(method, [(-5, 3)] * 300, 20),
+        "polish": polished,
+    },
+    "qpso": {"many variables": lambda method: trajectory(method, [(-5, 3)] * 60, 8)},
+}
+CASES = {
+    f"{name}@{revision + 1} {case}".strip(): run
+    for name, recipes in RECIPES.items()
+    for revision in range(len(recipes))
+    for case, run in ({"": trajectory} | FURTHER.get(name, {})).items()
+}
+
+
+def golden():
+    return json.loads(FILE.read_text(encoding="utf-8"))
+
+
+def test_every_revision_has_an_entry_and_none_was_dropped():
+    assert golden().keys() == CASES.keys()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_revision_keeps_its_trajectory(case, x64):
+    np.testing.assert_allclose(CASES[case](js.method(case.split()[0])), golden()[case], rtol=1e-7, atol=1e-7)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    entries = golden()
+    entries |= {case: run(js.method(case.split()[0])) for case, run in CASES.items() if case not in entries}
+    lines = ",\n".join(f"{json.dumps(case)}: {json.dumps(numbers)}" for case, numbers in entries.items())
+    FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
