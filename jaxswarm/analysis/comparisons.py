@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis.outcomes import case_ranks
-from jaxswarm.analysis.significance import holm, rank_tests
+from jaxswarm.analysis.outcomes import case_ranks, complete_ranks
+from jaxswarm.analysis.rounding import tied_ranks
+from jaxswarm.analysis.significance import critical_difference, friedman, holm, rank_tests
 
 Family = tuple[list[tuple[str, str]], int]  # the pairs to test, and the number of tests to correct for
 
@@ -43,19 +44,33 @@ def with_leaders(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return _compared(runs, family, alpha)
 
 
+def rank_variants(runs: pd.DataFrame, alpha: float) -> pd.DataFrame | None:
+    """Return the table of `js.stats.ranks`, or None if no case has runs of every variant."""
+    by_case = complete_ranks(runs)
+    if by_case.empty:
+        return None
+    cases, variants = by_case.shape
+    frame = by_case.mean().sort_values(kind="stable").rename_axis("variant").reset_index(name="mean_rank")
+    return frame.assign(
+        cases=cases, p=friedman(by_case.to_numpy()), critical_difference=critical_difference(cases, variants, alpha)
+    )
+
+
 def _compared(runs: pd.DataFrame, family: Callable[[str, list[str]], Family], alpha: float) -> pd.DataFrame:
-    standings: dict[str, dict[str, list[int]]] = {}
-    for case, variant, standing in zip(*(runs[name].tolist() for name in ("case", "variant", "standing")), strict=True):
-        standings.setdefault(case, {}).setdefault(variant, []).append(standing)
+    run_indices: dict[str, dict[str, list[int]]] = {}
+    for index, (case, variant) in enumerate(zip(runs["case"].tolist(), runs["variant"].tolist(), strict=True)):
+        run_indices.setdefault(case, {}).setdefault(variant, []).append(index)
     labels: list[tuple[str, ...]] = []
     samples, families = [], []
-    for case, by_variant in standings.items():
-        arrays = {variant: np.array(sample, float) for variant, sample in by_variant.items()}
+    for case, by_variant in run_indices.items():
+        arrays = {variant: np.array(sample) for variant, sample in by_variant.items()}
         pairs, tests = family(case, list(arrays))
         families.append((slice(len(labels), len(labels) + len(pairs)), tests))
         labels += [(case, *pair) for pair in pairs]
         samples += [(arrays[first], arrays[second]) for first, second in pairs]
-    p, effect = rank_tests(samples).T
+    # Ties are found within each pair, so that no third variant's runs can make or break one.
+    score, tolerance, tier = (runs[name].to_numpy() for name in ("score", "tolerance", "tier"))
+    p, effect = rank_tests(samples, lambda pooled: tied_ranks(score[pooled], tolerance[pooled], tier[pooled])).T
     corrected = np.empty_like(p)
     for rows, tests in families:
         corrected[rows] = holm(p[rows], tests)

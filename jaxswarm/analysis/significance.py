@@ -1,7 +1,7 @@
 """Compare samples of final values, where lower is better."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,23 +21,36 @@ def rank_test(first: np.ndarray, second: np.ndarray) -> RankTest:
     return RankTest(*rank_tests([(np.asarray(first), np.asarray(second))])[0].tolist())
 
 
-def rank_tests(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """`rank_test` of each pair, as `(pairs, 2)`. Pairs of the same sizes share a call, which is far quicker."""
+def rank_tests(
+    pairs: Sequence[tuple[np.ndarray, np.ndarray]], key: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> np.ndarray:
+    """Return the `rank_test` of each pair, as `(pairs, 2)`. Pairs of the same sizes share a call, which is quicker.
+
+    `key` maps pooled samples `(batch, n + m)` to what is ranked, so that it can decide the ties of each pair.
+    """
     batches = defaultdict(list)
     for index, (first, second) in enumerate(pairs):
-        n, m = len(first), len(second)
-        # SciPy's own choice, but made for each pair, and not exact where that would be slow.
-        exact = min(n, m) <= 8 and n + m <= 200 and len({*first.tolist(), *second.tolist()}) == n + m
-        batches[n, m, exact].append(index)
+        batches[len(first), len(second)].append(index)
     tests = np.empty((len(pairs), 2))
-    for (n, m, exact), indices in batches.items():
+    for (n, m), indices in batches.items():
         size = max(_VALUES_AT_ONCE // (n + m), 1)
         for start in range(0, len(indices), size):
             batch = indices[start : start + size]
-            firsts, seconds = (np.stack([pairs[index][side] for index in batch]) for side in (0, 1))
+            tests[batch] = _mann_whitney(key(np.stack([np.concatenate(pairs[index]) for index in batch])), n)
+    return tests
+
+
+def _mann_whitney(pooled: np.ndarray, n: int) -> np.ndarray:
+    """Return `(batch, 2)` p-values and effects of the first `n` columns against the rest."""
+    m, ordered = pooled.shape[1] - n, np.sort(pooled, axis=1)
+    # SciPy's own choice, but made for each pair, and not exact where that would be slow.
+    exact = (ordered[:, 1:] != ordered[:, :-1]).all(axis=1) & (min(n, m) <= 8 and n + m <= 200)
+    tests = np.empty((len(pooled), 2))
+    for method, rows in (("exact", exact), ("asymptotic", ~exact)):
+        if rows.any():
             with np.errstate(invalid="ignore", divide="ignore"):  # where all values tie
-                wins, p = stats.mannwhitneyu(seconds, firsts, axis=1, method="exact" if exact else "asymptotic")
-            tests[batch] = np.column_stack([np.nan_to_num(p, nan=1), wins / (n * m)])
+                wins, p = stats.mannwhitneyu(pooled[rows, n:], pooled[rows, :n], axis=1, method=method)
+            tests[rows] = np.column_stack([np.nan_to_num(p, nan=1), wins / (n * m)])
     return tests
 
 

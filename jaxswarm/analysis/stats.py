@@ -2,16 +2,17 @@
 
 A run is *invalid* if it ended infeasible or at a value that is not finite. It is never dropped: it counts as infinity
 in a summary, and ranks behind every valid run. Runs that reached a target rank first, by their evaluations.
+Values that differ only by rounding are ties. With `floor=`, errors below it count as zero.
 """
+
+import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from jaxswarm.analysis import comparisons
-from jaxswarm.analysis.outcomes import PAIR, complete_ranks, known_label, outcomes
+from jaxswarm.analysis import comparisons, descriptive
+from jaxswarm.analysis.outcomes import known_label, optimum_tolerance, outcomes
 from jaxswarm.analysis.running_times import running_times
-from jaxswarm.analysis.significance import critical_difference, friedman
 from jaxswarm.analysis.tables import table
 from jaxswarm.core.checks import real_number
 from jaxswarm.studies.store.results import Results
@@ -21,12 +22,15 @@ __all__ = ["compare", "ranks", "summary", "table"]
 _MOST_PAIRS = 1_000_000
 
 
-def summary(results: Results, *, error: float | None = None, confidence: float = 0.95) -> pd.DataFrame:
+def summary(
+    results: Results, *, error: float | None = None, confidence: float = 0.95, floor: float | None = None
+) -> pd.DataFrame:
     """A row for each variant on each case.
 
     Args:
         error: a run succeeds once it is within this of the known optimum. By default, once it reaches its target.
         confidence: the level of the intervals.
+        floor: a run that ends less than this from the known optimum counts as having ended at it.
 
     Columns:
         runs, invalid: counts. One invalid run makes the mean infinite.
@@ -36,25 +40,20 @@ def summary(results: Results, *, error: float | None = None, confidence: float =
         nfev: the mean number of evaluations.
         success_rate, success_low, success_high: with Clopper and Pearson's interval. NaN where there is no goal.
         ert: the expected running time: all evaluations spent before success, divided by the number of successes.
+        f_opt, mean_error, median_error, best_error, worst_error: the optimum, and the final values less it. It is
+            subtracted from each run before averaging. NaN where it is unknown.
     """
-    tail = (1 - _probability("confidence", confidence)) / 2
-    runs = outcomes(results)
-    groups = runs.groupby(PAIR, sort=False)
-    frame = groups.agg(runs=("value", "size"), invalid=("invalid", "sum")).reset_index()
-    group, n = groups.ngroup().to_numpy(int), frame["runs"].to_numpy(int)
-    values, nfev = runs["value"].to_numpy(float), runs["nfev"].to_numpy(float)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        frame = frame.assign(
-            **_moments(values, group, n, tail),
-            **_order_statistics(values, group, n, tail),
-            nfev=np.bincount(group, nfev) / n,
-            **_successes(_times(results, runs, error), nfev, group, n, tail),
-        )
-    return frame.iloc[np.argsort(pd.factorize(frame["case"])[0], kind="stable")].reset_index(drop=True)
+    confidence, runs = _probability("confidence", confidence), outcomes(results, floor)
+    times = None if error is None else _times_to_error(results, runs, error)
+    return descriptive.summarize(runs, confidence, times)
 
 
-def compare(results: Results, baseline: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+def compare(
+    results: Results, baseline: str | None = None, *, alpha: float = 0.05, floor: float | None = None
+) -> pd.DataFrame:
     """Two-sided Mann-Whitney tests within each case: of all pairs of variants, or of each against `baseline`.
+
+    Values that differ only by rounding tie, and so do all errors below `floor`.
 
     Columns:
         case, variant, against: what is compared.
@@ -62,7 +61,7 @@ def compare(results: Results, baseline: str | None = None, *, alpha: float = 0.0
         p, p_holm: before and after Holm's correction for the tests of the same case.
         verdict: `variant` is "better" or "worse" at level `alpha`, or else "undecided", which does not mean equal.
     """
-    runs, alpha = outcomes(results), _probability("alpha", alpha)
+    runs, alpha = outcomes(results, floor), _probability("alpha", alpha)
     if baseline is not None:
         return comparisons.with_baseline(runs, known_label(runs, "variant", baseline), alpha)
     if (pairs := comparisons.count_pairs(runs)) > _MOST_PAIRS:
@@ -73,8 +72,10 @@ def compare(results: Results, baseline: str | None = None, *, alpha: float = 0.0
     return comparisons.all_pairs(runs, alpha)
 
 
-def ranks(results: Results, *, alpha: float = 0.05) -> pd.DataFrame:
+def ranks(results: Results, *, alpha: float = 0.05, floor: float | None = None) -> pd.DataFrame:
     """A row for each variant, best first. They are ranked by their medians in each case that all of them have run.
+
+    Medians that differ only by rounding tie. Errors below `floor` count as zero.
 
     Columns:
         variant, mean_rank: 1 is best.
@@ -82,15 +83,10 @@ def ranks(results: Results, *, alpha: float = 0.05) -> pd.DataFrame:
         p: of Friedman's test that all variants rank alike, or for two variants the sign test.
         critical_difference: by how much two mean ranks must differ in Nemenyi's test at level `alpha`.
     """
-    runs, alpha = outcomes(results), _probability("alpha", alpha)
-    by_case = complete_ranks(runs)
-    if by_case.empty:
+    runs, alpha = outcomes(results, floor), _probability("alpha", alpha)
+    if (frame := comparisons.rank_variants(runs, alpha)) is None:
         raise ValueError("no case has runs of every variant. Finish the study, or take a part with results.select")
-    cases, variants = by_case.shape
-    frame = by_case.mean().sort_values(kind="stable").rename_axis("variant").reset_index(name="mean_rank")
-    return frame.assign(
-        cases=cases, p=friedman(by_case.to_numpy()), critical_difference=critical_difference(cases, variants, alpha)
-    )
+    return frame
 
 
 def _probability(name: str, value: float) -> float:
@@ -99,49 +95,15 @@ def _probability(name: str, value: float) -> float:
     return float(value)
 
 
-def _moments(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float) -> dict[str, np.ndarray]:
-    # Swarms reach values such as 1e-200, whose squares underflow. Scaling by a power of two rounds nothing.
-    largest = np.zeros(len(n))
-    np.maximum.at(largest, group, np.where(np.isfinite(values), np.abs(values), 0))
-    power = np.frexp(largest)[1]
-    scaled = pd.Series(np.ldexp(values, -power[group])).groupby(group)
-    invalid = np.bincount(group, np.isinf(values)) > 0
-    mean = np.where(invalid, np.inf, np.ldexp(scaled.mean().to_numpy(), power))
-    std = np.where(invalid, np.nan, np.ldexp(scaled.std().to_numpy(), power))
-    margin = stats.t.isf(tail, n - 1) * std / np.sqrt(n)
-    return {"mean": mean, "std": std, "mean_low": mean - margin, "mean_high": mean + margin}
-
-
-def _order_statistics(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float) -> dict[str, np.ndarray]:
-    ordered, first = values[np.lexsort([values, group])], np.cumsum(n) - n
-    last = first + n - 1
-    outside = stats.binom.ppf(tail, n, 0.5).astype(int) - 1  # runs beyond each end; -1 if there are too few
-    inward = np.maximum(outside, 0)
-    return {
-        "median": ordered[first + (n - 1) // 2] / 2 + ordered[first + n // 2] / 2,
-        "median_low": np.where(outside < 0, np.nan, ordered[first + inward]),
-        "median_high": np.where(outside < 0, np.nan, ordered[last - inward]),
-        "best": ordered[first],
-        "worst": ordered[last],
-    }
-
-
-def _times(results: Results, runs: pd.DataFrame, error: float | None) -> np.ndarray:
-    """Each run's evaluations until success: infinity if it failed, and NaN if it had no goal."""
-    if error is None:
-        return np.where(runs["reached"], runs["nfev"].to_numpy(float), np.where(runs["target"].isna(), np.nan, np.inf))
+def _times_to_error(results: Results, runs: pd.DataFrame, error: float) -> np.ndarray:
     if runs["f_opt"].isna().all() and not runs.empty:
         raise ValueError("error is measured from the optimum, which no problem here states. Give the study a target")
-    return running_times(results, runs, [real_number("error", error, low=0)])[:, 0]
-
-
-def _successes(
-    times: np.ndarray, nfev: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float
-) -> dict[str, np.ndarray]:
-    wins = np.bincount(group, np.where(np.isnan(times), np.nan, np.isfinite(times)))
-    return {
-        "success_rate": wins / n,
-        "success_low": np.where(wins == 0, 0, stats.beta.ppf(tail, wins, n - wins + 1)),
-        "success_high": np.where(wins == n, 1, stats.beta.isf(tail, wins + 1, n - wins)),
-        "ert": np.bincount(group, np.minimum(times, nfev)) / wins,
-    }
+    error, finest = real_number("error", error, low=0), optimum_tolerance(runs)
+    if error and (too_fine := finest > np.maximum(error, runs["floor"].to_numpy())).any():
+        first = int(too_fine.argmax())
+        warnings.warn(
+            f"error={error:g} is finer than the rounding of {runs['case'].iloc[first]!r}, where a run within "
+            f"{finest[first]:.1g} of the optimum counts as a success. Raise error, or compute in float64",
+            stacklevel=3,
+        )
+    return running_times(results, runs, [error])[:, 0]

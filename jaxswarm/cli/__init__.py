@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     report.set_defaults(command=commands.report)
     report.add_argument("folder", metavar="DIR", help="what run or reproduce saved")
     report.add_argument("--out", metavar="DIR", help="write report.html and tables/ here (default: with the results)")
+    report.add_argument("--floor", type=float, metavar="ERROR", help="count errors below this, such as 1e-8, as zero")
 
     reproduce = subparsers.add_parser("reproduce", help="run a paper's study, and compare with its tables")
     reproduce.set_defaults(command=commands.reproduce)

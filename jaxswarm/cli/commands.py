@@ -66,11 +66,11 @@ def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
     _say(f"Saved in {out}. For tables and plots, run: jaxswarm report {shlex.quote(str(out))}")
 
 
-def report(folder: str, out: str | None) -> None:
+def report(folder: str, out: str | None, floor: float | None) -> None:
     results, place = load(folder), Path(out or folder)
     place.mkdir(parents=True, exist_ok=True)
-    write_tables(results, place / "tables")
-    write_report(results, place / "report.html")
+    write_tables(results, place / "tables", floor)
+    write_report(results, place / "report.html", floor)
     print(f"Wrote {place / 'report.html'}, and its tables in {place / 'tables'}")
 
 

@@ -8,7 +8,7 @@ from jaxswarm.studies.store.pieces import Piece
 from jaxswarm.studies.store.results import Memory, Results
 
 
-def _piece(cell, fun, violation, nfev, target, njev=0):
+def _piece(cell, fun, violation, nfev, target, njev=0, x=1.0):
     """A run's curve is its final value plus 100, plus 1 and plus 0, after 10, 20 and all of its evaluations."""
     fun, violation, nfev = np.broadcast_arrays(np.asarray(fun, float), np.asarray(violation, float), nfev)
     keys = {"cell": [cell] * len(fun), "run": np.arange(len(fun))}
@@ -18,17 +18,18 @@ def _piece(cell, fun, violation, nfev, target, njev=0):
     curves = {
         "nfev": [[10, 20, last] for last in nfev],
         "fun": [[last + 100, last + 1, last] for last in np.where(violation == 0, fun, np.nan)],
+        "x": np.broadcast_to(np.asarray(x, float), (len(fun), 5)).tolist(),
     }
     return Piece(pa.table(keys | runs), pa.table(keys | curves))
 
 
-def _made_up(values, settings=None, title="", **shared):
+def _made_up(values, settings=None, title="", precision="float64", problem="own", study=None, **shared):
     """Results from {case: {variant: final values, or columns of runs, or the text of an error}}."""
     cells, store, errors, settings = [], Memory(), {}, settings or {}
     for case, variants in values.items():
         for variant, given in variants.items():
             cell = {"cell": str(len(cells)), "case": case, "variant": variant, "method": "pso", "population": 10}
-            cell["dim"] = 5
+            cell |= {"dim": 5, "problem": problem}
             run = {"f_opt": 0.0, "target": None, "violation": 0, "nfev": 100} | shared
             run |= given if isinstance(given, dict) else {"fun": given}
             cell |= settings.get(variant, {}) | {"f_opt": run.pop("f_opt"), "target": run["target"]}
@@ -40,7 +41,7 @@ def _made_up(values, settings=None, title="", **shared):
     columns = {name: "text" if isinstance(value, str) else "number" for cell in cells for name, value in cell.items()}
     del columns["runs"]
     names = list(dict.fromkeys(["population", *(name for given in settings.values() for name in given)]))
-    return Results(Manifest(title, "float64", "cpu", {"jax": "0.10"}, [], None, columns, names, cells), store, errors)
+    return Results(Manifest(title, precision, "cpu", {"jax": "0.10"}, [], study, columns, names, cells), store, errors)
 
 
 @pytest.fixture

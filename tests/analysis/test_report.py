@@ -9,6 +9,7 @@ import pytest
 
 from jaxswarm.analysis import report
 from jaxswarm.analysis.report import evidence, page
+from jaxswarm.cli import commands, main
 
 LOW, HIGH = np.arange(10.0), np.arange(10.0) + 20
 
@@ -117,3 +118,35 @@ def test_tables_come_in_every_format_and_stale_ones_go(made_up, tmp_path):
     assert list(pd.read_csv(tmp_path / "summary.csv")["mean"]) == [4.5, 24.5]
     report.write_tables(made_up({"f": {"a": "failed"}}), tmp_path)
     assert {path.stem for path in tmp_path.iterdir()} == {"summary"}
+
+
+def test_rounding_makes_no_headline(made_up, words):
+    runs = {"a": [394.48] * 30, "b": [np.nextafter(394.48, 400)] * 30}
+    text = words(made_up({f"f{case}": runs for case in range(8)}, f_opt=394.48))
+    assert "“a” and “b” share the best mean rank" in text
+    assert "In 8 of 8 cases, the runs single out no winner" in text
+    assert "a 30 0 0 to 0 0 0 0 " in text  # runs, median, its interval, mean, deviation and best
+
+
+@pytest.mark.parametrize(
+    ("shared", "sentence"),
+    [
+        ({"f_opt": 0.666667}, "The optimum of “f” seems to be rounded up"),
+        ({"target": np.nextafter(2 / 3, 0)}, "missed the target only by rounding"),
+    ],
+)
+def test_the_page_says_where_rounding_still_matters(made_up, words, shared, sentence):
+    assert sentence in words(made_up({"f": {"a": [2 / 3]}}, **shared))
+
+
+def test_the_command_applies_a_floor_to_the_page_and_the_tables(made_up, tmp_path, monkeypatch):
+    runs = {"a": LOW * 1e-30, "b": HIGH * 1e-20}
+    results = made_up({"f": runs, "g": {variant: {"fun": LOW, "f_opt": np.nan} for variant in runs}})
+    monkeypatch.setattr(commands, "load", lambda folder: results)
+    assert main(["report", str(tmp_path), "--floor", "1e-8"]) == 0
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Errors below 1e-08 count as zero" in source
+    assert "In 2 of 2 cases, the runs single out no winner" in source
+    assert "The floor does not apply to “g”" in source
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "tables/summary.csv")["mean_error"], [0, 0, np.nan, np.nan])
+    assert main(["report", str(tmp_path), "--floor", "-1"]) == 2

@@ -9,9 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgba
 
-from jaxswarm.analysis.outcomes import complete_ranks, known_label
+from jaxswarm.analysis.outcomes import complete_ranks, known_label, tolerance, variant_settings
 from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, mark, plain
 from jaxswarm.analysis.plots.selection import chosen_runs, measure, one_case, styles
+from jaxswarm.analysis.rounding import tied_ranks
 from jaxswarm.analysis.significance import quantiles
 from jaxswarm.analysis.tables import number
 from jaxswarm.studies.store.results import Results
@@ -21,17 +22,23 @@ _MOST_TICKS = 12
 
 
 def boxes(
-    results: Results, case: str | None = None, *, variants: Sequence[str] | None = None, ax: Axes | None = None
+    results: Results,
+    case: str | None = None,
+    *,
+    variants: Sequence[str] | None = None,
+    floor: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each variant's final values, less the optimum if that is known: median, quartiles and full range.
 
     Up to 100 runs are also drawn as dots. Invalid runs count as the worst, and lie on a marked line at the right.
+    Errors below `floor` are drawn as zero.
     """
-    runs = one_case(results, case, variants)
-    offset, name, rounding = measure(runs)
-    samples = {variant: rows.to_numpy() - offset for variant, rows in runs.groupby("variant", sort=False)["value"]}
+    runs = one_case(results, case, variants, floor)
+    name, slack = measure(runs)
+    samples = {variant: rows.to_numpy() for variant, rows in runs.groupby("variant", sort=False)[name]}
     every = np.concatenate(list(samples.values()))
-    scale = Scale.of(every, rounding)
+    scale = Scale.of(every, slack)
     ceiling = _beyond(scale.place(every[np.isfinite(every)]), scale.log)
     ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), styles(results, runs), []
     for row, (variant, values) in enumerate(samples.items()):
@@ -74,20 +81,23 @@ def _beyond(values: np.ndarray, log: bool) -> float:
     return float(10 ** min(place, 265) if log else place)
 
 
-def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Axes | None = None) -> Axes:
+def heatmap(
+    results: Results, x: str, y: str, case: str | None = None, *, floor: float | None = None, ax: Axes | None = None
+) -> Axes:
     """How the settings `x` and `y` matter: the median final value on one case, or the mean rank over several.
 
     Variants that lack either setting are left out. Each square must be one variant: fix the other settings, and the
-    method, with `results.select`. A grey square has no runs, or an invalid median.
+    method, with `results.select`. A grey square has no runs, or an invalid median. Errors below `floor` count as
+    zero.
     """
-    runs = chosen_runs(results, case, None)
+    runs = chosen_runs(results, case, None, floor)
     x, y = (known_label(pd.DataFrame({"setting": results.settings}), "setting", name) for name in (x, y))
     if x == y:
         raise ValueError(f"x and y must be two settings, not both {x!r}")
-    runs = runs.dropna(subset=[x, y])
+    runs = runs[runs["cell"].isin(results.cells.dropna(subset=[x, y])["cell"])]
     if runs.empty:
         raise ValueError(f"no variant with runs has both {x} and {y}")
-    squares = runs.drop_duplicates("variant").set_index("variant")
+    squares = variant_settings(results, runs)
     for _, rows in squares.groupby([x, y], sort=False):
         if len(rows) > 1:
             raise ValueError(
@@ -98,7 +108,7 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
     grid = np.full((len(lines), len(columns)), np.nan)
     for variant, score in scores.items():
         grid[lines.index(squares.at[variant, y]), columns.index(squares.at[variant, x])] = score
-    scale = Scale(False) if name == "mean rank" else Scale.of(grid, measure(runs)[2])
+    scale = Scale(False) if name == "mean rank" else Scale.of(grid, measure(runs)[1])
     ax, colors = axes_or_new(ax), colormaps["viridis_r"].with_extremes(bad="0.88")
     shades = np.ma.masked_invalid(scale.place(grid))
     image = ax.imshow(shades, colors, LogNorm() if scale.log else None, origin="lower", aspect="auto")
@@ -120,8 +130,11 @@ def heatmap(results: Results, x: str, y: str, case: str | None = None, *, ax: Ax
 def _scores(runs: pd.DataFrame) -> tuple[pd.Series, str, str]:
     """Each variant's score, the name of that, and a title."""
     if runs["case"].nunique() == 1:
-        offset, name, _ = measure(runs)
-        return runs.groupby("variant")["value"].median() - offset, f"median {name}", plain(runs["case"].iloc[0], 60)
+        name, groups = measure(runs)[0], runs.groupby("variant")
+        values = groups["value"].median()
+        # The colours span whatever range there is, so medians that tie must be drawn as one.
+        ties = tied_ranks(values, tolerance(values, runs.iloc[0]))
+        return groups[name].median().groupby(ties).transform("min"), f"median {name}", plain(runs["case"].iloc[0], 60)
     by_case = complete_ranks(runs)
     if by_case.empty:
         raise ValueError(f"no case has runs of every variant. Give one, as case={runs['case'].iloc[0]!r}")

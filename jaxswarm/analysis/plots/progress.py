@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxswarm.analysis.outcomes import PAIR
 from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, plain
-from jaxswarm.analysis.plots.selection import chosen_runs, measure, one_case, styles
+from jaxswarm.analysis.plots.selection import chosen_runs, errors_if_known, measure, one_case, styles
 from jaxswarm.analysis.running_times import running_times
 from jaxswarm.analysis.significance import quantiles
 from jaxswarm.api.result import Result
@@ -26,32 +26,37 @@ def convergence(
     *,
     variants: Sequence[str] | None = None,
     average: str = "median",
+    floor: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The best value so far against evaluations, less the optimum if that is known.
 
     A line is the "median" or "mean" of a variant's runs, and its band lies between their quartiles. A run that has
     stopped keeps its last value. One with no valid point yet counts as infinity, so a line or a band can start late,
-    or never. `results` may also be one result of `minimize`, whose history is drawn as it stands.
+    or never. Errors below `floor` are drawn as zero. `results` may also be one result of `minimize`, whose history
+    is drawn as it stands.
     """
     average, lines = known_name("average", average, ("median", "mean")), {}
     style: dict[str, dict[str, Any]]
     if isinstance(results, Result):
         if case is not None or variants is not None:
             raise ValueError("case and variants choose among a study's results, and this is one result of minimize")
-        (offset, name, rounding), title = (0.0, "value", 0.0), ""
+        if floor is not None:
+            raise ValueError("floor is measured from the optimum, which a result of minimize does not state")
+        name, slack, title = "value", 0.0, ""
         curves, style = {"": _history(results)}, {"": {}}
     else:
-        runs = one_case(results, case, variants)
-        (offset, name, rounding), title = measure(runs), plain(runs["case"].iloc[0], 60)
+        runs = one_case(results, case, variants, floor)
+        (name, slack), title = measure(runs), plain(runs["case"].iloc[0], 60)
         every, style = results.select(cell=list(runs["cell"].unique())).curves, styles(results, runs)
+        every = every.assign(fun=errors_if_known(every["fun"].to_numpy(float), runs))
         cells = runs.groupby("variant", sort=False)["cell"].unique()
         curves = {variant: every[every["cell"].isin(list(own))] for variant, own in cells.items()}
     for variant, own in curves.items():
         nfev, values = _aligned(own)
-        low, median, high = quantiles(values - offset, [0.25, 0.5, 0.75])
-        lines[variant] = nfev, np.stack([low, median if average == "median" else values.mean(0) - offset, high])
-    scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), rounding)
+        low, median, high = quantiles(values, [0.25, 0.5, 0.75])
+        lines[variant] = nfev, np.stack([low, median if average == "median" else values.mean(0), high])
+    scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), slack)
     ax = axes_or_new(ax)
     for variant, (nfev, bands) in lines.items():
         low, middle, high = np.where(np.isfinite(bands), scale.place(bands), np.nan)
@@ -96,15 +101,17 @@ def runtimes(
     *,
     variants: Sequence[str] | None = None,
     errors: Sequence[float] | None = None,
+    floor: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The share of goals that runs have reached against evaluations: the distribution of running times.
 
     The goals are `errors` above the optimum. By default a case's goal is its target, and without one the errors
     100, 10, ..., 1e-8. With no `case`, all that have goals and runs of every variant are pooled, with equal weight.
-    A line ends where its variant's longest run did.
+    A line ends where its variant's longest run did. A goal that is finer than rounding or `floor` is reached when
+    those are.
     """
-    runs = chosen_runs(results, case, variants)
+    runs = chosen_runs(results, case, variants, floor)
     if errors is not None:
         errors = [real_number("each of errors", error, low=0) for error in np.ravel(errors)]
         if not errors:

@@ -10,12 +10,15 @@ from jaxswarm.core.checks import whole_number
 from jaxswarm.studies.store.results import Results
 
 
-def ranks(results: Results, *, alpha: float = 0.05, top: int = 20, ax: Axes | None = None) -> Axes:
+def ranks(
+    results: Results, *, alpha: float = 0.05, top: int = 20, floor: float | None = None, ax: Axes | None = None
+) -> Axes:
     """The `top` mean ranks of `js.stats.ranks`, best first.
 
     A bar joins variants that Nemenyi's test cannot tell apart. If Friedman's test finds nothing, one bar joins all.
+    Errors below `floor` count as zero.
     """
-    table = stats.ranks(results, alpha=alpha)
+    table = stats.ranks(results, alpha=alpha, floor=floor)
     shown = table.head(whole_number("top", top, 1))
     means, rows = shown["mean_rank"].to_numpy(), np.arange(len(shown))
     cases, p, difference = (table[name].iloc[0] for name in ("cases", "p", "critical_difference"))

@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis.outcomes import known_label, outcomes, rounding
+from jaxswarm.analysis.outcomes import known_label, outcomes, shortfall_limit, to_errors
 from jaxswarm.studies.store.results import Results
 
 _COLORS = 10
 _DASHES = ("-", "--", "-.", ":")
 
 
-def chosen_runs(results: Results, case: str | None, variants: Sequence[str] | None) -> pd.DataFrame:
+def chosen_runs(
+    results: Results, case: str | None, variants: Sequence[str] | None, floor: float | None
+) -> pd.DataFrame:
     """The `outcomes` of a case or of all, and of some variants, in the order given, or of all."""
-    runs = outcomes(results)
+    runs = outcomes(results, floor)
     if runs.empty:
         raise ValueError("these results hold no runs to plot")
     if case is not None:
@@ -27,17 +30,23 @@ def chosen_runs(results: Results, case: str | None, variants: Sequence[str] | No
     return pd.concat(runs[runs["variant"] == label] for label in labels)
 
 
-def one_case(results: Results, case: str | None, variants: Sequence[str] | None) -> pd.DataFrame:
-    runs = chosen_runs(results, case, variants)
+def one_case(results: Results, case: str | None, variants: Sequence[str] | None, floor: float | None) -> pd.DataFrame:
+    runs = chosen_runs(results, case, variants, floor)
     if len(cases := runs["case"].unique()) > 1:
         raise ValueError(f"this plot shows one case, and the results have {len(cases)}. Give one, as case={cases[0]!r}")
     return runs
 
 
-def measure(runs: pd.DataFrame) -> tuple[float, str, float]:
-    """What to subtract from one case's values, the name of what remains, and how far below zero rounding takes it."""
-    f_opt = runs["f_opt"].iloc[0]
-    return (0.0, "value", 0.0) if pd.isna(f_opt) else (float(f_opt), "error", rounding(runs).iloc[0])
+def measure(runs: pd.DataFrame) -> tuple[str, float]:
+    """Return what one case's plots show, "error" or "value", and how far below zero a log axis still draws it."""
+    case = runs.iloc[0]
+    return ("value", 0.0) if pd.isna(case["f_opt"]) else ("error", float(shortfall_limit(case)))
+
+
+def errors_if_known(values: np.ndarray, runs: pd.DataFrame) -> np.ndarray:
+    """Return values of one case as errors, or unchanged if its optimum is unknown."""
+    case = runs.iloc[0]
+    return values if pd.isna(case["f_opt"]) else to_errors(values, case)
 
 
 def styles(results: Results, runs: pd.DataFrame) -> dict[str, dict[str, Any]]:

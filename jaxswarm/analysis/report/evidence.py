@@ -1,11 +1,12 @@
 """The statistics that the page and the tables share."""
 
+import warnings
 from typing import NamedTuple
 
 import pandas as pd
 
-from jaxswarm.analysis import comparisons, stats
-from jaxswarm.analysis.outcomes import PAIR, case_ranks, complete_ranks, outcomes
+from jaxswarm.analysis import comparisons, descriptive
+from jaxswarm.analysis.outcomes import PAIR, case_ranks, outcomes
 from jaxswarm.studies.store.results import Results
 
 ALPHA = 0.05
@@ -13,17 +14,23 @@ _MOST_PAIRS = 20_000
 
 
 class Evidence(NamedTuple):
+    floor: float | None
     runs: pd.DataFrame  # `outcomes`
     summary: pd.DataFrame
     tests: pd.DataFrame  # as `compare` gives them
     all_pairs: bool  # or only each variant against the best of its case
     duels: pd.DataFrame  # `tests`, and each of them from the other side
-    standings: pd.DataFrame  # `summary`, a case's best first, with `leads` and the test against that one
+    standings: pd.DataFrame  # `summary` of errors or else values, best first, with `leads` and the test against that
     ranks: pd.DataFrame | None  # None where there is nothing to rank
 
 
-def evidence_of(results: Results) -> Evidence:
-    runs, summary = outcomes(results), stats.summary(results)
+def evidence_of(results: Results, floor: float | None = None) -> Evidence:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "floor does not apply")  # the page says so
+        runs = outcomes(results, floor)
+    summary = descriptive.summarize(runs, 1 - ALPHA)
+    # A few digits of values near a large optimum would all be the same.
+    shown = descriptive.summarize(runs.assign(value=runs["error"].fillna(runs["value"])), 1 - ALPHA)
     all_pairs = comparisons.count_pairs(runs) <= _MOST_PAIRS
     tests = (comparisons.all_pairs if all_pairs else comparisons.with_leaders)(runs, ALPHA)
     mirrored = tests.rename(columns={"variant": "against", "against": "variant"}).assign(
@@ -32,7 +39,6 @@ def evidence_of(results: Results) -> Evidence:
     duels = pd.concat([tests, mirrored], ignore_index=True)
     order = case_ranks(runs)
     order = order.assign(against=order.groupby("case")["variant"].transform("first"), leads=~order.duplicated("case"))
-    standings = order.merge(summary, on=PAIR).merge(duels, how="left", on=[*PAIR, "against"])
-    rankable = runs["variant"].nunique() > 1 and not complete_ranks(runs).empty
-    ranks = stats.ranks(results, alpha=ALPHA) if rankable else None
-    return Evidence(runs, summary, tests, all_pairs, duels, standings, ranks)
+    standings = order.merge(shown, on=PAIR).merge(duels, how="left", on=[*PAIR, "against"])
+    ranks = comparisons.rank_variants(runs, ALPHA) if runs["variant"].nunique() > 1 else None
+    return Evidence(floor, runs, summary, tests, all_pairs, duels, standings, ranks)

@@ -19,12 +19,11 @@ from jaxswarm.studies.store.results import Results
 
 # The most that a page shows of each, so that any study gives one that is quick to write and to open.
 _MOST = {"cases": 100, "plotted": 24, "rows": 20, "lines": 10, "duels": 12, "heatmaps": 4, "failures": 20}
-_VALUES = ("median", "median_low", "median_high", "mean", "best")
 
 
-def write_report(results: Results, path: str | os.PathLike[str]) -> None:
+def write_report(results: Results, path: str | os.PathLike[str], floor: float | None = None) -> None:
     """Write one HTML page that needs no other file, no network and no script."""
-    evidence = evidence_of(results)
+    evidence = evidence_of(results, floor)
     templates = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -33,6 +32,7 @@ def write_report(results: Results, path: str | os.PathLike[str]) -> None:
     page = templates.from_string(source).render(
         title=results.title or "Study report",
         environment=results.environment,
+        floor=floor,
         most=_MOST,
         count={
             "runs": len(evidence.runs),
@@ -62,7 +62,9 @@ def _overall(results: Results, evidence: Evidence, ranks: pd.DataFrame) -> dict[
     leaders = list(shown["variant"].head(_MOST["duels"]))
     won = evidence.duels[evidence.duels["verdict"] == "better"].groupby(["variant", "against"]).size()
     return {
-        "diagram": picture(plots.ranks, results, top=_MOST["rows"], size=(6.4, 1.7 + 0.28 * len(shown))),
+        "diagram": picture(
+            plots.ranks, results, evidence.floor, top=_MOST["rows"], size=(6.4, 1.7 + 0.28 * len(shown))
+        ),
         "variants": leaders,
         "wins": [[won.get((first, second), 0) for second in leaders] for first in leaders],
     }
@@ -76,7 +78,7 @@ def _runtimes(results: Results, evidence: Evidence) -> dict[str, Any] | None:
     if pooled.empty:
         return None
     return {
-        "image": picture(plots.runtimes, results, variants=variants),
+        "image": picture(plots.runtimes, results, evidence.floor, variants=variants),
         "targets": pooled.loc[pooled["target"].notna(), "case"].nunique(),
         "cases": pooled["case"].nunique(),
     }
@@ -85,7 +87,9 @@ def _runtimes(results: Results, evidence: Evidence) -> dict[str, Any] | None:
 def _heatmaps(results: Results, evidence: Evidence) -> list[dict[str, Any]]:
     maps = []
     for index, (method, x, y, variants) in enumerate(setting_grids(results, evidence.runs)):
-        image = picture(plots.heatmap, results.select(variant=variants), x, y) if index < _MOST["heatmaps"] else None
+        image = None
+        if index < _MOST["heatmaps"]:
+            image = picture(plots.heatmap, results.select(variant=variants), evidence.floor, x=x, y=y)
         total = evidence.runs.loc[evidence.runs["method"] == method, "variant"].nunique()
         maps.append({"method": method, "x": x, "y": y, "image": image, "sliced": len(variants) < total})
     return maps
@@ -100,8 +104,6 @@ def _cases(results: Results, evidence: Evidence) -> list[dict[str, Any]]:
     for index, name in enumerate(evidence.standings["case"].unique()[: _MOST["cases"]]):
         rows = evidence.standings[evidence.standings["case"] == name]
         present, f_opt = set(rows["variant"]), facts.at[name, "f_opt"]
-        if pd.notna(f_opt):  # a few digits of values near a large optimum would all be the same
-            rows = rows.assign(**{column: rows[column] - f_opt for column in _VALUES})
         cases.append(
             {
                 "name": name,
@@ -112,15 +114,15 @@ def _cases(results: Results, evidence: Evidence) -> list[dict[str, Any]]:
                 "rivals": list(rows.loc[~rows["leads"] & (rows["verdict"] != "worse"), "variant"]),
                 "missing": [variant for variant in planned[name] if variant not in present],
                 "unequal": unequal.get(name),
-                "images": _case_plots(results, name, rows) if index < _MOST["plotted"] else None,
+                "images": _case_plots(results, name, rows, evidence.floor) if index < _MOST["plotted"] else None,
             }
         )
     return cases
 
 
-def _case_plots(results: Results, case: str, rows: pd.DataFrame) -> dict[str, str]:
+def _case_plots(results: Results, case: str, rows: pd.DataFrame, floor: float | None) -> dict[str, str]:
     # Selecting the case keeps each plot quick, and a variant's colour is its place among the case's cells.
     results, variants = results.select(case=case), list(rows["variant"].head(_MOST["lines"]))
     # Final values say little once runs stop at a target.
     second = plots.runtimes if rows["success_rate"].iloc[0] > 0.5 else plots.boxes
-    return {plot.__name__: picture(plot, results, variants=variants) for plot in (plots.convergence, second)}
+    return {plot.__name__: picture(plot, results, floor, variants=variants) for plot in (plots.convergence, second)}

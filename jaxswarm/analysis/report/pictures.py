@@ -11,19 +11,29 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxswarm.analysis.outcomes import complete_ranks
+from jaxswarm.analysis.outcomes import complete_ranks, variant_settings
 from jaxswarm.studies.store.results import Results
 
 # Text stays text, so the browser's fonts can show any script. The salt makes the same results give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxswarm", "axes.spines.top": False, "axes.spines.right": False}
 
 
-def picture(plot: Callable[..., Axes], *args: Any, size: tuple[float, float] = (6.4, 4.2), **options: Any) -> str:
+def picture(
+    plot: Callable[..., Axes],
+    results: Results,
+    floor: float | None,
+    *,
+    size: tuple[float, float] = (6.4, 4.2),
+    **options: Any,
+) -> str:
     """A plot as a data URL. Its legend goes below it, where it hides nothing."""
+    if results.cells.query("done > 0")["f_opt"].isna().all():
+        floor = None
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "floor does not apply")  # the page says so
         figure = Figure(figsize=size, layout="constrained")
-        ax = plot(*args, ax=figure.subplots(), **options)
+        ax = plot(results, floor=floor, ax=figure.subplots(), **options)
         if legend := ax.get_legend():
             legend.remove()
             longest = max(len(line) for text in legend.get_texts() for line in text.get_text().split("\n"))
@@ -41,7 +51,7 @@ def setting_grids(results: Results, runs: pd.DataFrame) -> Iterator[tuple[str, s
     Its other settings are held at the values of its best variant.
     """
     for method, rows in runs.groupby("method", sort=False):
-        variants = rows.drop_duplicates("variant").set_index("variant")[results.settings].dropna(axis=1)
+        variants = variant_settings(results, rows).dropna(axis=1)
         counts = variants.nunique().sort_values(ascending=False, kind="stable")
         if (counts > 1).sum() < 2 or (by_case := complete_ranks(rows)).empty:
             continue

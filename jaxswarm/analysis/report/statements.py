@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 from scipy import special
 
-from jaxswarm.analysis.outcomes import PAIR, rounding
+from jaxswarm.analysis.outcomes import PAIR, optimum_tolerance, shortfall_limit
 from jaxswarm.analysis.report.evidence import ALPHA, Evidence
 from jaxswarm.studies.store.results import Results
 
@@ -102,8 +102,7 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
             "of methods that use values alone. Set polish to false or to true for all."
         )
-    if len(beaten := runs.loc[runs["value"] < runs["f_opt"] - rounding(runs), "case"].unique()):
-        yield f"Runs went below the stated optimum of {listed(beaten)}, so errors there can be negative. Check f_opt."
+    yield from _optimum_cautions(runs)
     if invalid := runs["invalid"].sum():
         yield (
             f"{invalid:,} of {counted(len(runs), 'run')} ended infeasible or at a value that is not finite, with "
@@ -117,7 +116,30 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
     if results.environment["earlier"]:
         yield "Some runs were made on another device or with other library versions, which can round differently."
     if results.environment["precision"] == "float32":
-        yield "The runs used float32. Values that agree to about seven digits differ only by rounding."
+        yield "The runs used float32. Values that agree to about seven digits differ only by rounding, and tie."
+
+
+def _optimum_cautions(runs: pd.DataFrame) -> Iterator[str]:
+    """Yield the cautions about stated optima, and about the floor and the targets that count from them."""
+
+    def cases_of(rows: pd.Series) -> list[str]:
+        return list(runs.loc[rows, "case"].unique())
+
+    if beaten := cases_of(runs["error"] < -shortfall_limit(runs)):
+        yield f"Runs went below the stated optimum of {listed(beaten)}, so errors there can be negative. Check f_opt."
+    if rounded := cases_of((runs["error"] == 0) & (runs["f_opt"] - runs["value"] > optimum_tolerance(runs))):
+        yield (
+            f"The optimum of {listed(rounded)} seems to be rounded up: runs went below it, by less than its last "
+            "digit. Their errors show as 0, but tests and ranks tell them apart. Give f_opt more digits."
+        )
+    if unknown := cases_of(runs["f_opt"].isna() & (runs["floor"] > 0)):
+        yield f"The floor does not apply to {listed(unknown)}, for want of a known optimum. Give f_opt."
+    at_target = (runs["value"] - runs["target"]).abs() <= runs["tolerance"]
+    if missed := cases_of(at_target & ~runs["reached"]):
+        yield (
+            f"On {listed(missed)}, runs missed the target only by rounding, yet they count as failures and rank "
+            "behind those that reached it. Set a looser target."
+        )
 
 
 def _powerless(summary: pd.DataFrame) -> int:

@@ -3,20 +3,23 @@
 import os
 from pathlib import Path
 
+import pandas as pd
+
 from jaxswarm.analysis.report.evidence import evidence_of
 from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.studies.store.results import Results
 
-_ONLY_IN_CSV = ["mean_low", "mean_high", "median_low", "median_high", "success_low", "success_high", "worst"]
+_INTERVALS = [f"{name}_{end}" for name in ("mean", "median", "success") for end in ("low", "high")]
+_ONLY_IN_CSV = [*_INTERVALS, "worst", "worst_error"]
 
 
-def write_tables(results: Results, folder: str | os.PathLike[str]) -> None:
+def write_tables(results: Results, folder: str | os.PathLike[str], floor: float | None = None) -> None:
     """Write `summary`, `comparisons` and `ranks`, as far as the study has them.
 
     A study with too many pairs gets `comparisons-with-best` in place of `comparisons`.
     """
-    evidence, folder = evidence_of(results), Path(folder)
+    evidence, folder = evidence_of(results, floor), Path(folder)
     frames = {
         "summary": evidence.summary,
         "comparisons": evidence.tests if evidence.all_pairs and len(evidence.tests) else None,
@@ -30,8 +33,13 @@ def write_tables(results: Results, folder: str | os.PathLike[str]) -> None:
             if frame is None:
                 path.unlink(missing_ok=True)  # one from an earlier state of the study would contradict the rest
                 continue
-            narrow = frame.drop(columns=_ONLY_IN_CSV, errors="ignore").dropna(
-                axis=1, how="all" if len(frame) else "any"
-            )
             with written_atomically(path) as draft:
-                draft.write_text(table(frame if format == "csv" else narrow, format), encoding="utf-8", newline="")
+                draft.write_text(
+                    table(frame if format == "csv" else _narrow(frame), format), encoding="utf-8", newline=""
+                )
+
+
+def _narrow(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the columns that a table for reading can do without."""
+    frame = frame.drop(columns=_ONLY_IN_CSV, errors="ignore")
+    return frame if frame.empty else frame.dropna(axis=1, how="all")

@@ -1,0 +1,73 @@
+"""Means, medians and success rates of each variant on each case, with their confidence intervals."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxswarm.analysis.outcomes import PAIR
+
+
+def summarize(runs: pd.DataFrame, confidence: float, times: np.ndarray | None = None) -> pd.DataFrame:
+    """Return the table of `js.stats.summary` for some `outcomes`.
+
+    `times` are each run's evaluations until success: infinity if it failed, and NaN if it had no goal. By default
+    the goal is the target.
+    """
+    tail, groups = (1 - confidence) / 2, runs.groupby(PAIR, sort=False)
+    frame = groups.agg(runs=("value", "size"), invalid=("invalid", "sum")).reset_index()
+    group, n = groups.ngroup().to_numpy(int), frame["runs"].to_numpy(int)
+    nfev = runs["nfev"].to_numpy(float)
+    if times is None:
+        times = np.where(runs["reached"], nfev, np.where(runs["target"].isna(), np.nan, np.inf))
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        errors = _describe(runs["error"].to_numpy(float), group, n, tail)
+        frame = frame.assign(
+            **_describe(runs["value"].to_numpy(float), group, n, tail),
+            nfev=np.bincount(group, nfev) / n,
+            **_success_rates(times, nfev, group, n, tail),
+            f_opt=groups["f_opt"].first().to_numpy(),
+            **{f"{name}_error": errors[name] for name in ("mean", "median", "best", "worst")},
+        )
+    return frame.iloc[np.argsort(pd.factorize(frame["case"])[0], kind="stable")].reset_index(drop=True)
+
+
+def _describe(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float) -> dict[str, np.ndarray]:
+    """Return the moments and the order statistics of each group, whose sizes are `n`."""
+    order = _order_statistics(values, group, n, tail)
+    # Swarms reach values such as 1e-200, whose squares underflow. Scaling by a power of two rounds nothing.
+    largest = np.zeros(len(n))
+    np.maximum.at(largest, group, np.where(np.isfinite(values), np.abs(values), 0))
+    power = np.frexp(largest)[1]
+    scaled = pd.Series(np.ldexp(values, -power[group])).groupby(group)
+    invalid = np.bincount(group, np.isinf(values)) > 0
+    # The sum is rounded, which could put the mean of equal values beside them.
+    mean = np.where(invalid, np.inf, np.clip(np.ldexp(scaled.mean().to_numpy(), power), order["best"], order["worst"]))
+    std = np.where(invalid, np.nan, np.ldexp(scaled.std().to_numpy(), power))
+    margin = stats.t.isf(tail, n - 1) * std / np.sqrt(n)
+    return {"mean": mean, "std": std, "mean_low": mean - margin, "mean_high": mean + margin} | order
+
+
+def _order_statistics(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float) -> dict[str, np.ndarray]:
+    ordered, first = values[np.lexsort([values, group])], np.cumsum(n) - n
+    last = first + n - 1
+    outside = stats.binom.ppf(tail, n, 0.5).astype(int) - 1  # runs beyond each end; -1 if there are too few
+    inward = np.maximum(outside, 0)
+    return {
+        "median": ordered[first + (n - 1) // 2] / 2 + ordered[first + n // 2] / 2,
+        "median_low": np.where(outside < 0, np.nan, ordered[first + inward]),
+        "median_high": np.where(outside < 0, np.nan, ordered[last - inward]),
+        "best": ordered[first],
+        "worst": ordered[last],
+    }
+
+
+def _success_rates(
+    times: np.ndarray, nfev: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float
+) -> dict[str, np.ndarray]:
+    wins = np.bincount(group, np.where(np.isnan(times), np.nan, np.isfinite(times)))
+    return {
+        "success_rate": wins / n,
+        "success_low": np.where(wins == 0, 0, stats.beta.ppf(tail, wins, n - wins + 1)),
+        "success_high": np.where(wins == n, 1, stats.beta.isf(tail, wins + 1, n - wins)),
+        "ert": np.bincount(group, np.minimum(times, nfev)) / wins,
+    }
