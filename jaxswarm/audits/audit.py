@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis.significance import holm, rank_test
+from jaxswarm.analysis import rounding
+from jaxswarm.analysis.significance import RankTest, holm, rank_test
 from jaxswarm.api.optimizer import Optimizer
 from jaxswarm.audits.findings import ALPHA, LARGE_EFFECT, LARGE_RATIO, Audit
 from jaxswarm.audits.trials import PROBLEMS, Trials, error_floor
@@ -48,7 +49,7 @@ def audit(
             rows.append(
                 {"question": question, "problem": problem, "first": ", ".join(first), "second": ", ".join(second)}
                 | {"first_median": np.median(a), "second_median": np.median(b), "least_ratio": least_ratio}
-                | rank_test(a, b)._asdict()
+                | _test_errors(a, b, problem, dim)._asdict()
             )
     settings: dict[str, Any] = {"dim": dim, "runs": runs, "max_evaluations": int(max_evaluations)}
     settings |= {
@@ -57,6 +58,13 @@ def audit(
         "seed": seed if isinstance(seed, int) else str(seed),
     }
     return Audit(name_of(method), settings, _judged(pd.DataFrame(rows)))
+
+
+def _test_errors(first: np.ndarray, second: np.ndarray, problem: str, dim: int) -> RankTest:
+    """Return the rank test of two trials' errors, in which those that differ only by rounding tie."""
+    pooled, eps = np.concatenate([first, second]), np.finfo(jnp.result_type(float)).eps
+    tolerances = rounding.tolerance(pooled, eps, terms=rounding.cancelled_terms(problem, dim, 0.0))
+    return rank_test(*np.split(rounding.tied_ranks(pooled, tolerances), [len(first)]))
 
 
 def _contenders(method: Method) -> dict[str, Method]:

@@ -72,7 +72,8 @@ class Audit:
             f"A difference counts if its p is below {ALPHA} after Holm's correction for all {len(self.evidence)} "
             f"tests, and one side wins at least {LARGE_EFFECT:.0%} of the pairs of runs. For the centre and the axes, "
             f"the median errors must also differ {LARGE_RATIO:g} times. Errors below "
-            f"{self.settings['error_floor']:g} count as equal. A No means that these runs showed none."
+            f"{self.settings['error_floor']:g} count as equal, as do any that differ only by rounding. "
+            "A No means that these runs showed none."
         )
         return "\n\n".join("\n".join(textwrap.fill(line, 110) for line in text.split("\n")) for text in paragraphs)
 

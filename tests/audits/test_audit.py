@@ -1,10 +1,12 @@
 """The audit must tell methods with a known bias from methods with none."""
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
+from jaxswarm.audits.trials import Trials
 
 SMALL = {"dim": 6, "runs": 25, "max_evaluations": 8000}
 
@@ -42,6 +44,15 @@ def test_the_invariant_mutation_is_cleared_and_earns_its_keep_on_a_swarm_that_st
     found = js.audit(js.method("som-qpso1", invariant=True, beta=0.1), **SMALL)
     assert not found.origin_bias
     assert found.operators == {"SobolStep mutation of the best": True}
+
+
+def test_errors_that_differ_only_by_rounding_show_no_bias(monkeypatch, dtype):
+    def errors(self, name, placement):
+        local_minimum = dtype.type(0.99495906)
+        return np.full(25, local_minimum if placement == "centred" else np.nextafter(local_minimum, 2), float)
+
+    monkeypatch.setattr(Trials, "errors", errors)
+    assert set(js.audit("qpso", **SMALL).evidence["p"]) == {1}
 
 
 @pytest.mark.parametrize(
