@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxswarm as js
 from jaxswarm.analysis import report
+from jaxswarm.analysis.centre_bias import centred_cases
+from jaxswarm.analysis.outcomes import outcomes
 from jaxswarm.analysis.report import evidence, page
 from jaxswarm.cli import commands, main
 
@@ -150,3 +153,43 @@ def test_the_command_applies_a_floor_to_the_page_and_the_tables(made_up, tmp_pat
     assert "The floor does not apply to “g”" in source
     np.testing.assert_array_equal(pd.read_csv(tmp_path / "tables/summary.csv")["mean_error"], [0, 0, np.nan, np.nan])
     assert main(["report", str(tmp_path), "--floor", "-1"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("problem", "bounds", "best", "warned"),
+    [
+        ("rastrigin", None, 3, True),  # however far from it the runs ended
+        ("schwefel", None, 420, False),
+        ("rosenbrock", None, 1, False),
+        ("rosenbrock", [-4, 6], 3, True),
+        ("own", [-1, 9], 0.01, True),
+        ("own", [[0, 10]] * 5, 5.01, True),
+        ("own", [0, 10], [5, 5, 5, 5, 7], False),
+        ("own", "mine:space", 0.01, True),
+        ("own", "mine:space", 1, False),
+    ],
+)
+def test_a_win_at_the_origin_or_the_centre_points_to_the_audit(made_up, words, problem, bounds, best, warned):
+    study = {"Problems": [{"name": "other", "bounds": [-900, 900]}, {"name": problem.upper(), "Bounds": bounds}]}
+    runs = {"a": {"fun": LOW, "x": best}, "b": {"fun": HIGH, "x": 4}}
+    text = words(made_up({"f": runs}, problem=problem, study=study))
+    assert ("The optimum of “f” lies at the origin" in text) == ("js.audit" in text) == warned
+
+
+def test_a_centred_optimum_is_a_caution_only_with_a_winner(made_up, words):
+    assert "audit" not in words(made_up({"f": {"a": LOW, "b": LOW + 0.5}}, problem="sphere"))
+    assert "audit" in words(made_up({case: {"a": LOW, "b": LOW + 0.5} for case in "fghijk"}, problem="sphere"))
+
+
+def test_the_centred_cases_of_a_real_study():
+    def sphere(x):
+        return ((x - 3) ** 2).sum()
+
+    problems = [
+        {"name": "sphere", "label": "plain"},
+        {"name": "sphere", "label": "shifted", "shift": 1},
+        {"name": sphere, "dim": 2, "bounds": [-5, 5], "f_opt": 0},
+        {"name": lambda x: sphere(x + 1), "label": "middle", "dim": 2, "bounds": [0, 4]},
+    ]
+    results = js.sweep({"runs": 2, "max_generations": 30, "methods": "qpso", "problems": problems})
+    assert centred_cases(results, outcomes(results)) == ["plain 2-D", "middle 2-D"]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 from scipy import special
 
+from jaxswarm.analysis.centre_bias import centred_cases
 from jaxswarm.analysis.outcomes import PAIR, optimum_tolerance, shortfall_limit
 from jaxswarm.analysis.report.evidence import ALPHA, Evidence
 from jaxswarm.studies.store.results import Results
@@ -102,6 +103,12 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
             "of methods that use values alone. Set polish to false or to true for all."
         )
+    if centred := centred_cases(results, _runs_with_a_winner(evidence)):
+        yield (
+            f"The optimum of {listed(centred)} lies at the origin or at the centre of the box. A variant that is drawn "
+            "there wins such a case without searching any better. Check the winner with js.audit or “jaxswarm audit”, "
+            "or shift the problem."
+        )
     yield from _optimum_cautions(runs)
     if invalid := runs["invalid"].sum():
         yield (
@@ -117,6 +124,14 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
         yield "Some runs were made on another device or with other library versions, which can round differently."
     if results.environment["precision"] == "float32":
         yield "The runs used float32. Values that agree to about seven digits differ only by rounding, and tie."
+
+
+def _runs_with_a_winner(evidence: Evidence) -> pd.DataFrame:
+    """Return the runs of the cases with a significant difference, or all if the mean ranks differ significantly."""
+    runs, tests = evidence.runs, evidence.tests
+    if evidence.ranks is not None and evidence.ranks["p"].iloc[0] <= ALPHA:
+        return runs
+    return runs[runs["case"].isin(tests.loc[tests["verdict"] != "undecided", "case"])]
 
 
 def _optimum_cautions(runs: pd.DataFrame) -> Iterator[str]:
