@@ -15,33 +15,38 @@ Family = tuple[list[tuple[str, str]], int]  # the pairs to test, and the number 
 
 
 def count_pairs(runs: pd.DataFrame) -> int:
+    """Count the pairs of variants that share a case, over all cases."""
     return sum(math.comb(count, 2) for count in runs.groupby("case")["variant"].nunique())
 
 
-def all_pairs(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
+def compare_all_pairs(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Test every pair of variants within each case of some `outcomes`."""
+
     def family(case: str, variants: list[str]) -> Family:
         return list(itertools.combinations(variants, 2)), math.comb(len(variants), 2)
 
-    return _compared(runs, family, alpha)
+    return _test_families(runs, family, alpha)
 
 
-def with_baseline(runs: pd.DataFrame, baseline: str, alpha: float) -> pd.DataFrame:
+def compare_with_baseline(runs: pd.DataFrame, baseline: str, alpha: float) -> pd.DataFrame:
+    """Test each variant against `baseline`, in the cases where that has runs."""
+
     def family(case: str, variants: list[str]) -> Family:
         pairs = [(variant, baseline) for variant in variants if variant != baseline and baseline in variants]
         return pairs, len(pairs)
 
-    return _compared(runs, family, alpha)
+    return _test_families(runs, family, alpha)
 
 
-def with_leaders(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Each variant against the best of its case. The same runs chose that one, so the family is all pairs."""
+def compare_with_leaders(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Test each variant against the best of its case. The same runs chose that, so the family is all pairs."""
     leaders = case_ranks(runs).groupby("case")["variant"].first()
 
     def family(case: str, variants: list[str]) -> Family:
         leader = leaders[case]
         return [(variant, leader) for variant in variants if variant != leader], math.comb(len(variants), 2)
 
-    return _compared(runs, family, alpha)
+    return _test_families(runs, family, alpha)
 
 
 def rank_variants(runs: pd.DataFrame, alpha: float) -> pd.DataFrame | None:
@@ -56,7 +61,8 @@ def rank_variants(runs: pd.DataFrame, alpha: float) -> pd.DataFrame | None:
     )
 
 
-def _compared(runs: pd.DataFrame, family: Callable[[str, list[str]], Family], alpha: float) -> pd.DataFrame:
+def _test_families(runs: pd.DataFrame, family: Callable[[str, list[str]], Family], alpha: float) -> pd.DataFrame:
+    """Return the table of `js.stats.compare`. `family(case, variants)` chooses each case's tests."""
     run_indices: dict[str, dict[str, list[int]]] = {}
     for index, (case, variant) in enumerate(zip(runs["case"].tolist(), runs["variant"].tolist(), strict=True)):
         run_indices.setdefault(case, {}).setdefault(variant, []).append(index)

@@ -48,6 +48,7 @@ def _describe(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float)
 
 
 def _order_statistics(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float) -> dict[str, np.ndarray]:
+    """Return each group's extremes, and its median with a distribution-free interval."""
     ordered, first = values[np.lexsort([values, group])], np.cumsum(n) - n
     last = first + n - 1
     outside = stats.binom.ppf(tail, n, 0.5).astype(int) - 1  # runs beyond each end; -1 if there are too few
@@ -64,6 +65,7 @@ def _order_statistics(values: np.ndarray, group: np.ndarray, n: np.ndarray, tail
 def _success_rates(
     times: np.ndarray, nfev: np.ndarray, group: np.ndarray, n: np.ndarray, tail: float
 ) -> dict[str, np.ndarray]:
+    """Return each group's success rate with Clopper and Pearson's interval, and its expected running time."""
     wins = np.bincount(group, np.where(np.isnan(times), np.nan, np.isfinite(times)))
     return {
         "success_rate": wins / n,

@@ -13,8 +13,9 @@ _RUNS_AT_ONCE = 10_000
 
 
 def running_times(results: Results, runs: pd.DataFrame, errors: Sequence[float]) -> np.ndarray:
-    """`(runs, errors)` evaluations for some `outcomes`: infinity for never, and NaN where the optimum is unknown.
+    """Return the evaluations that some `outcomes` took to come within each of `errors`, as `(runs, errors)`.
 
+    A time is infinity for never, and NaN where the optimum is unknown.
     A curve holds only some generations, so each time is rounded up to the next of them. An error that is finer
     than rounding or the floor is reached as soon as those are.
     """

@@ -12,12 +12,14 @@ _VALUES_AT_ONCE = 2**20
 
 
 class RankTest(NamedTuple):
+    """The outcome of a Mann-Whitney test."""
+
     p: float  # two-sided
     effect: float  # Vargha and Delaney's A: the chance that a run of the first beats one of the second
 
 
 def rank_test(first: np.ndarray, second: np.ndarray) -> RankTest:
-    """The Mann-Whitney test. Ties count as half a win."""
+    """Run the Mann-Whitney test on two samples. A tie counts as half a win."""
     return RankTest(*rank_tests([(np.asarray(first), np.asarray(second))])[0].tolist())
 
 
@@ -55,7 +57,7 @@ def _mann_whitney(pooled: np.ndarray, n: int) -> np.ndarray:
 
 
 def holm(p_values: ArrayLike, tests: int | None = None) -> np.ndarray:
-    """p-values that are corrected for testing all of them, by Holm's step-down method.
+    """Correct p-values for multiple testing, by Holm's step-down method.
 
     If they were picked from a larger family, `tests` is its size.
     """
@@ -66,7 +68,7 @@ def holm(p_values: ArrayLike, tests: int | None = None) -> np.ndarray:
 
 
 def friedman(ranks: np.ndarray) -> float:
-    """The p-value of Friedman's test on `(cases, variants)` ranks. For two variants, that of the exact sign test."""
+    """Return the p-value of Friedman's test on `(cases, variants)` ranks, or for two variants of the sign test."""
     cases, variants = ranks.shape
     if cases < 2 or variants < 2:
         return np.nan
@@ -79,7 +81,7 @@ def friedman(ranks: np.ndarray) -> float:
 
 
 def critical_difference(cases: int, variants: int, alpha: float) -> float:
-    """By how much two mean ranks must differ in Nemenyi's test."""
+    """Return by how much two mean ranks must differ in Nemenyi's test."""
     if variants < 2:
         return np.nan
     q = stats.studentized_range.ppf(1 - alpha, variants, np.inf)
@@ -87,7 +89,7 @@ def critical_difference(cases: int, variants: int, alpha: float) -> float:
 
 
 def quantiles(values: np.ndarray, shares: ArrayLike) -> np.ndarray:
-    """`np.quantile` along the first axis, for values that may be infinite."""
+    """Return `np.quantile` along the first axis, for values that may be infinite."""
     place = np.asarray(shares, float) * (len(values) - 1)
     ordered = np.sort(values, axis=0)
     below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]

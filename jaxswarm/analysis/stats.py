@@ -25,7 +25,7 @@ _MOST_PAIRS = 1_000_000
 def summary(
     results: Results, *, error: float | None = None, confidence: float = 0.95, floor: float | None = None
 ) -> pd.DataFrame:
-    """A row for each variant on each case.
+    """Summarize the runs, in a row for each variant on each case.
 
     Args:
         error: a run succeeds once it is within this of the known optimum. By default, once it reaches its target.
@@ -43,7 +43,7 @@ def summary(
         f_opt, mean_error, median_error, best_error, worst_error: the optimum, and the final values less it. It is
             subtracted from each run before averaging. NaN where it is unknown.
     """
-    confidence, runs = _probability("confidence", confidence), outcomes(results, floor)
+    confidence, runs = _check_probability("confidence", confidence), outcomes(results, floor)
     times = None if error is None else _times_to_error(results, runs, error)
     return descriptive.summarize(runs, confidence, times)
 
@@ -51,7 +51,7 @@ def summary(
 def compare(
     results: Results, baseline: str | None = None, *, alpha: float = 0.05, floor: float | None = None
 ) -> pd.DataFrame:
-    """Two-sided Mann-Whitney tests within each case: of all pairs of variants, or of each against `baseline`.
+    """Run two-sided Mann-Whitney tests within each case: of all pairs of variants, or of each against `baseline`.
 
     Values that differ only by rounding tie, and so do all errors below `floor`.
 
@@ -61,19 +61,19 @@ def compare(
         p, p_holm: before and after Holm's correction for the tests of the same case.
         verdict: `variant` is "better" or "worse" at level `alpha`, or else "undecided", which does not mean equal.
     """
-    runs, alpha = outcomes(results, floor), _probability("alpha", alpha)
+    runs, alpha = outcomes(results, floor), _check_probability("alpha", alpha)
     if baseline is not None:
-        return comparisons.with_baseline(runs, known_label(runs, "variant", baseline), alpha)
+        return comparisons.compare_with_baseline(runs, known_label(runs, "variant", baseline), alpha)
     if (pairs := comparisons.count_pairs(runs)) > _MOST_PAIRS:
         raise ValueError(
             f"there are {pairs:,} pairs to test, and the limit is {_MOST_PAIRS:,}. "
             "Give a baseline, or take fewer variants with results.select"
         )
-    return comparisons.all_pairs(runs, alpha)
+    return comparisons.compare_all_pairs(runs, alpha)
 
 
 def ranks(results: Results, *, alpha: float = 0.05, floor: float | None = None) -> pd.DataFrame:
-    """A row for each variant, best first. They are ranked by their medians in each case that all of them have run.
+    """Rank the variants by their medians in each case that all of them have run: a row for each, best first.
 
     Medians that differ only by rounding tie. Errors below `floor` count as zero.
 
@@ -83,19 +83,20 @@ def ranks(results: Results, *, alpha: float = 0.05, floor: float | None = None) 
         p: of Friedman's test that all variants rank alike, or for two variants the sign test.
         critical_difference: by how much two mean ranks must differ in Nemenyi's test at level `alpha`.
     """
-    runs, alpha = outcomes(results, floor), _probability("alpha", alpha)
+    runs, alpha = outcomes(results, floor), _check_probability("alpha", alpha)
     if (frame := comparisons.rank_variants(runs, alpha)) is None:
         raise ValueError("no case has runs of every variant. Finish the study, or take a part with results.select")
     return frame
 
 
-def _probability(name: str, value: float) -> float:
+def _check_probability(name: str, value: float) -> float:
     if not 0 < real_number(name, value) < 1:
         raise ValueError(f"{name} must be between 0 and 1, not {value}")
     return float(value)
 
 
 def _times_to_error(results: Results, runs: pd.DataFrame, error: float) -> np.ndarray:
+    """Return each run's evaluations until it came within `error` of the optimum, after checking `error`."""
     if runs["f_opt"].isna().all() and not runs.empty:
         raise ValueError("error is measured from the optimum, which no problem here states. Give the study a target")
     error, finest = real_number("error", error, low=0), optimum_tolerance(runs)

@@ -1,12 +1,12 @@
-"""A DataFrame as text, CSV, Markdown or LaTeX. In each, a label stays text whatever it holds."""
+"""Format a DataFrame as text, CSV, Markdown or LaTeX. In each, a label stays text whatever it holds."""
 
 import csv
 import io
 import math
 import numbers
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeGuard
 
 import pandas as pd
 
@@ -31,7 +31,7 @@ _LATEX = str.maketrans(
 
 
 def table(frame: pd.DataFrame, format: str = "text", *, digits: int = 4) -> str:
-    """`frame` as "text", "csv", "markdown" or "latex", which needs the package booktabs.
+    """Format `frame` as "text", "csv", "markdown" or "latex", which needs the package booktabs.
 
     Numbers get `digits` significant digits, but in CSV all of them. An index is shown if it has a name or holds
     labels. In CSV, a label that a spreadsheet would take for a formula gets a leading apostrophe.
@@ -47,7 +47,7 @@ def table(frame: pd.DataFrame, format: str = "text", *, digits: int = 4) -> str:
         return _csv(rows)
     of_label, of_number, assemble = _FORMATS[format]
     cells = [
-        [of_number(number(item, digits)) if _is_number(item) else of_label(one_line(item)) for item in row]
+        [of_number(format_number(item, digits)) if _is_number(item) else of_label(to_one_line(item)) for item in row]
         for row in rows
     ]
     right = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
@@ -57,8 +57,8 @@ def table(frame: pd.DataFrame, format: str = "text", *, digits: int = 4) -> str:
     return "\n".join(assemble(padded[0], padded[1:], right)) + "\n"
 
 
-def number(value: Any, digits: int = 4) -> str:
-    """To `digits` significant digits, except that whole digits below a million are all kept. NaN is blank."""
+def format_number(value: float, digits: int = 4) -> str:
+    """Format a number to `digits` significant digits, keeping all whole digits below a million. NaN is blank."""
     if isinstance(value, numbers.Integral):
         return str(value)
     if math.isnan(value):
@@ -66,24 +66,28 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
-def one_line(label: Any) -> str:
-    """With a space for each line break or other control character."""
+def to_one_line(label: object) -> str:
+    """Return a label as text, with a space for each line break or other control character."""
     return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(label))
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> TypeGuard[float]:
     return isinstance(item, numbers.Real) and not isinstance(item, bool)
 
 
-def _csv(rows: list[list[Any]]) -> str:
-    def inert(item: Any) -> Any:
+def _csv(rows: Sequence[Sequence[object]]) -> str:
+    """Write rows as CSV in which no label is a spreadsheet formula."""
+
+    def escape_formula(item: object) -> object:
         if _is_number(item) or _NUMBER.fullmatch(text := str(item)):
             return item
         return "'" + text if re.match(r"[\t\r\n]|\s*[-+=@]", text) else text
 
     out = io.StringIO()
     # Some spreadsheets split on semicolons or tabs, so every label is quoted.
-    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
+        map(escape_formula, row) for row in rows
+    )
     return out.getvalue()
 
 
@@ -115,6 +119,7 @@ def _latex_number(text: str) -> str:
     return rf"${mantissa} \times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
 
 
+# For each format: how to write a label, a number, and the lines of the whole.
 _FORMATS: dict[str, tuple[Callable[[str], str], Callable[[str], str], Callable[..., list[str]]]] = {
     "text": (str, str, _text),
     "markdown": (_markdown_label, str, _markdown),

@@ -1,7 +1,7 @@
 """Find out what a method's results owe to the placing of a benchmark, and what its operators earn."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxswarm.api.optimizer import Optimizer
 from jaxswarm.audits.findings import ALPHA, LARGE_EFFECT, LARGE_RATIO, Audit
 from jaxswarm.audits.trials import PROBLEMS, Trials, error_floor
 from jaxswarm.core.checks import whole_number
+from jaxswarm.core.draws import Seed
 from jaxswarm.core.method import Method
 from jaxswarm.methods.random_search import random_search
 from jaxswarm.methods.registry import as_method, name_of
@@ -30,7 +31,7 @@ class _Contrast(NamedTuple):
 
 
 def audit(
-    method: str | Method, *, dim: int = 10, runs: int = 40, max_evaluations: int = 20_000, seed: Any = 0
+    method: str | Method, *, dim: int = 10, runs: int = 40, max_evaluations: int = 20_000, seed: Seed = 0
 ) -> Audit:
     """Test a method, your own included, for bias and for worth, at equal numbers of evaluations.
 
@@ -51,13 +52,15 @@ def audit(
                 | {"first_median": np.median(a), "second_median": np.median(b), "least_ratio": least_ratio}
                 | _test_errors(a, b, problem, dim)._asdict()
             )
-    settings: dict[str, Any] = {"dim": dim, "runs": runs, "max_evaluations": int(max_evaluations)}
-    settings |= {
+    settings: dict[str, float | str] = {
+        "dim": dim,
+        "runs": runs,
+        "max_evaluations": int(max_evaluations),
         "error_floor": error_floor(),
         "precision": jnp.result_type(float).name,
         "seed": seed if isinstance(seed, int) else str(seed),
     }
-    return Audit(name_of(method), settings, _judged(pd.DataFrame(rows)))
+    return Audit(name_of(method), settings, _add_winners(pd.DataFrame(rows)))
 
 
 def _test_errors(first: np.ndarray, second: np.ndarray, problem: str, dim: int) -> RankTest:
@@ -68,11 +71,13 @@ def _test_errors(first: np.ndarray, second: np.ndarray, problem: str, dim: int) 
 
 
 def _contenders(method: Method) -> dict[str, Method]:
+    """Return the method, random search, and the method without each of its operators, by name."""
     operators = tuple(getattr(method, "operators", ()))
     contenders = {"method": method, "random search": random_search(min(method.batch_size(2), 40))}
     for index, operator in enumerate(operators):
         name = f"without {operator.label}"
-        name += f" (operator {index + 1})" if name in contenders else ""
+        if name in contenders:
+            name += f" (operator {index + 1})"
         contenders[name] = method.replace(operators=operators[:index] + operators[index + 1 :])
     if len(operators) > 1:
         contenders["without its operators"] = method.replace(operators=())
@@ -80,6 +85,7 @@ def _contenders(method: Method) -> dict[str, Method]:
 
 
 def _contrasts(ablations: list[str]) -> Iterator[_Contrast]:
+    """Yield the comparisons that answer the audit's questions. `ablations` name the contenders that lack operators."""
     # Moving the box too changes nothing at all for an unbiased method. Moving or turning the landscape within
     # its box changes the task a little for any method, so there a difference must be large as well as real.
     yield _Contrast("origin", ("method", "centred"), ("method", "translated"))
@@ -92,7 +98,8 @@ def _contrasts(ablations: list[str]) -> Iterator[_Contrast]:
             yield _Contrast("operator", ("method", placement), (ablation, placement))
 
 
-def _judged(evidence: pd.DataFrame) -> pd.DataFrame:
+def _add_winners(evidence: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns `p_corrected` and `winner`. A winner's lead is both significant and large."""
     evidence = evidence.assign(p_corrected=holm(evidence["p"]))
     real, ratio = evidence["p_corrected"] < ALPHA, evidence["second_median"] / evidence["first_median"]
     first = real & (evidence["effect"] >= LARGE_EFFECT) & (ratio >= evidence["least_ratio"])

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import textwrap
-from typing import Any
 
 import pandas as pd
 
@@ -23,22 +22,22 @@ class Audit:
     """
 
     method: str
-    settings: dict[str, Any]
+    settings: dict[str, float | str]
     evidence: pd.DataFrame
 
     @property
     def origin_bias(self) -> bool:
-        """It does better when the optimum is at the origin, or at the centre of the box."""
+        """Whether the method does better when the optimum is at the origin, or at the centre of the box."""
         return not (self._rows("origin", "first").empty and self._rows("centre", "first").empty)
 
     @property
     def axis_bias(self) -> bool:
-        """It does better or worse when the landscape is rotated."""
+        """Whether the method does better or worse when the landscape is rotated."""
         return not self._rows("axes", "first", "second").empty
 
     @property
     def beats_random(self) -> bool:
-        """It beats random search on most of the shifted and rotated problems."""
+        """Whether the method beats random search on most of the shifted and rotated problems."""
         return 2 * len(self._rows("random", "first")) > len(self._rows("random"))
 
     @property
@@ -47,6 +46,7 @@ class Audit:
         return {name: wins > losses for name, (wins, losses, _, _) in self._operator_counts().items()}
 
     def to_json(self) -> str:
+        """Return the settings, findings and evidence as JSON."""
         findings = {name: getattr(self, name) for name in ("origin_bias", "axis_bias", "beats_random", "operators")}
         evidence = json.loads(self.evidence.to_json(orient="records", double_precision=15))
         header = {"format_version": FORMAT_VERSION, "method": self.method, "settings": self.settings}
@@ -57,16 +57,20 @@ class Audit:
         paragraphs = [
             "Audit of {method}: {runs} runs of {max_evaluations:,} evaluations on six {dim}-D problems, in "
             "{precision}.".format(method=self.method, **self.settings),
-            self._bias("Drawn to the origin?", self._rows("origin", "first"), "at the origin", "moved with the box"),
-            self._bias("Drawn to the box's centre?", self._rows("centre", "first"), "at the centre", "shifted"),
-            self._bias("Depends on the axes?", self._rows("axes", "first", "second"), "unrotated", "rotated"),
-            f"Beats random search? {_yes(self.beats_random)} It is better on {won} and worse on {lost} of the "
+            self._describe_bias(
+                "Drawn to the origin?", self._rows("origin", "first"), "at the origin", "moved with the box"
+            ),
+            self._describe_bias(
+                "Drawn to the box's centre?", self._rows("centre", "first"), "at the centre", "shifted"
+            ),
+            self._describe_bias("Depends on the axes?", self._rows("axes", "first", "second"), "unrotated", "rotated"),
+            f"Beats random search? {_yes_or_no(self.beats_random)} It is better on {won} and worse on {lost} of the "
             f"{total} shifted and rotated problems.",
         ]
         for name, (wins, losses, count, centred) in self._operator_counts().items():
             paragraphs.append(
-                f"Evaluations well spent on {name}? {_yes(wins > losses)} The method gains on {wins} and loses on "
-                f"{losses} of the {count} shifted and rotated problems. It gains on {centred} of the centred ones."
+                f"Evaluations well spent on {name}? {_yes_or_no(wins > losses)} The method gains on {wins} and loses "
+                f"on {losses} of the {count} shifted and rotated problems. It gains on {centred} of the centred ones."
             )
         paragraphs.append(
             f"A difference counts if its p is below {ALPHA} after Holm's correction for all {len(self.evidence)} "
@@ -78,18 +82,16 @@ class Audit:
         return "\n\n".join("\n".join(textwrap.fill(line, 110) for line in text.split("\n")) for text in paragraphs)
 
     def _rows(self, question: str, *winners: str) -> pd.DataFrame:
+        """Return the evidence on a question: all of it, or the rows with these `winners`."""
         rows = self.evidence[self.evidence["question"] == question]
         return rows[rows["winner"].isin(winners)] if winners else rows
 
     def _operator_counts(self) -> dict[str, tuple[int, int, int, int]]:
-        """Wins, losses and trials away from the centre, and wins at it."""
+        """Count each operator's wins, losses and comparisons away from the centre, and its wins at the centre."""
         rows, counts = self._rows("operator"), {}
         for name, own in rows.groupby(rows["second"].str.replace(r"^without |, \w+$", "", regex=True), sort=False):
-            centred, won, lost = (
-                own["first"].str.endswith("centred"),
-                own["winner"] == "first",
-                own["winner"] == "second",
-            )
+            centred = own["first"].str.endswith("centred")
+            won, lost = own["winner"] == "first", own["winner"] == "second"
             wins, losses, count, at_centre = (
                 int(m.sum()) for m in (won & ~centred, lost & ~centred, ~centred, won & centred)
             )
@@ -97,14 +99,15 @@ class Audit:
         return counts
 
     @staticmethod
-    def _bias(question: str, rows: pd.DataFrame, first: str, second: str) -> str:
+    def _describe_bias(question: str, rows: pd.DataFrame, first: str, second: str) -> str:
+        """Return a question with its answer, and a line for each problem in `rows`, which show the bias."""
         lines = [
             f"  {row.problem}: median error {row.first_median:.2g} {first}, {row.second_median:.2g} {second} "
             f"(effect {row.effect:.2f}, p {row.p_corrected:.1g})"
             for row in rows.itertuples()
         ]
-        return "\n".join([f"{question} {_yes(bool(lines))}", *lines])
+        return "\n".join([f"{question} {_yes_or_no(bool(lines))}", *lines])
 
 
-def _yes(answer: bool) -> str:
+def _yes_or_no(answer: bool) -> str:
     return "Yes." if answer else "No."

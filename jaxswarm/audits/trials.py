@@ -1,7 +1,7 @@
 """The audit's experiments: a method on the same landscapes, placed in four ways."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ PROBLEMS = ("sphere", "ellipsoid", "rosenbrock", "rastrigin", "griewank", "ackle
 
 
 class Placement(NamedTuple):
-    """Which of these differ from a landscape whose optimum is at the origin, in the middle of its box."""
+    """How a landscape differs from one whose optimum is at the origin, in the middle of its box."""
 
     box_moves: bool = False  # with the optimum, until the origin is outside it
     optimum_moves: bool = False
@@ -32,14 +32,14 @@ PLACEMENTS = {
 
 
 def error_floor() -> float:
-    """Smaller errors count as equal. Floats are denser near the origin, and that is no bias of a method's."""
+    """Return the error below which all count as equal. Floats are denser near the origin, which is no bias."""
     return 1e-8 if jnp.result_type(float) == np.float64 else 1e-3
 
 
 class Trials:
     """Final errors of one method. Each run has its own instance, and run i has the same seed in every trial."""
 
-    def __init__(self, method: Method, dim: int, runs: int, max_evaluations: int, seed: Any) -> None:
+    def __init__(self, method: Method, dim: int, runs: int, max_evaluations: int, seed: draws.Seed) -> None:
         keys = jax.vmap(draws.fold_in, (None, 0))(draws.as_key(seed), jnp.arange(runs))
         one_run = functools.partial(_final_error, method, dim, max_evaluations)
         # The problem and the placement are traced, so that one compiled program serves every trial.
@@ -47,6 +47,7 @@ class Trials:
         self._errors: dict[tuple[str, str], np.ndarray] = {}
 
     def errors(self, name: str, placement: str) -> np.ndarray:
+        """Return the `(runs,)` final errors on a problem at a placement, raised to the floor. NaN becomes infinity."""
         if (name, placement) not in self._errors:
             found = np.asarray(self._run(PROBLEMS.index(name), PLACEMENTS[placement]), float)
             self._errors[name, placement] = np.maximum(np.where(np.isnan(found), np.inf, found), error_floor())
@@ -56,6 +57,7 @@ class Trials:
 def _final_error(
     method: Method, dim: int, max_evaluations: int, key: jax.Array, index: jax.Array, placement: Placement
 ) -> jax.Array:
+    """Run `method` once on the problem `PROBLEMS[index]` at a placement, and return its final error."""
     landscapes = [problem(name, dim).with_optimum_at(jnp.zeros(dim)) for name in PROBLEMS]
     half_width = jnp.array([landscape.half_width for landscape in landscapes])[index]
     offset_key, turn_key, run_key = jax.random.split(key, 3)

@@ -20,7 +20,7 @@ LOW, HIGH = np.arange(10.0), np.arange(10.0) + 20
 @pytest.fixture
 def words(tmp_path, monkeypatch):
     """The text of a report, without the cost of its plots."""
-    monkeypatch.setattr(page, "picture", lambda *args, **options: "data:,")
+    monkeypatch.setattr(page, "render_plot", lambda *args, **options: "data:,")
 
     def write(results):
         report.write_report(results, tmp_path / "report.html")
@@ -99,7 +99,7 @@ def test_the_page_gives_errors_where_the_optimum_is_known(made_up, words):
 def test_a_heatmap_holds_a_third_setting_at_its_best(made_up):
     settings = {f"{a}{b}{c}": {"a": a, "b": b, "c": c} for a in (1, 2, 3) for b in (1, 2, 3) for c in (1, 2)}
     results = made_up({"f": {variant: [-int(variant)] for variant in settings}}, settings)
-    grids = list(page.setting_grids(results, evidence.evidence_of(results).runs))
+    grids = list(page.setting_grids(results, evidence.gather_evidence(results).runs))
     assert grids == [("pso", "a", "b", [variant for variant in settings if variant.endswith("2")])]
 
 

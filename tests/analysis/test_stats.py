@@ -93,7 +93,7 @@ def test_comparisons_agree_with_scipy_and_are_corrected_within_a_case(made_up):
 
 def test_a_leader_chosen_from_the_data_is_corrected_for_all_pairs(made_up):
     results = made_up({"f": {name: np.arange(5) + 10 * shift for shift, name in enumerate("abcd")}})
-    np.testing.assert_allclose(comparisons.with_leaders(outcomes(results), 0.05)["p_holm"], 6 * 2 / 252)
+    np.testing.assert_allclose(comparisons.compare_with_leaders(outcomes(results), 0.05)["p_holm"], 6 * 2 / 252)
 
 
 def test_tests_in_a_batch_do_not_affect_each_other():

@@ -1,7 +1,6 @@
-"""Where a study's runs ended."""
+"""Box plots and heat maps of the runs' final values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgba
 
 from jaxswarm.analysis.outcomes import complete_ranks, known_label, tolerance, variant_settings
-from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, mark, plain
-from jaxswarm.analysis.plots.selection import chosen_runs, measure, one_case, styles
+from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, escape_label, mark_off_scale
+from jaxswarm.analysis.plots.selection import line_styles, plotted_column, select_case, select_runs
 from jaxswarm.analysis.rounding import tied_ranks
 from jaxswarm.analysis.significance import quantiles
-from jaxswarm.analysis.tables import number
+from jaxswarm.analysis.tables import format_number
 from jaxswarm.studies.store.results import Results
 
 _MOST_DOTS = 100
@@ -29,18 +28,18 @@ def boxes(
     floor: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each variant's final values, less the optimum if that is known: median, quartiles and full range.
+    """Plot each variant's final values, less the optimum if that is known: median, quartiles and full range.
 
     Up to 100 runs are also drawn as dots. Invalid runs count as the worst, and lie on a marked line at the right.
     Errors below `floor` are drawn as zero.
     """
-    runs = one_case(results, case, variants, floor)
-    name, slack = measure(runs)
+    runs = select_case(results, case, variants, floor)
+    name, slack = plotted_column(runs)
     samples = {variant: rows.to_numpy() for variant, rows in runs.groupby("variant", sort=False)[name]}
     every = np.concatenate(list(samples.values()))
     scale = Scale.of(every, slack)
-    ceiling = _beyond(scale.place(every[np.isfinite(every)]), scale.log)
-    ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), styles(results, runs), []
+    ceiling = _place_beyond(scale.place(every[np.isfinite(every)]), scale.log)
+    ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), line_styles(results, runs), []
     for row, (variant, values) in enumerate(samples.items()):
         color, invalid = style[variant]["color"], np.isinf(values).sum()
         five = np.minimum(scale.place(quantiles(values, [0, 0.25, 0.5, 0.75, 1])), ceiling)
@@ -60,20 +59,20 @@ def boxes(
         if len(values) <= _MOST_DOTS:
             spread = row + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
             ax.plot(np.minimum(scale.place(values), ceiling), spread, ".", color=color, markersize=3)
-        labels.append(plain(variant, 30) + (f"\n({invalid} of {len(values)} invalid)" if invalid else ""))
+        labels.append(escape_label(variant, 30) + (f"\n({invalid} of {len(values)} invalid)" if invalid else ""))
     scale.apply(ax, "x")
     if np.isinf(every).any():
-        mark(ax, "x", ceiling, "invalid")
+        mark_off_scale(ax, "x", ceiling, "invalid")
     if np.isinf(every).all():
         ax.set_xticks([])
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
     ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel=f"final {name}")
-    ax.set_title(plain(runs["case"].iloc[0], 60), pad=14)
+    ax.set_title(escape_label(runs["case"].iloc[0], 60), pad=14)
     return ax
 
 
-def _beyond(values: np.ndarray, log: bool) -> float:
-    """A place clear of all of `values`."""
+def _place_beyond(values: np.ndarray, log: bool) -> float:
+    """Return a place on the axis that is clear of all of `values`."""
     if not len(values):
         return 1.0
     low, high = np.log10([values.min(), values.max()]) if log else (values.min(), values.max())
@@ -84,13 +83,13 @@ def _beyond(values: np.ndarray, log: bool) -> float:
 def heatmap(
     results: Results, x: str, y: str, case: str | None = None, *, floor: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """How the settings `x` and `y` matter: the median final value on one case, or the mean rank over several.
+    """Plot the settings `x` and `y` against the median final value on one case, or the mean rank over several.
 
     Variants that lack either setting are left out. Each square must be one variant: fix the other settings, and the
     method, with `results.select`. A grey square has no runs, or an invalid median. Errors below `floor` count as
     zero.
     """
-    runs = chosen_runs(results, case, None, floor)
+    runs = select_runs(results, case, None, floor)
     x, y = (known_label(pd.DataFrame({"setting": results.settings}), "setting", name) for name in (x, y))
     if x == y:
         raise ValueError(f"x and y must be two settings, not both {x!r}")
@@ -104,11 +103,11 @@ def heatmap(
                 f"{rows.index[0]!r} and {rows.index[1]!r} have the same {x} and {y}. Keep one with results.select"
             )
     scores, name, title = _scores(runs)
-    columns, lines = (_in_order(squares[setting]) for setting in (x, y))
+    columns, lines = (_sort_settings(squares[setting]) for setting in (x, y))
     grid = np.full((len(lines), len(columns)), np.nan)
     for variant, score in scores.items():
         grid[lines.index(squares.at[variant, y]), columns.index(squares.at[variant, x])] = score
-    scale = Scale(False) if name == "mean rank" else Scale.of(grid, measure(runs)[1])
+    scale = Scale(False) if name == "mean rank" else Scale.of(grid, plotted_column(runs)[1])
     ax, colors = axes_or_new(ax), colormaps["viridis_r"].with_extremes(bad="0.88")
     shades = np.ma.masked_invalid(scale.place(grid))
     image = ax.imshow(shades, colors, LogNorm() if scale.log else None, origin="lower", aspect="auto")
@@ -118,33 +117,39 @@ def heatmap(
     if max(grid.shape) <= _MOST_TICKS:
         for (row, column), score in np.ndenumerate(grid):
             dark = np.isfinite(score) and np.asarray(image.norm(shades[row, column])) > 0.5
-            text = "invalid" if np.isinf(score) else number(score, 3)
+            text = "invalid" if np.isinf(score) else format_number(score, 3)
             ax.text(column, row, text, ha="center", va="center", fontsize="small", color="white" if dark else "black")
     for axis, values in ((ax.xaxis, columns), (ax.yaxis, lines)):
         ticks = range(0, len(values), -(-len(values) // _MOST_TICKS))
-        axis.set_ticks(ticks, [plain(values[i] if isinstance(values[i], str) else f"{values[i]:g}", 14) for i in ticks])
-    ax.set(xlabel=plain(x), ylabel=plain(y), title=title)
+        axis.set_ticks(
+            ticks, [escape_label(values[i] if isinstance(values[i], str) else f"{values[i]:g}", 14) for i in ticks]
+        )
+    ax.set(xlabel=escape_label(x), ylabel=escape_label(y), title=title)
     return ax
 
 
 def _scores(runs: pd.DataFrame) -> tuple[pd.Series, str, str]:
-    """Each variant's score, the name of that, and a title."""
+    """Return each variant's score in a heat map, the name of that score, and a title."""
     if runs["case"].nunique() == 1:
-        name, groups = measure(runs)[0], runs.groupby("variant")
+        name, groups = plotted_column(runs)[0], runs.groupby("variant")
         values = groups["value"].median()
         # The colours span whatever range there is, so medians that tie must be drawn as one.
         ties = tied_ranks(values, tolerance(values, runs.iloc[0]))
-        return groups[name].median().groupby(ties).transform("min"), f"median {name}", plain(runs["case"].iloc[0], 60)
+        return (
+            groups[name].median().groupby(ties).transform("min"),
+            f"median {name}",
+            escape_label(runs["case"].iloc[0], 60),
+        )
     by_case = complete_ranks(runs)
     if by_case.empty:
         raise ValueError(f"no case has runs of every variant. Give one, as case={runs['case'].iloc[0]!r}")
     return by_case.mean(), "mean rank", f"over {len(by_case)} of {runs['case'].nunique()} cases"
 
 
-def _in_order(values: pd.Series) -> list[Any]:
-    """Numbers by size, and then names and schedules as the study lists them."""
+def _sort_settings(values: pd.Series) -> list[float | str]:
+    """Return a setting's distinct values: numbers by size, then names and schedules as the study lists them."""
 
-    def size(value: Any) -> float:
+    def size(value: float | str) -> float:
         try:
             return float(value)
         except ValueError:

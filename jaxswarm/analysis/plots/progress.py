@@ -1,15 +1,21 @@
-"""How runs progress with the evaluations that they spend."""
+"""Convergence curves and distributions of running times."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxswarm.analysis.outcomes import PAIR
-from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, plain
-from jaxswarm.analysis.plots.selection import chosen_runs, errors_if_known, measure, one_case, styles
+from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, escape_label
+from jaxswarm.analysis.plots.selection import (
+    LineStyle,
+    errors_if_known,
+    line_styles,
+    plotted_column,
+    select_case,
+    select_runs,
+)
 from jaxswarm.analysis.running_times import running_times
 from jaxswarm.analysis.significance import quantiles
 from jaxswarm.api.result import Result
@@ -29,7 +35,7 @@ def convergence(
     floor: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The best value so far against evaluations, less the optimum if that is known.
+    """Plot the best value so far against evaluations, less the optimum if that is known.
 
     A line is the "median" or "mean" of a variant's runs, and its band lies between their quartiles. A run that has
     stopped keeps its last value. One with no valid point yet counts as infinity, so a line or a band can start late,
@@ -37,30 +43,30 @@ def convergence(
     is drawn as it stands.
     """
     average, lines = known_name("average", average, ("median", "mean")), {}
-    style: dict[str, dict[str, Any]]
+    style: dict[str, LineStyle]
     if isinstance(results, Result):
         if case is not None or variants is not None:
             raise ValueError("case and variants choose among a study's results, and this is one result of minimize")
         if floor is not None:
             raise ValueError("floor is measured from the optimum, which a result of minimize does not state")
         name, slack, title = "value", 0.0, ""
-        curves, style = {"": _history(results)}, {"": {}}
+        curves, style = {"": _history_as_curves(results)}, {"": {}}
     else:
-        runs = one_case(results, case, variants, floor)
-        (name, slack), title = measure(runs), plain(runs["case"].iloc[0], 60)
-        every, style = results.select(cell=list(runs["cell"].unique())).curves, styles(results, runs)
+        runs = select_case(results, case, variants, floor)
+        (name, slack), title = plotted_column(runs), escape_label(runs["case"].iloc[0], 60)
+        every, style = results.select(cell=list(runs["cell"].unique())).curves, line_styles(results, runs)
         every = every.assign(fun=errors_if_known(every["fun"].to_numpy(float), runs))
         cells = runs.groupby("variant", sort=False)["cell"].unique()
         curves = {variant: every[every["cell"].isin(list(own))] for variant, own in cells.items()}
     for variant, own in curves.items():
-        nfev, values = _aligned(own)
+        nfev, values = _align_curves(own)
         low, median, high = quantiles(values, [0.25, 0.5, 0.75])
         lines[variant] = nfev, np.stack([low, median if average == "median" else values.mean(0), high])
     scale = Scale.of(np.concatenate([bands.ravel() for _, bands in lines.values()]), slack)
     ax = axes_or_new(ax)
     for variant, (nfev, bands) in lines.items():
         low, middle, high = np.where(np.isfinite(bands), scale.place(bands), np.nan)
-        label = plain(variant) + ("" if np.isfinite(middle).any() else f" (no valid {average})")
+        label = escape_label(variant) + ("" if np.isfinite(middle).any() else f" (no valid {average})")
         (line,) = ax.plot(nfev, middle, label=label, marker="o", markersize=3, markevery=[-1], **style[variant])
         ax.fill_between(nfev, low, high, color=line.get_color(), alpha=0.15, lw=0)
     scale.apply(ax, "y")
@@ -73,8 +79,8 @@ def convergence(
     return ax
 
 
-def _history(result: Result) -> pd.DataFrame:
-    """In the form of a study's curves."""
+def _history_as_curves(result: Result) -> pd.DataFrame:
+    """Return a result's history in the form of `Results.curves`."""
     if result.history is None:
         raise ValueError('this result has no history: run with record="best"')
     nfev, fun = (np.reshape(rows, (-1, np.shape(rows)[-1])) for rows in (result.history.nfev, result.history.fun))
@@ -82,8 +88,8 @@ def _history(result: Result) -> pd.DataFrame:
     return pd.DataFrame({"cell": 0, "run": run, "nfev": nfev.ravel(), "fun": fun.ravel()})
 
 
-def _aligned(curves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The evaluations at which the longest run was recorded, and `(runs, points)` best values by then."""
+def _align_curves(curves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return the evaluations at which the longest run was recorded, and `(runs, points)` best values by then."""
     run, nfev = curves.groupby(["cell", "run"]).ngroup().to_numpy(), curves["nfev"].to_numpy(np.int64)
     grid = np.unique(nfev[run == run[nfev.argmax()]])
     # Laying the runs end to end lets one search serve them all.
@@ -104,19 +110,19 @@ def runtimes(
     floor: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of goals that runs have reached against evaluations: the distribution of running times.
+    """Plot the share of goals that runs have reached against evaluations: the distribution of running times.
 
     The goals are `errors` above the optimum. By default a case's goal is its target, and without one the errors
     100, 10, ..., 1e-8. With no `case`, all that have goals and runs of every variant are pooled, with equal weight.
     A line ends where its variant's longest run did. A goal that is finer than rounding or `floor` is reached when
     those are.
     """
-    runs = chosen_runs(results, case, variants, floor)
+    runs = select_runs(results, case, variants, floor)
     if errors is not None:
         errors = [real_number("each of errors", error, low=0) for error in np.ravel(errors)]
         if not errors:
             raise ValueError("errors is empty: give at least one, such as [1e-8]")
-    runs = with_goals(runs, targets=errors is None)
+    runs = keep_cases_with_goals(runs, targets=errors is None)
     if runs.empty:
         goal = "a target or a known optimum" if errors is None else "a known optimum"
         raise ValueError(f"running times need a case that has {goal}, and runs of every variant")
@@ -129,21 +135,21 @@ def runtimes(
     times[~aimed] = running_times(results, runs[~aimed], errors or _ERRORS)
     for (_, variant), rows in runs.groupby(PAIR).indices.items():
         shares[variant] += np.searchsorted(np.sort(times[rows], None), grid, side="right") / times[rows].size
-    ax, style, cases = axes_or_new(ax), styles(results, runs), runs["case"].unique()
+    ax, style, cases = axes_or_new(ax), line_styles(results, runs), runs["case"].unique()
     start = max(np.argmax(sum(shares.values()) > 0) - 1, 0)
     for variant, longest in runs.groupby("variant", sort=False)["nfev"].max().items():
         end = np.searchsorted(grid, longest, side="right")
         shown = slice(min(start, end - 1), end)
         line = {"marker": "o", "markersize": 3, "markevery": [-1], **style[variant]}
-        ax.step(grid[shown], shares[variant][shown] / len(cases), where="post", label=plain(variant), **line)
-    title = plain(cases[0], 60) if len(cases) == 1 else f"{len(cases)} cases"
+        ax.step(grid[shown], shares[variant][shown] / len(cases), where="post", label=escape_label(variant), **line)
+    title = escape_label(cases[0], 60) if len(cases) == 1 else f"{len(cases)} cases"
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations", ylabel="share of goals reached", title=title)
     ax.grid(alpha=0.25)
     add_legend(ax, "upper left")
     return ax
 
 
-def with_goals(runs: pd.DataFrame, targets: bool = True) -> pd.DataFrame:
-    """The runs of the cases that can be pooled: those with a goal and with every variant."""
+def keep_cases_with_goals(runs: pd.DataFrame, targets: bool = True) -> pd.DataFrame:
+    """Return the runs of the cases that can be pooled: those with a goal and with every variant."""
     complete = runs.groupby("case")["variant"].transform("nunique") == runs["variant"].nunique()
     return runs[complete & (runs["f_opt"].notna() | (runs["target"].notna() & targets))]

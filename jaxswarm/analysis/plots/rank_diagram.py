@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxswarm.analysis import stats
-from jaxswarm.analysis.plots.canvas import axes_or_new, plain
+from jaxswarm.analysis.plots.canvas import axes_or_new, escape_label
 from jaxswarm.core.checks import whole_number
 from jaxswarm.studies.store.results import Results
 
@@ -13,7 +13,7 @@ from jaxswarm.studies.store.results import Results
 def ranks(
     results: Results, *, alpha: float = 0.05, top: int = 20, floor: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The `top` mean ranks of `js.stats.ranks`, best first.
+    """Plot the `top` mean ranks of `js.stats.ranks`, best first, as a critical difference diagram.
 
     A bar joins variants that Nemenyi's test cannot tell apart. If Friedman's test finds nothing, one bar joins all.
     Errors below `floor` count as zero.
@@ -22,7 +22,7 @@ def ranks(
     shown = table.head(whole_number("top", top, 1))
     means, rows = shown["mean_rank"].to_numpy(), np.arange(len(shown))
     cases, p, difference = (table[name].iloc[0] for name in ("cases", "p", "critical_difference"))
-    groups = _groups(means, difference if p <= alpha else np.inf)
+    groups = _cliques(means, difference if p <= alpha else np.inf)
     ax = axes_or_new(ax, 1.6 + 0.3 * (len(shown) + len(groups) / 2))
     bars = -0.9 - 0.5 * np.arange(len(groups))[::-1]
     ceiling = bars.min(initial=-0.4) - 0.6
@@ -37,19 +37,21 @@ def ranks(
     worst = len(table) if len(shown) == len(table) else means[-1]
     ax.set(xlim=(1 - 0.12 * max(worst - 1, 1), worst + 0.04 * max(worst - 1, 1)), ylim=(len(shown) - 0.4, ceiling))
     ax.set_xticks([tick for tick in MaxNLocator(integer=True).tick_values(1, max(worst, 2)) if 1 <= tick <= worst])
-    ax.set_yticks(rows, [plain(variant) for variant in shown["variant"]])
+    ax.set_yticks(rows, [escape_label(variant) for variant in shown["variant"]])
     ax.xaxis.tick_top()
     ax.xaxis.set_label_position("top")
     ax.spines[["left", "right", "bottom"]].set_visible(False)
     ax.tick_params(left=False)
-    notes = [f"mean rank over {cases} case{'s' * int(cases != 1)}"]
-    notes += [f"critical difference {difference:.2f}"] * int(len(table) > 1)
-    notes += [f"best {len(shown)} of {len(table)}"] * (len(shown) < len(table))
-    ax.set_xlabel(f"{notes[0]}\n{', '.join(notes[1:])}".strip())
+    label = f"mean rank over {cases} {'case' if cases == 1 else 'cases'}"
+    if len(table) > 1:
+        label += f"\ncritical difference {difference:.2f}"
+    if len(shown) < len(table):
+        label += f", best {len(shown)} of {len(table)}"
+    ax.set_xlabel(label)
     return ax
 
 
-def _groups(means: np.ndarray, difference: float) -> list[tuple[int, int]]:
-    """The first and last of each longest stretch of sorted `means` that spans less than `difference`."""
+def _cliques(means: np.ndarray, difference: float) -> list[tuple[int, int]]:
+    """Return the first and last index of each longest stretch of sorted `means` that spans less than `difference`."""
     ends = np.searchsorted(means, means + difference) - 1
     return [(i, int(end)) for i, end in enumerate(ends) if end > i and (i == 0 or end > ends[i - 1])]

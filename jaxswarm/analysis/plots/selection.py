@@ -9,14 +9,16 @@ import pandas as pd
 from jaxswarm.analysis.outcomes import known_label, outcomes, shortfall_limit, to_errors
 from jaxswarm.studies.store.results import Results
 
+LineStyle = dict[str, Any]  # keyword arguments of `Axes.plot`
+
 _COLORS = 10
 _DASHES = ("-", "--", "-.", ":")
 
 
-def chosen_runs(
+def select_runs(
     results: Results, case: str | None, variants: Sequence[str] | None, floor: float | None
 ) -> pd.DataFrame:
-    """The `outcomes` of a case or of all, and of some variants, in the order given, or of all."""
+    """Return the `outcomes` of one case and of some variants, in the order given. None stands for all."""
     runs = outcomes(results, floor)
     if runs.empty:
         raise ValueError("these results hold no runs to plot")
@@ -30,14 +32,17 @@ def chosen_runs(
     return pd.concat(runs[runs["variant"] == label] for label in labels)
 
 
-def one_case(results: Results, case: str | None, variants: Sequence[str] | None, floor: float | None) -> pd.DataFrame:
-    runs = chosen_runs(results, case, variants, floor)
+def select_case(
+    results: Results, case: str | None, variants: Sequence[str] | None, floor: float | None
+) -> pd.DataFrame:
+    """Return the runs that `select_runs` does, which must be of one case."""
+    runs = select_runs(results, case, variants, floor)
     if len(cases := runs["case"].unique()) > 1:
         raise ValueError(f"this plot shows one case, and the results have {len(cases)}. Give one, as case={cases[0]!r}")
     return runs
 
 
-def measure(runs: pd.DataFrame) -> tuple[str, float]:
+def plotted_column(runs: pd.DataFrame) -> tuple[str, float]:
     """Return what one case's plots show, "error" or "value", and how far below zero a log axis still draws it."""
     case = runs.iloc[0]
     return ("value", 0.0) if pd.isna(case["f_opt"]) else ("error", float(shortfall_limit(case)))
@@ -49,8 +54,8 @@ def errors_if_known(values: np.ndarray, runs: pd.DataFrame) -> np.ndarray:
     return values if pd.isna(case["f_opt"]) else to_errors(values, case)
 
 
-def styles(results: Results, runs: pd.DataFrame) -> dict[str, dict[str, Any]]:
-    """Each variant's line. It is the same in every plot of `results`, unless there are too many to tell apart."""
+def line_styles(results: Results, runs: pd.DataFrame) -> dict[str, LineStyle]:
+    """Return each variant's line style. It is the same in every plot of `results`, unless there are too many."""
     variants = results.cells["variant"].unique()
     if len(variants) > _COLORS * len(_DASHES):
         variants = runs["variant"].unique()

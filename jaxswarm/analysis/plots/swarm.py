@@ -1,31 +1,34 @@
 """One swarm: the landscape that it searches, how it moves, and how it contracts."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from jaxswarm.analysis.plots.canvas import Scale, axes_or_new, plain
+from jaxswarm.analysis.plots.canvas import Scale, axes_or_new, escape_label
 from jaxswarm.analysis.significance import quantiles
 from jaxswarm.api.result import Result
 from jaxswarm.core.checks import whole_number
+from jaxswarm.types import Array, Tree
+
+_Objective = Callable[[jax.Array], Array]
 
 
 def diversity(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The mean distance of a generation's points from their centre, for a result with `record="swarm"`.
+    """Plot the mean distance of a generation's points from their centre, for a result with `record="swarm"`.
 
     Distances are in the variables' own units. Of several runs, it shows the median and a band between the quartiles.
     """
-    points = _points(result)[:, : int(np.max(result.nit)) + 1]
+    points = _swarm_positions(result)[:, : int(np.max(result.nit)) + 1]
     offsets = points - points.mean(axis=2, keepdims=True)
     bands = quantiles(np.hypot.reduce(np.abs(offsets), axis=3).mean(axis=2), [0.25, 0.5, 0.75])
     ax = axes_or_new(ax)
     # Several results often share the axes, so a swarm that has collapsed to a point runs off them, with no floor.
-    (line,) = ax.plot(bands[1], label=None if label is None else plain(label))
+    (line,) = ax.plot(bands[1], label=None if label is None else escape_label(label))
     ax.fill_between(np.arange(bands.shape[1]), bands[0], bands[2], color=line.get_color(), alpha=0.15, lw=0)
     if Scale.of(bands).log:
         ax.set_yscale("log")
@@ -35,12 +38,12 @@ def diversity(result: Result, *, label: str | None = None, ax: Axes | None = Non
     return ax
 
 
-def landscape(fun: Callable[..., Any], bounds: Any = None, *, resolution: int = 400, ax: Axes | None = None) -> Axes:
-    """A JAX function of a vector of two variables in colour, on a log scale if its values span many decades.
+def landscape(fun: _Objective, bounds: Tree = None, *, resolution: int = 400, ax: Axes | None = None) -> Axes:
+    """Plot a JAX function of a vector of two variables in colour, on a log scale if its values span many decades.
 
     `bounds` are two `(low, high)` pairs, by default a problem's own. `fun` is evaluated `resolution ** 2` times.
     """
-    box, resolution = _box(fun, bounds), whole_number("resolution", resolution, 2)
+    box, resolution = _read_box(fun, bounds), whole_number("resolution", resolution, 2)
     centres = (np.arange(resolution) + 0.5) / resolution
     x, y = np.meshgrid(*(low + (high - low) * centres for low, high in box))
     values = np.asarray(jax.vmap(fun)(jax.numpy.asarray(np.stack([x.ravel(), y.ravel()], axis=1))), float)
@@ -57,22 +60,23 @@ def landscape(fun: Callable[..., Any], bounds: Any = None, *, resolution: int = 
 
 
 class _Animation(FuncAnimation):
+    """An animation that plays in a notebook, which matplotlib's own does only after a global setting is changed."""
+
     def _repr_html_(self) -> str:
-        """A notebook shows matplotlib's own only after a global setting is changed."""
         return self.to_jshtml()
 
 
 def animate(
-    result: Result, fun: Callable[..., Any], bounds: Any = None, *, frames: int = 60, ax: Axes | None = None
+    result: Result, fun: _Objective, bounds: Tree = None, *, frames: int = 60, ax: Axes | None = None
 ) -> FuncAnimation:
-    """The points of each generation moving over the `landscape`, for a result with `record="swarm"`.
+    """Animate the points of each generation over the `landscape`, for a result with `record="swarm"`.
 
     It shows at most `frames` generations, and of several runs the best. A notebook plays it, and
     `.save("swarm.gif", writer="pillow")` writes it.
     """
-    _points(result)
+    _swarm_positions(result)
     result, frames = result.best(), whole_number("frames", frames, 1)
-    (points,), history = _points(result), result.history
+    (points,), history = _swarm_positions(result), result.history
     assert history is not None
     if points.shape[-1] != 2:
         raise ValueError(f"an animation needs a problem of two variables, not {points.shape[-1]}")
@@ -82,7 +86,7 @@ def animate(
     found = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
     axes.plot(*found, "+", color="red", markersize=12)
 
-    def draw(generation: int) -> list[Any]:
+    def draw(generation: int) -> list[Artist]:
         dots.set_offsets(points[generation])
         return [dots, axes.set_title(f"generation {generation}, best {float(history.fun[generation]):.4g}")]
 
@@ -103,8 +107,8 @@ def animate(
     return _Animation(figure, draw, generations.tolist(), interval=120)
 
 
-def _points(result: Result) -> np.ndarray:
-    """`(runs, batches, batch_size, variables)`"""
+def _swarm_positions(result: Result) -> np.ndarray:
+    """Return a result's recorded positions, as `(runs, batches, batch_size, variables)`."""
     if not isinstance(result, Result):
         raise TypeError(f"result must come from js.minimize or js.maximize, not be a {type(result).__name__}")
     if result.history is None or result.history.values is None:
@@ -117,7 +121,8 @@ def _points(result: Result) -> np.ndarray:
     return np.concatenate([leaf.astype(float).reshape(shape) for leaf in leaves], axis=3)
 
 
-def _box(fun: Any, bounds: Any) -> np.ndarray:
+def _read_box(fun: _Objective, bounds: Tree) -> np.ndarray:
+    """Return `bounds`, or else a problem's own, as `(2, 2)` rows of low and high."""
     bounds = getattr(fun, "bounds", None) if bounds is None else bounds
     try:
         box = np.asarray(np.column_stack([bounds.lb, bounds.ub]) if hasattr(bounds, "lb") else bounds, float)

@@ -14,6 +14,8 @@ _MOST_PAIRS = 20_000
 
 
 class Evidence(NamedTuple):
+    """The statistics of one study, at level `ALPHA`."""
+
     floor: float | None
     runs: pd.DataFrame  # `outcomes`
     summary: pd.DataFrame
@@ -24,7 +26,8 @@ class Evidence(NamedTuple):
     ranks: pd.DataFrame | None  # None where there is nothing to rank
 
 
-def evidence_of(results: Results, floor: float | None = None) -> Evidence:
+def gather_evidence(results: Results, floor: float | None = None) -> Evidence:
+    """Compute the summary, tests and ranks that a report shows."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "floor does not apply")  # the page says so
         runs = outcomes(results, floor)
@@ -32,7 +35,8 @@ def evidence_of(results: Results, floor: float | None = None) -> Evidence:
     # A few digits of values near a large optimum would all be the same.
     shown = descriptive.summarize(runs.assign(value=runs["error"].fillna(runs["value"])), 1 - ALPHA)
     all_pairs = comparisons.count_pairs(runs) <= _MOST_PAIRS
-    tests = (comparisons.all_pairs if all_pairs else comparisons.with_leaders)(runs, ALPHA)
+    compare = comparisons.compare_all_pairs if all_pairs else comparisons.compare_with_leaders
+    tests = compare(runs, ALPHA)
     mirrored = tests.rename(columns={"variant": "against", "against": "variant"}).assign(
         effect=1 - tests["effect"], verdict=tests["verdict"].replace({"better": "worse", "worse": "better"})
     )

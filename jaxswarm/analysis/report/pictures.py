@@ -1,10 +1,9 @@
-"""The page's plots, as images that need no other file."""
+"""Render the page's plots as images that need no other file."""
 
 import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import pandas as pd
 from matplotlib import style
@@ -18,16 +17,16 @@ from jaxswarm.studies.store.results import Results
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxswarm", "axes.spines.top": False, "axes.spines.right": False}
 
 
-def picture(
+def render_plot(
     plot: Callable[..., Axes],
     results: Results,
     floor: float | None,
     *,
     size: tuple[float, float] = (6.4, 4.2),
-    **options: Any,
+    **options: object,
 ) -> str:
-    """A plot as a data URL. Its legend goes below it, where it hides nothing."""
-    if results.cells.query("done > 0")["f_opt"].isna().all():
+    """Render a plot as an SVG data URL. Its legend goes below it, where it hides nothing."""
+    if results.cells.query("done > 0")["f_opt"].isna().all():  # a part of a study may have no optimum
         floor = None
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -46,7 +45,7 @@ def picture(
 
 
 def setting_grids(results: Results, runs: pd.DataFrame) -> Iterator[tuple[str, str, str, list[str]]]:
-    """For each method that varies two settings: it, the two with most values, and the variants of a heat map.
+    """Yield each method that varies two settings, the two with most values, and the variants of their heat map.
 
     Its other settings are held at the values of its best variant.
     """

@@ -15,10 +15,12 @@ _UNEQUAL = 1.05  # whole batches alone make equal budgets differ a little
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 case" or "1,200 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(labels: Iterable[str], most: int = 4) -> str:
+    """Quote and join labels, as in "“a”, “b” and “c”". Beyond `most` items, the last counts the others."""
     names = [f"“{label}”" for label in labels]
     if len(names) > most:
         names[most - 1 :] = [f"{len(names) - most + 1:,} others"]
@@ -26,6 +28,7 @@ def listed(labels: Iterable[str], most: int = 4) -> str:
 
 
 def conclusions(evidence: Evidence) -> Iterator[str]:
+    """Yield the sentences that say which differences are significant."""
     if evidence.runs.empty:
         yield "No run has finished, so there is nothing to show."
         return
@@ -49,6 +52,7 @@ def conclusions(evidence: Evidence) -> Iterator[str]:
 
 
 def _overall(ranks: pd.DataFrame) -> str:
+    """Return the sentence on the mean ranks."""
     best, rest = ranks.iloc[0], ranks.iloc[1:]
     level = ranks["variant"][ranks["mean_rank"] == best["mean_rank"]]
     lead = (
@@ -66,7 +70,7 @@ def _overall(ranks: pd.DataFrame) -> str:
 
 
 def unequal_budgets(runs: pd.DataFrame) -> pd.Series:
-    """By case, where it matters: the most evaluations that a variant had, over the fewest.
+    """Return the most evaluations that a variant had over the fewest, for the cases in which that matters.
 
     A run that stopped at its target shows only that its budget was at least that large.
     """
@@ -77,6 +81,7 @@ def unequal_budgets(runs: pd.DataFrame) -> pd.Series:
 
 
 def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
+    """Yield the sentences that say what limits the conclusions."""
     runs, cells = evidence.runs, results.cells
     if len(runs) < (planned := cells["runs"].sum()):
         yield f"The study is incomplete: {len(runs):,} of {counted(planned, 'run')} are here."
@@ -86,7 +91,7 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
         return
     for column in PAIR:
         if absent := list(cells.loc[~cells[column].isin(runs[column].unique()), column].unique()):
-            yield f"Left out for want of runs: the {column}{'s' * (len(absent) > 1)} {listed(absent)}."
+            yield f"Left out for want of runs: the {column}{'s' if len(absent) > 1 else ''} {listed(absent)}."
     ranked, cases = 0 if evidence.ranks is None else evidence.ranks["cases"].iloc[0], runs["case"].nunique()
     if len(evidence.tests) and ranked < cases:
         yield f"Mean ranks need runs of every variant, and leave out {cases - ranked:,} of {counted(cases, 'case')}."
@@ -115,7 +120,7 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"{invalid:,} of {counted(len(runs), 'run')} ended infeasible or at a value that is not finite, with "
             f"{listed(runs.loc[runs['invalid'], 'variant'].unique())}. They rank last and make a mean infinite."
         )
-    if powerless := _powerless(evidence.summary):
+    if powerless := _count_underpowered(evidence.summary):
         yield (
             f"In {powerless:,} of {counted(cases, 'case')} there are so few runs, for this many variants, that even a "
             "variant whose every run beat every run of the others would not be significant. Add runs."
@@ -157,8 +162,8 @@ def _optimum_cautions(runs: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _powerless(summary: pd.DataFrame) -> int:
-    """The number of cases in which two samples without overlap or ties would fail the corrected test."""
+def _count_underpowered(summary: pd.DataFrame) -> int:
+    """Count the cases in which two samples without overlap or ties would fail the corrected test."""
     count = 0
     for _, sizes in summary.groupby("case")["runs"]:
         if len(sizes) > 1:

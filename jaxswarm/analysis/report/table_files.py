@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxswarm.analysis.report.evidence import evidence_of
+from jaxswarm.analysis.report.evidence import gather_evidence
 from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.studies.store.results import Results
@@ -19,7 +19,7 @@ def write_tables(results: Results, folder: str | os.PathLike[str], floor: float 
 
     A study with too many pairs gets `comparisons-with-best` in place of `comparisons`.
     """
-    evidence, folder = evidence_of(results, floor), Path(folder)
+    evidence, folder = gather_evidence(results, floor), Path(folder)
     frames = {
         "summary": evidence.summary,
         "comparisons": evidence.tests if evidence.all_pairs and len(evidence.tests) else None,
