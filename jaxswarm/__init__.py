@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxswarm import interrupts as interrupts
 from jaxswarm import parts, qmc
 from jaxswarm.api.minimize import maximize, minimize
 from jaxswarm.api.optimizer import Optimizer

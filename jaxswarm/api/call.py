@@ -1,6 +1,7 @@
 """Carry out a call of `minimize` or `maximize`: build its job, run it, and return the result."""
 
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxswarm.api.result import Result, history_of, results_of
+from jaxswarm.api.result import Result, history_of, results_of, traceable_results
 from jaxswarm.core import draws
-from jaxswarm.core.checks import known_name, nans_allowed, positive_number, whole_number
+from jaxswarm.core.checks import add_note, engine_settings, known_name, nans_allowed, positive_number, whole_number
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
@@ -21,14 +22,16 @@ from jaxswarm.engine import loop
 from jaxswarm.engine.driver import Driver
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import SHARDS, Job, build_job
+from jaxswarm.engine.memory import refuse_batches, refuse_unless_it_fits
 from jaxswarm.engine.polish import ChunkedPolish, polish_whole
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Log, Recording, plan_recording
+from jaxswarm.engine.rehearsal import method_subject
 from jaxswarm.engine.steppers import ParallelStepper, SplitStepper, Stepper
 from jaxswarm.engine.stopping import Limits, Status
 from jaxswarm.formats.archive import PathLike
 from jaxswarm.formats.checkpoints import Checkpoints
-from jaxswarm.formats.fingerprint import probe, take_fingerprint
+from jaxswarm.formats.fingerprint import ObjectiveSubject, Subject, probe
 from jaxswarm.formats.identity import bound_arguments
 from jaxswarm.methods.registry import as_method, earlier_revisions
 from jaxswarm.objective.constraints import read_constraints
@@ -37,6 +40,12 @@ from jaxswarm.objective.functions import Objective, as_args, own_constraints
 from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
+
+_QUICK_TO_READ = 10**5  # pairs of bounds
+_RAISED_INSIDE = (
+    "if the objective raised this, have it return NaN where it fails, and the search will go on. With diffrax or "
+    "optimistix, pass throw=False and check the solution's `result`."
+)
 
 
 class Call(NamedTuple):
@@ -66,6 +75,23 @@ class Call(NamedTuple):
 
 def solve(call: Call, maximize: bool) -> Result:
     """Check a call and run it: as one loop under a transformation, and otherwise in chunks."""
+    try:
+        with engine_settings():
+            return _solve(call, maximize)
+    except dataclasses.FrozenInstanceError as error:
+        first = _first_frozen(error)
+    raise first
+
+
+def _first_frozen(error: BaseException) -> BaseException:
+    """Return the user's own exception, if it is a frozen dataclass. Every `contextlib` manager trips over one."""
+    cause: BaseException | None = error
+    while isinstance(cause, dataclasses.FrozenInstanceError):
+        cause = cause.__context__
+    return cause if isinstance(cause, BaseException) and dataclasses.is_dataclass(cause) else error
+
+
+def _solve(call: Call, maximize: bool) -> Result:
     deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
@@ -77,19 +103,21 @@ def solve(call: Call, maximize: bool) -> Result:
         revisions = earlier_revisions(method) | {method.revision: method}
         method = revisions[checkpoints.revision(revisions)]
     runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
-    job, seed = _job(call, method, objective, maximize), draws.seed_words(call.seed)
+    call = call._replace(method=method)
+    job, seed = _job(call, method, objective, maximize, runs), draws.seed_words(call.seed)
     recording = plan_recording(call.record, job.setup, runs)
 
     # Under `jit` even a constant becomes a tracer, which shows a transformation that no input does.
     if is_traced((job, seed, objective.args, jax.device_put(np.int32(0)))):
         _refuse_python(call, objective)
         return _shaped(call, _run_whole(job, seed, runs, recording))
+    refuse_unless_it_fits(job, runs)
     # The loop cannot run uncompiled. js.host is the way to debug an objective.
-    with nans_allowed(), jax.disable_jit(False):
+    with nans_allowed(), jax.disable_jit(False), checkpoints.claimed() if checkpoints else contextlib.nullcontext():
         return _ChunkedRun(call, objective, job, seed, recording, checkpoints, deadline).run()
 
 
-def _job(call: Call, method: Method, objective: Objective, maximize: bool) -> Job:
+def _job(call: Call, method: Method, objective: Objective, maximize: bool, runs: int) -> Job:
     savable, devices = call.checkpoint is not None, []
     if known_name("shard", call.shard, SHARDS) == "evaluations":
         if objective.on_host:
@@ -97,6 +125,8 @@ def _job(call: Call, method: Method, objective: Objective, maximize: bool) -> Jo
         if savable and jax.process_count() > 1:
             raise ValueError('shard="evaluations" over several processes cannot take a checkpoint')
         devices = jax.devices()
+    if isinstance(call.bounds, list | tuple) and len(call.bounds) > _QUICK_TO_READ:
+        refuse_batches(method, len(call.bounds), runs)
     space = Space(call.bounds, any_objects=objective.on_host)
     limits = Limits(call.max_generations, call.max_evaluations, call.target, call.patience)
     options = {"x0": call.x0, "init_bounds": call.init_bounds, "maximize": maximize, "polish": call.polish}
@@ -125,7 +155,7 @@ def _run_whole(job: Job, seed: Array, runs: int, recording: Recording) -> Result
     tallies, gradients = states.tally, jnp.zeros_like(states.tally.nfev)
     if job.polish_budget is not None:
         tallies, gradients = polish_whole(setup.after_search(), evaluator, job.polish_budget, tallies, states.key)
-    result = results_of(setup, tallies, gradients)
+    result = traceable_results(setup.after_search(), tallies).replace(njev=gradients)
     return result.replace(history=history_of(setup, log, result.nit, result))
 
 
@@ -175,6 +205,12 @@ class _ChunkedRun:
             with contextlib.suppress(OSError):  # it must not cost the result, nor hide the first error
                 self._save()
             driver.salvage()
+            if (
+                self._job.compiled
+                and isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+                and "allback" in str(error)
+            ):
+                add_note(error, _RAISED_INSIDE)
             if not driver.tallies.nfev.any():
                 raise
             if self._polish and not driver.gradients.any():  # a run that had stopped still lacks its polish
@@ -183,7 +219,7 @@ class _ChunkedRun:
             if isinstance(error, KeyboardInterrupt):
                 return result
             vars(error)["result"] = result
-            error.add_note("jaxswarm: the best point so far is in this error's `result`.")
+            add_note(error, "the best point so far is in this error's `result`.")
             raise
 
     def _resume(self, checkpoints: Checkpoints, objective: Objective, states: State, facts: dict[str, Any]) -> State:
@@ -192,7 +228,10 @@ class _ChunkedRun:
         facts["constraints"] = [(each.low, each.high) for each in objective.constraints]
         facts["polish"] = self._job.polish_budget is not None
         facts["the arguments of the partial function"] = bound_arguments(objective.fun)
-        checkpoints.begin(setup.method.revision, facts, take_fingerprint(objective, evaluator, setup.space))
+        subjects: dict[str, Subject] = {"objective": ObjectiveSubject(objective, evaluator, setup.space)}
+        if own := method_subject(as_method(self._call.method), setup.space.box.dim):
+            subjects["method"] = own
+        checkpoints.begin(setup.method.revision, facts, subjects)
 
         def minimised(point: Array) -> Fitness:
             value, violation = probe(evaluator, setup.space, point)

@@ -8,11 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxswarm.api.call import Call, solve
 from jaxswarm.api.result import Result
+from jaxswarm.core.keywords import unknown_keyword, with_spelling_hints
 from jaxswarm.core.method import Method
 from jaxswarm.formats.archive import PathLike
 from jaxswarm.methods.registry import DEFAULT
 
 
+@with_spelling_hints
 def minimize(
     fun: Any,
     bounds: Any,
@@ -80,6 +82,9 @@ def minimize(
 
 def maximize(fun: Any, bounds: Any, **options: Any) -> Result:
     """`minimize`, for the largest value. `fun`, `target` and the result all keep your sign."""
-    given = inspect.signature(minimize).bind(fun, bounds, **options)
+    signature = inspect.signature(minimize)
+    for name in options.keys() - signature.parameters.keys():
+        raise unknown_keyword("maximize", name, tuple(signature.parameters))
+    given = signature.bind(fun, bounds, **options)
     given.apply_defaults()
     return solve(Call(**given.arguments), maximize=True)

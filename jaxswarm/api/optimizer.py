@@ -12,20 +12,20 @@ from jax.typing import ArrayLike
 from jaxswarm.api.result import Result, result_of
 from jaxswarm.api.saving import Revision
 from jaxswarm.core import draws
-from jaxswarm.core.checks import nans_allowed
+from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, is_traced, static
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import build_job
+from jaxswarm.engine.memory import refuse_batches
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.methods.registry import as_method, earlier_revisions
-from jaxswarm.objective.constraints import Constraint, read_constraints, told_violation, total_violation
+from jaxswarm.objective.constraints import Constraint, as_numbers, read_constraints, told_violation, total_violation
 from jaxswarm.objective.evaluator import refuse_objects
 from jaxswarm.objective.functions import Objective, as_args, constraints_at, own_constraints
-from jaxswarm.objective.host import as_numbers
 from jaxswarm.space.space import Space
 from jaxswarm.types import Tree
 
@@ -52,6 +52,7 @@ class Optimizer(PyTree):
         static()
     )  # behind a function, as arrays in them cannot be hashed
 
+    @engine_settings()
     def __init__(
         self,
         method: str | Method,
@@ -72,6 +73,7 @@ class Optimizer(PyTree):
         def setup_of(method: Method) -> Setup:
             return build_job(method, space, limits, x0=x0, init_bounds=init_bounds, maximize=maximize).setup
 
+        refuse_batches(chosen, space.box.dim, 1)
         setup, earlier = setup_of(chosen), {}
         for revision, built in earlier_revisions(chosen).items():
             with contextlib.suppress(ValueError):  # it refuses this budget or start, so it began no run with them
@@ -83,23 +85,27 @@ class Optimizer(PyTree):
         """The number of points in each batch. Operators make it larger than the population."""
         return self._setup.batch_size
 
+    @engine_settings()
     def init(self, key: Any, run: ArrayLike = 0) -> State:
         """The state before the first batch. `key` is a JAX key or an integer; `run` picks one of its runs."""
         with nans_allowed():
             state = generation.first_state(self._setup, draws.seed_words(key), run, constrained=True)
         return state._replace(revision=Revision.of(self._setup, self._earlier))
 
+    @engine_settings()
     def ask(self, state: State) -> tuple[Tree, State]:
         """The batch to evaluate next, in the structure of the bounds with a leading axis. It holds until `tell`."""
         setup = self._setup_of(state)
         return setup.space.with_objects(generation.ask(setup, state)[1]), state
 
+    @engine_settings()
     def active_rows(self, state: State) -> jax.Array:
         """How many of that batch's first rows count: all, unless the population varies. `tell` ignores the others."""
         setup = self._setup_of(state)
         rows = generation.active_rows(setup, state)
         return jnp.asarray(setup.batch_size) if rows is None else rows
 
+    @engine_settings()
     def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> tuple[State, Info]:
         """Learn the objective's values at the batch that `ask` gave, in its order. NaN marks a failed one.
 
@@ -115,6 +121,7 @@ class Optimizer(PyTree):
             violation = told_violation(constraints, size).astype(dtype) + (0 if violation is None else violation)
         return self._tell(state, Fitness(values, violation))  # type: ignore[arg-type]
 
+    @engine_settings()
     def step(self, state: State, fun: Any, args: Tree = ()) -> tuple[State, Info]:
         """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell."""
         setup = self._setup_of(state)
@@ -123,6 +130,7 @@ class Optimizer(PyTree):
         evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, state))
         return self._tell(state, jax.vmap(objective.fitness)(evaluation))
 
+    @engine_settings()
     def result(self, state: State) -> Result:
         """The best point so far, and the counts."""
         setup = self._setup_of(state)

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.platform import QUICK_COMPILE
-from jaxswarm.core.checks import ENABLE_X64
+from jaxswarm.core.checks import ENABLE_X64, engine_settings
 from jaxswarm.core.fitness import Fitness, Order
 from jaxswarm.core.pytree import PyTree, array_module, is_traced, static, take
 from jaxswarm.engine.recording import Rows
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.stopping import Status, Tally, Variation
 from jaxswarm.types import Array
-
-_SWAMPING = 2.0**16  # beside a value this large, float32 can hide all of an objective's variation
 
 _REASONS = {
     Status.RUNNING: "The run has not stopped.",
@@ -63,14 +61,17 @@ class Result(PyTree):
     status: jax.Array
     history: History | None
     _float32_limited: jax.Array
+    _flat: jax.Array
     _maximize: bool = static(default=False)
 
     @property
+    @engine_settings()
     def message(self) -> Any:
         """Why the run stopped, in words. For a batch, a list with one for each run."""
-        fields = (self.status, self.fun, self.violation, self.success, self._float32_limited)
+        fields = (self.status, self.fun, self.violation, self.success, self._float32_limited, self._flat)
         return np.vectorize(_describe, otypes=[object])(*map(np.asarray, fields)).tolist()
 
+    @engine_settings()
     def best(self) -> "Result":
         """The result of the best run. Of a single run, that run."""
         if self.fun.ndim == 0:
@@ -82,6 +83,7 @@ class Result(PyTree):
         )
         return take(self, index) if is_traced(self) else jax.tree.map(lambda leaf: leaf[int(index)], self)
 
+    @engine_settings()
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic) or self.fun.ndim > 1:
             return f"Result(fun={self.fun!r}, x={self.x!r})"
@@ -110,7 +112,7 @@ def _shown(value: Any) -> str:
     return repr(value)
 
 
-def _describe(status: int, fun: float, violation: float, success: bool, float32_limited: bool) -> str:
+def _describe(status: int, fun: float, violation: float, success: bool, float32_limited: bool, flat: bool) -> str:
     sentences = [_REASONS[Status(status)]]
     if np.isnan(fun):
         sentences.append("Every value was NaN.")
@@ -120,6 +122,8 @@ def _describe(status: int, fun: float, violation: float, success: bool, float32_
         sentences.append("The objective is infinite at the best point.")
     elif not success:
         sentences.append("The target was not reached.")
+    if flat:
+        sentences.append("Every value was equal. If they should differ, look for a penalty or an offset that hides it.")
     if float32_limited:
         sentences.append(f"float32 cannot tell the best points apart. For more digits, first run {ENABLE_X64}")
     return " ".join(sentences)
@@ -130,13 +134,8 @@ def result_of(setup: Setup, tally: Tally) -> Result:
     """Return one run's result, with no history."""
     point, (value, violation) = tally.best
     target = setup.limits.target
-    # A flat objective ties from the start, and a discrete one at the end, through no fault of the precision.
-    limited = (
-        tally.at_resolution
-        & ((tally.stall < tally.nit) | (jnp.abs(value) > _SWAMPING))
-        & (tally.status != Status.TARGET)
-        & setup.space.has_reals
-    )
+    limited = tally.at_resolution & (tally.variation == Variation.FINE) & setup.space.has_reals
+    flat, unfinished = (tally.variation == Variation.NONE) & (tally.nfev > 1), tally.status != Status.TARGET
     return Result(
         x=jax.lax.stop_gradient(setup.space).decode(point),
         fun=setup.signed(value),
@@ -147,19 +146,18 @@ def result_of(setup: Setup, tally: Tally) -> Result:
         success=jnp.isfinite(value) & tally.feasible & (target is None or value <= target),
         status=tally.status,
         history=None,
-        _float32_limited=limited,
+        _float32_limited=limited & unfinished,
+        _flat=flat & unfinished,
         _maximize=setup.maximize,
     )
 
 
-_results = jax.jit(jax.vmap(result_of, (None, 0)))
-_quick_results = jax.jit(_results, compiler_options=QUICK_COMPILE)  # only the outermost `jit` may give options
+traceable_results = jax.jit(jax.vmap(result_of, (None, 0)))
+_quick_results = jax.jit(traceable_results, compiler_options=QUICK_COMPILE)  # only the outermost `jit` may give options
 
 
 def results_of(setup: Setup, tallies: Tally, gradients: Array) -> Result:
-    """Return the results of a batch of runs, with no history. They are in NumPy, unless the tallies are traced."""
-    if is_traced(tallies):
-        return _results(setup.after_search(), tallies).replace(njev=gradients)
+    """Return the results of a batch of runs in NumPy, with no history. It cannot serve under a transformation."""
     return jax.device_get(_quick_results(setup.after_search(), tallies)).replace(njev=gradients)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxswarm.core.checks import engine_settings
 from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.engine import generation
@@ -34,6 +35,7 @@ class Revision(PyTree):
         return cls(setup.method.revision, shapes, identities)
 
 
+@engine_settings()
 def save(path: PathLike, state: Tree) -> None:
     """Write an optimiser's state, or any pytree of arrays. A crash while writing leaves the earlier file whole."""
     nodes = named_leaves(state, ROOT, _is_state)
@@ -41,6 +43,7 @@ def save(path: PathLike, state: Tree) -> None:
     write_archive(path, _without_revisions(state), {"revisions": revisions})
 
 
+@engine_settings()
 def restore(path: PathLike, like: Tree) -> Tree:
     """Read what `save` wrote. `like` gives the structure: a state from the same optimiser, such as a new one.
 

@@ -1,5 +1,6 @@
 """jaxswarm as a custom method of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -32,8 +33,13 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`, with finite `bounds`.
 
-    `fun` runs outside JAX, and constraints and callbacks mean what they do in SciPy. `options` are the arguments
-    of jaxswarm's `minimize`, or SciPy's `maxiter`, `maxfev` and `disp`. Derivatives are not used.
+    `fun` runs outside JAX, constraints mean what they do in SciPy, and `x0` is clipped to the bounds. `options` are
+    the arguments of jaxswarm's `minimize`, or SciPy's `maxiter`, `maxfev` and `disp`. Others get an `OptimizeWarning`.
+    Derivatives are not used.
+
+    Unlike in SciPy's own methods, a callback stops the run by returning True as well as by raising `StopIteration`.
+    `status` is then jaxswarm's `Status.CALLBACK`, not 99, and `success` says only that the best point is feasible,
+    finite and meets any `target`, as it does when the budget runs out.
 
     >>> from scipy import optimize
     >>> found = optimize.minimize(optimize.rosen, [0, 0], method=scipy_method, bounds=[(-2, 2)] * 2)
@@ -46,8 +52,17 @@ def scipy_method(
         raise ValueError("SciPy's result holds one run: for runs=, call jaxswarm's minimize")
     if tol is not None:
         warnings.warn("jaxswarm has no tol: use the options target or patience", RuntimeWarning, stacklevel=3)
+    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
+    if unknown := sorted(options.keys() - inspect.signature(minimize).parameters.keys()):
+        from scipy.optimize import OptimizeWarning
+
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     if hasattr(bounds, "lb"):
         bounds = Real(np.broadcast_to(bounds.lb, x0.shape), bounds.ub)
+        x0 = np.clip(x0, bounds.low, bounds.high)
+    else:
+        with contextlib.suppress(TypeError, ValueError):  # `minimize` says what is wrong with the bounds
+            x0 = np.clip(x0, *np.array(bounds, float).T)
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     result = minimize(
         host(fun),
@@ -56,7 +71,7 @@ def scipy_method(
         args=args,
         constraints=[_from_dict(each) if isinstance(each, dict) else each for each in listed if each is not None],
         callback=None if callback is None else _as_callback(callback),
-        **{_SCIPY_NAMES.get(name, name): value for name, value in options.items()},
+        **{name: value for name, value in options.items() if name not in unknown},
     )
     return _as_scipy(result)
 

@@ -58,6 +58,13 @@ class Staged:
         """The number of array elements that a call reads and writes, or infinity if it has a loop."""
         return _work(self.program.jaxpr)
 
+    def without_debugging(self) -> "Staged | None":
+        """Return the function without its `jax.debug` prints and callbacks, or None if it has other side effects."""
+        jaxpr = self.program.jaxpr
+        if not all("Debug" in type(effect).__name__ for effect in jaxpr.effects):
+            return None
+        return Staged(self.constants, _Program(_silenced(jaxpr), self.program.outputs)) if jaxpr.effects else self
+
     def reads(self, index: int) -> bool:
         """Return whether the output depends on this leaf of the arguments. A negative index counts from the last."""
         return dce_jaxpr(self.program.jaxpr, [True] * len(self.program.jaxpr.outvars))[1][len(self.constants) :][index]
@@ -77,6 +84,18 @@ def stage(function: Callable[..., Tree], *args: Tree) -> Staged:
     jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def _silenced(node: Any) -> Any:
+    """Drop the `jax.debug` equations from a jaxpr, or from those in an equation's parameter."""
+    if type(node) is tuple:
+        return tuple(map(_silenced, node))
+    if isinstance(node, core.Jaxpr):
+        kept = [eqn for eqn in node.eqns if not eqn.primitive.name.startswith("debug_")]
+        inner = [{name: _silenced(value) for name, value in eqn.params.items()} for eqn in kept]
+        eqns = [eqn.replace(params=params, effects=core.no_effects) for eqn, params in zip(kept, inner, strict=True)]
+        return node.replace(eqns=eqns, effects=core.no_effects) if node.effects else node
+    return node.replace(jaxpr=_silenced(node.jaxpr)) if isinstance(node, core.ClosedJaxpr) else node
 
 
 def _work(jaxpr: core.Jaxpr) -> float:

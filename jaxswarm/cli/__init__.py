@@ -1,11 +1,14 @@
 """The `jaxswarm` command."""
 
 import argparse
+import contextlib
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jaxswarm
+from jaxswarm import interrupts
 from jaxswarm.backend.processes import LostProcess
 from jaxswarm.cli import commands
 from jaxswarm.papers.paper import NAMES
@@ -14,7 +17,8 @@ from jaxswarm.papers.paper import NAMES
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
     try:
-        arguments.pop("command")(**arguments)
+        with _interruptible():
+            arguments.pop("command")(**arguments)
     except (ValueError, TypeError, OSError) as error:
         print(f"jaxswarm: error: {error}", file=sys.stderr, flush=True)
         if isinstance(error, LostProcess):
@@ -24,9 +28,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxswarm: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
+        if interrupts.IS_COMMAND:
+            sys.stdout.flush()
+            interrupts.exit_at_once()
         print("jaxswarm: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    if not interrupts.IS_COMMAND:
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupts.interrupt_once)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, interrupts.exit_at_once)
 
 
 def _parser() -> argparse.ArgumentParser:

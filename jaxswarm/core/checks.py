@@ -2,7 +2,11 @@
 
 import contextlib
 import difflib
+import inspect
+import itertools
 import math
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -15,12 +19,15 @@ from jaxswarm.qmc.request import whole_number
 __all__ = [
     "ENABLE_X64",
     "Scalar",
+    "add_note",
     "assert_part_shape",
+    "engine_settings",
     "known_name",
     "nans_allowed",
     "nearest_name",
     "positive_number",
     "real_number",
+    "warn",
     "whole_number",
 ]
 
@@ -35,6 +42,25 @@ def nans_allowed() -> Iterator[None]:
     """Turn off JAX's own checks for NaN and infinity, which are ordinary values in a state."""
     with jax.debug_nans(False), jax.debug_infs(False):
         yield
+
+
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """Lift JAX's strict checks on transfers and type promotion. The engine mixes NumPy and JAX, and kinds of number."""
+    with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the line of the user's code that called the library."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    ours = itertools.takewhile(lambda name: name.partition(".")[0] in ("jaxswarm", "contextlib"), frames)
+    warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a note to any exception, even a frozen dataclass."""
+    vars(error).setdefault("__notes__", []).append(f"jaxswarm: {note}")
 
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:

@@ -61,6 +61,8 @@ def seed_words(seed: Seed) -> Array:
         traced: Any = seed
         high = traced >> 32 if traced.dtype.itemsize == 8 else jnp.zeros_like(traced)
         return jnp.stack([high, traced]).astype(jnp.uint32)
+    if seed.shape == (4,) and seed.dtype == np.uint32 and "rbg" in jax.config.values["jax_default_prng_impl"]:
+        return seed_words(jax.random.wrap_key_data(jnp.asarray(seed)))  # what `PRNGKey` gives under that generator
     if seed.shape == () and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(seed)
         return words if words.shape == (2,) else jax.random.bits(seed, (2,), jnp.uint32)

@@ -15,7 +15,7 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import array_module, select
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.stopping import Status, Tally, Variation
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.types import Array, Tree
@@ -53,9 +53,8 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     points = _with_x0(setup, setup.method.sample(first, setup.start))
     zero, count = jnp.zeros((), points.dtype), jnp.zeros((), int)
     nothing = Scored(points[0], Fitness(zero, zero if constrained else None).worst_like())
-    tally = Tally(
-        nothing, count, count, count, jnp.int32(Status.RUNNING), jnp.bool(False), setup.incumbent.init(nothing)
-    )
+    status, variation = jnp.int32(Status.RUNNING), jnp.int32(Variation.NONE)
+    tally = Tally(nothing, count, count, count, status, jnp.bool(False), variation, setup.incumbent.init(nothing))
     tolerance = zero + np.inf
     batch, memory = setup.method.init(points, draws.fold_in(first, 0), context_of(setup, tally, tolerance))
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
@@ -158,9 +157,8 @@ def _count(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) 
         nfev=before.nfev + count,
         batches=before.batches + 1,
         stall=jnp.where(improved | first, 0, before.stall + 1),
-        at_resolution=_at_resolution(before, scored.fitness.value, count, best.fitness.value, improved),
     )
-    return tally, improved
+    return with_ties(tally, before, scored.fitness.value, count, improved), improved
 
 
 def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:
@@ -173,19 +171,25 @@ def _checked_batch(setup: Setup, batch: jax.Array) -> jax.Array:
     return box.clip(batch.astype(box.low.dtype))
 
 
-def _at_resolution(
-    before: Tally, values: jax.Array, count: int | jax.Array, best: jax.Array, improved: jax.Array
-) -> jax.Array:
-    """Tell whether float32 limits the run: whether a quarter of a batch has tied with its best value.
+def with_ties(tally: Tally, before: Tally, values: jax.Array, count: Array | int, improved: jax.Array) -> Tally:
+    """Note how a batch's first `count` values tie with the best, to tell a plateau from the limit of float32.
 
-    Ties are counted with the earlier best, so that the count need not wait for the search for the new one.
+    They are compared with the earlier best, so that the counts need not wait for the search for the new one.
     """
-    if values.dtype != np.float32:
-        return jnp.bool(False)
-    earlier = before.best.fitness.value
+    earlier = jnp.where(before.batches == 0, values[0], before.best.fitness.value)
 
     def ties(value: jax.Array) -> jax.Array:
         return jnp.abs(value - earlier) <= 4 * np.finfo(np.float32).eps * jnp.abs(earlier)
 
-    crowded = total(ties(values).astype(jnp.int32)) > array_module(count).maximum(1, count // 4)
-    return (crowded & ties(best)) | (before.at_resolution & ~improved)
+    def number(flags: jax.Array) -> jax.Array:
+        return total(flags.astype(jnp.int32))
+
+    equal, close = number(values == earlier), number(ties(values))
+    variation = jnp.maximum(before.variation, (equal < count).astype(jnp.int32))
+    if values.dtype != np.float32:
+        return tally._replace(variation=variation)
+    held = ties(tally.best.fitness.value)
+    variation = jnp.where(close > equal, np.int32(Variation.FINE), variation)
+    variation = jnp.where(held, variation, jnp.minimum(variation, np.int32(Variation.COARSE)))
+    crowded = (close > array_module(count).maximum(1, count // 4)) & (before.batches > 0)
+    return tally._replace(at_resolution=(crowded & held) | (before.at_resolution & ~improved), variation=variation)

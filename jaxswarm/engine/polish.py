@@ -151,7 +151,8 @@ def _tally_after(setup: Setup, tally: Tally, polish: Polish) -> Tally:
     """Add a polish so far to the search's tally. The run is still running until that is done."""
     status = jnp.where(polish.done, tally.status, np.int32(Status.RUNNING))
     status = jnp.where(setup.limits.meets_target(polish.best.fitness), np.int32(Status.TARGET), status)
-    return tally._replace(best=polish.best, nfev=tally.nfev + polish.used, status=status)
+    variation = jnp.maximum(tally.variation, (polish.best.fitness.value != tally.best.fitness.value).astype(jnp.int32))
+    return tally._replace(best=polish.best, nfev=tally.nfev + polish.used, status=status, variation=variation)
 
 
 def _begin(tally: Tally) -> Polish:

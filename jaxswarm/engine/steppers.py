@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.platform import loop_options
 from jaxswarm.backend.processes import exchange
-from jaxswarm.core.checks import nans_allowed
+from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import select
@@ -133,10 +133,10 @@ class ParallelStepper(Stepper):
         return groups
 
     def advance(self, placed: list[State], steps: int) -> tuple[list[State], Rows]:
-        program = self._program.result()
+        program, x64 = self._program.result(), jax.enable_x64.value  # a new thread sees no scoped setting
 
         def work(states: State) -> tuple[State, Rows]:
-            with nans_allowed():
+            with nans_allowed(), engine_settings(), jax.enable_x64(x64), jax.disable_jit(False):
                 return jax.block_until_ready(program(*self._shared, states, np.int32(steps)))
 
         first, *others = placed
@@ -239,7 +239,9 @@ def _keep(setup: Setup, states: State, fitness: Fitness, counts: Array, recordin
     def keep(state: State, told: Fitness, count: Array) -> tuple[Tally, Rows]:
         tally, scored = state.tally, Scored(state.batch, Fitness(setup.signed(told.value), told.violation))
         best, memory, improved = setup.incumbent.update(tally.best, tally.memory, scored, tally.batches == 0)
-        tally = select(jnp.asarray(count > 0), tally._replace(best=best, memory=memory, nfev=tally.nfev + count), tally)
+        kept = tally._replace(best=best, memory=memory, nfev=tally.nfev + count)
+        kept = generation.with_ties(kept, tally, scored.fitness.value, count, improved)
+        tally = select(jnp.asarray(count > 0), kept, tally)
         info = generation.info_of(setup, tally, told.value, improved)
         return tally, _as_chunk(recording.row(state, state._replace(tally=tally), info))
 

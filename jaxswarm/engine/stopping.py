@@ -35,7 +35,15 @@ class Status(enum.IntEnum):
         return cls(value.item()) if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0 else None
 
 
-@stored_as("best", "nfev", "batches", "stall", "status", "at_resolution", "memory")
+class Variation(enum.IntEnum):
+    """How a run's values have differed from its best."""
+
+    NONE = 0  # all were equal
+    COARSE = 1  # only by more than rounding, as on a staircase
+    FINE = 2  # some by rounding alone, since the best last gained more than that
+
+
+@stored_as("best", "nfev", "batches", "stall", "status", "at_resolution", "variation", "memory")
 class Tally(NamedTuple):
     """All that a result needs to know of a run."""
 
@@ -45,6 +53,7 @@ class Tally(NamedTuple):
     stall: jax.Array  # generations since `best` improved
     status: jax.Array
     at_resolution: jax.Array  # since `best` was found, much of some batch has been within rounding error of it
+    variation: jax.Array  # a `Variation`
     memory: Tree = None  # the incumbent's
 
     @property

@@ -1,19 +1,60 @@
-"""Write a file so that a crash leaves either the old one or the new one."""
+"""Write files safely: one writer at a time, and so that a crash leaves either the old file or the new one."""
 
 import contextlib
+import errno
+import glob
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # as Lustre, NFS and Cray's file systems answer
+
 
 @contextlib.contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
-    """Yield a hidden path to write to. It takes the place of `path` only once it is whole."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    """Yield a hidden path to write to. It takes the place of `path`, or of what that links to, once it is whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise OSError(f"{error}: {str(path)!r}") from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what a crash left of attempts to write `path`. Only its sole writer may."""
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
+        if draft.stem.removeprefix(f".{path.name}.").isdigit():
+            draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def sole_writer(lock: Path, refusal: str) -> Iterator[None]:
+    """Hold the file `lock`, or raise with `refusal` if another writer does."""
+    import filelock  # slow to import
+
+    try:
+        try:
+            held = filelock.FileLock(lock, fallback_to_soft=False).acquire(blocking=False)
+        except OSError as error:
+            if error.errno not in _NO_FLOCK:
+                raise
+            marker = lock.with_name(f"{lock.name}.pid")
+            refusal += f". If that job was killed, remove {marker}"
+            held = filelock.SoftFileLock(marker).acquire(blocking=False)
+    except filelock.Timeout:
+        raise BlockingIOError(refusal) from None
+    with held:
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()

@@ -1,17 +1,20 @@
 """Save a call of `minimize` as it goes, and resume it."""
 
+import contextlib
 import os
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.formats.archive import ROOT, Archive, CheckpointError, PathLike, write_archive
-from jaxswarm.formats.fingerprint import Fingerprint, same_numbers
+from jaxswarm.formats.atomic import remove_drafts, sole_writer
+from jaxswarm.formats.fingerprint import LOOSE, OBJECTIVE, Fingerprint, Subject, repeats, warn_of_doubt
 from jaxswarm.formats.identity import digest
 from jaxswarm.types import Array, Tree
 
@@ -22,31 +25,46 @@ _STATES = f"{ROOT}['states']"
 class Checkpoints:
     """One file, rewritten as often as 5% of the run's time allows.
 
-    Beside the states and the log it holds the objective's fingerprint, and a sample: one point with its fitness.
-    The sample is evaluated again on resuming, where the fingerprints cannot show that the objective is the same.
+    Beside the states and the log it holds the fingerprints of the objective and of a user's method, and a sample:
+    one point with its fitness. The sample is evaluated again on resuming, where a fingerprint cannot settle a doubt.
     """
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._due = Path(path), 0.0
+        # The objective may change the working folder.
+        self._given, self._path, self._due = path, Path(path).resolve(), 0.0
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must name a file, but {path} is a folder")
-        self._saved = Archive.read(self._path) if self._path.exists() else None
+        self._saved = Archive.read(path) if self._path.exists() else None
         if self._saved and "facts" not in self._saved.header:
-            raise CheckpointError(self._path, "was written by js.save, not by minimize")
+            raise CheckpointError(path, "was written by js.save, not by minimize")
         self._header: dict[str, Any] = {}
+        self._subjects: dict[str, Subject] = {}
+        self._fingerprints: dict[str, Fingerprint] = {}
         self._sample: Scored | None = None
 
     def revision(self, available: Collection[int]) -> int:
         """Return the revision of the method that is to run: the file's, or the newest if there is no file."""
         return self._saved.revision(_STATES, available) if self._saved else max(available)
 
-    def begin(self, revision: int, facts: dict[str, Any], fingerprint: Fingerprint) -> None:
-        """Say what the run is. `facts` is, by name, what must be the same on resuming, beyond the states' identity."""
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Become the file's one writer."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(self._path.parent, os.W_OK):
-            raise PermissionError(f"the checkpoint {self._path} cannot be written: its folder is read-only")
+            raise PermissionError(f"the checkpoint {self._given} cannot be written: its folder is read-only")
+        refusal = f"another run is writing the checkpoint {self._given}. Wait for it, or choose another path"
+        with sole_writer(self._path.with_name(f".{self._path.name}.lock"), refusal):
+            remove_drafts(self._path)
+            if self._saved is None and self._path.exists():  # a run that has just ended wrote it
+                raise BlockingIOError(refusal)
+            yield
+
+    def begin(self, revision: int, facts: dict[str, Any], subjects: dict[str, Subject]) -> None:
+        """Say what the run is. `facts` is, by name, what must be the same on resuming, beyond the states' identity."""
         digests = {name: digest(fact) for name, fact in facts.items()}
-        self._header = {"revisions": {_STATES: revision}, "facts": digests, "fingerprint": fingerprint._asdict()}
+        environment = [jax.__version__, usable_devices()[0].device_kind]
+        self._header = {"revisions": {_STATES: revision}, "facts": digests, "environment": environment}
+        self._subjects, self._fingerprints = subjects, {name: each.fingerprint for name, each in subjects.items()}
 
     def resume(self, states: Tree, log: dict[str, np.ndarray], probe: Callable[[Array], Fitness] | None) -> Tree:
         """Return the saved states, with their rows copied into `log`, or `states` if there is no file.
@@ -59,19 +77,31 @@ class Checkpoints:
         header, facts = archive.header, self._header["facts"]
         archive.refuse([name for name, was in header["facts"].items() if facts[name] != was])
         saved = archive.fill(self._contents(states, log, header["batches"]))
-        self._sample = sample = saved["sample"]
-        then, now = Fingerprint(**header["fingerprint"]), Fingerprint(**self._header["fingerprint"])
-        archive.refuse(then.differences(now))
-        recognised = (then.values and now.values) or (now.name is not None and now.name == then.name)
-        if (
-            probe
-            and not recognised
-            and not same_numbers(jax.tree.leaves(probe(sample.x)), jax.tree.leaves(sample.fitness))
-        ):
-            archive.refuse(["the objective or the constraints"])
+        self._sample = saved["sample"]
+        for name in self._subjects:
+            self._recognise(archive, name, saved, probe if name == "objective" else None)
         for name, rows in saved["log"].items():
             log[name][:, : header["batches"]] = rows
         return saved["states"]
+
+    def _recognise(self, archive: Archive, name: str, saved: Tree, probe: Callable[[Array], Fitness] | None) -> None:
+        """Refuse the file if a subject is shown to differ, and warn if it cannot be shown to be the same."""
+        subject, then = self._subjects[name], Fingerprint(**archive.header["fingerprints"].get(name, {}))
+        alike = archive.header["environment"] == self._header["environment"]
+        found = subject.differences(then, 100 * float(np.finfo(saved["sample"].x.dtype).eps) if alike else LOOSE)
+        archive.refuse(found)
+        doubt, now, points = subject.doubt(then), subject.fingerprint, []
+        if probe and then.source is None and (now.name is None or now.name != then.name):  # a file of format 1
+            points, doubt = [saved["sample"]], doubt if now.values is None else None
+        elif probe and subject.edits(then) and not then.is_telling:
+            points = [saved["sample"], jax.tree.map(lambda leaf: leaf[0], saved["states"].tally.best)]
+        for x, fitness in points:
+            if probe and not repeats(lambda x=x: jax.tree.leaves(probe(x)), jax.tree.leaves(fitness)):  # type: ignore[misc]
+                archive.refuse([OBJECTIVE])
+        if doubt:
+            warn_of_doubt(f"the {name}", self._given, doubt)
+        if then.source is not None:
+            self._fingerprints[name], self._header["environment"] = then, archive.header["environment"]
 
     @property
     def due(self) -> bool:
@@ -80,7 +110,9 @@ class Checkpoints:
     def save(self, states: Tree, log: dict[str, np.ndarray]) -> None:
         began, batches = time.monotonic(), int(states.tally.batches.max())
         contents = self._contents(states, log, batches)
-        write_archive(self._path, contents, self._header | {"batches": batches})
+        self._fingerprints = {name: self._subjects[name].updated(each) for name, each in self._fingerprints.items()}
+        fingerprints = {name: each._asdict() for name, each in self._fingerprints.items()}
+        write_archive(self._path, contents, self._header | {"batches": batches, "fingerprints": fingerprints})
         self._sample = contents["sample"]
         self._due = began + (time.monotonic() - began) / _MOST_OVERHEAD
 

@@ -1,66 +1,180 @@
-"""How a checkpoint or a folder knows its objective again, since code cannot be compared across processes.
+"""How a checkpoint or a folder knows its objective and a user's method again, in another process.
 
-A compiled objective is known by its values at a few fixed points. Files keep these values, so the points and the
-sums must not change between releases.
+A compiled objective is known by its values at a few fixed points, and a method by its first generations. Files keep
+these numbers, so the points and the sums must not change between releases. An objective outside JAX is too costly to
+call for this. It is known by its source, and where that has changed, by a point that the run evaluated anyway.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.core.checks import warn
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.formats.identity import function_name
+from jaxswarm.formats.identity import bound_arguments, digest, function_name, labels_of
+from jaxswarm.formats.source import Source
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
-from jaxswarm.objective.functions import Evaluation, Objective
+from jaxswarm.objective.functions import Evaluation, Objective, unwrapped
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.space.codings import Objects
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array
 
+LOOSE = 1e-4
+"""The relative tolerance that allows for another device's or compiler's rounding."""
+
+OBJECTIVE = "the objective or the constraints"
+
 _MOST_SUMS = 16
+_MOST_SAMPLE_DIM = 1000
 _FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero
 _KEY = np.zeros(2, np.uint32)  # the noise of every probe
 
 
 class Fingerprint(NamedTuple):
-    """Plain data that stands for an objective and its constraints. What is not known is None."""
+    """Plain data that stands for an objective and its constraints, or for a method. What is not known is None."""
 
     values: list[str] | None = None  # the value and any violation, at each fixed point
     constraints: list[str] | None = None  # sums of the sizes of their entries there, as a violation is often zero
-    name: str | None = None  # of a function that is costly or has side effects, and so is not called for this
+    name: str | None = None  # of a function that is not called for this
+    labels: int | None = None  # a digest of the sets and the tables' names in its arguments
+    source: dict[str, str] | None = None  # `Source.digests`, less those that change as it runs
+    samples: list[dict[str, Any]] | None = None  # each a `key`, a point `x`, and the `numbers` that it gave
 
-    def differences(self, other: "Fingerprint", tolerance: float = 1e-4) -> list[str]:
-        """List what is known to differ. The default tolerance allows for another device's or compiler's rounding."""
+    def differences(self, other: "Fingerprint", tolerance: float = LOOSE) -> list[str]:
+        """List what is known to differ."""
+        if None not in (self.labels, other.labels) and self.labels != other.labels:
+            return ["a set, or a table's columns or index, in args"]
         if not same_numbers(self.constraints, other.constraints, tolerance):
             return ["the constraints"]
-        return [] if same_numbers(self.values, other.values, tolerance) else ["the objective or the constraints"]
+        return [] if same_numbers(self.values, other.values, tolerance) else [OBJECTIVE]
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether it holds numbers that an edit is likely to change, unlike those of a plateau."""
+        return bool(self.samples) or (self.values is not None and len(set(self.values)) > 2)
 
 
-def stored_differences(then: dict[str, Any] | None, now: dict[str, Any] | None, **options: float) -> list[str]:
-    """List what is known to differ between two fingerprints in their stored form, in which None is not known."""
-    return Fingerprint(**then or {}).differences(Fingerprint(**now or {}), **options)
+def stored_differences(then: dict[str, Any] | None, now: dict[str, Any] | None) -> list[str]:
+    """List what is known to differ between two fingerprints in their stored form."""
+    return Fingerprint(**then or {}).differences(Fingerprint(**now or {}))
 
 
-def take_fingerprint(objective: Objective, evaluator: Evaluator, space: Space) -> Fingerprint:
-    """Return an objective's fingerprint, with no call that its user could notice."""
-    if not isinstance(evaluator, CompiledEvaluator) or evaluator.has_effects:
-        return Fingerprint(name=function_name(objective.fun))
-    probes = jax.device_get([_evaluate_alone(evaluator, space, point) for point in _fixed_points(space)])
-    values = [str(number) for _, fitness in probes for number in jax.tree.leaves(fitness)]
-    return Fingerprint(values, [str(total) for evaluation, _ in probes for total in _sums(evaluation.constraints)])
+class Subject:
+    """A user's method as it is now, and the base of `ObjectiveSubject`. It has a fingerprint, and judges stored ones.
+
+    Args:
+        roots: the user's objects, by name.
+        known: all of the fingerprint but its source and samples.
+    """
+
+    def __init__(self, roots: dict[str, Any], known: Fingerprint) -> None:
+        self._roots, self._source = roots, Source(roots)
+        self.fingerprint = known._replace(source=self._source.digests)
+
+    def updated(self, stored: Fingerprint) -> Fingerprint:
+        """Return a fingerprint without the source that has changed since the run began: counters, logs and caches."""
+        before, now = self._source.digests, Source(self._roots).digests
+        steady = {path: was for path, was in (stored.source or {}).items() if before.get(path) == now.get(path)}
+        return stored._replace(source=steady)
+
+    def edits(self, stored: Fingerprint) -> list[str]:
+        """List the paths of the code and data that are not what they were."""
+        return [path for path, was in (stored.source or {}).items() if self._source.digests.get(path) != was]
+
+    def differences(self, stored: Fingerprint, tolerance: float = LOOSE) -> list[str]:
+        """List what is shown to differ."""
+        return ["the moves that its method's code makes"] if stored.differences(self.fingerprint, tolerance) else []
+
+    def doubt(self, stored: Fingerprint) -> str | None:
+        """Say why it may differ though nothing shows that, or return None if it is the same."""
+        if edits := self.edits(stored):
+            tried = "it gives the same values where it was tried" if stored.is_telling else "no values show the effect"
+            return f"{_listed(edits)} changed, though {tried}"
+        if stored.values is not None and self.fingerprint.values is not None:
+            return None
+        if stored.source is None:
+            return "too little was stored to compare it"
+        return f"what comes from {_listed(self._source.hidden)} cannot be compared" if self._source.hidden else None
+
+
+class ObjectiveSubject(Subject):
+    """An objective with its constraints. Taking its fingerprint makes no call that its user could notice."""
+
+    def __init__(self, objective: Objective, evaluator: Evaluator, space: Space) -> None:
+        self._evaluator, self._space = evaluator, space
+        options = [coding.options for coding in space.codings if isinstance(coding, Objects)]
+        known = Fingerprint(labels=digest(labels_of([objective.args, bound_arguments(objective.fun), options])))
+        quiet = evaluator.without_debugging() if isinstance(evaluator, CompiledEvaluator) else None
+        if quiet is None:
+            known = known._replace(name=function_name(objective.fun))
+        else:
+            probes = jax.device_get([_evaluate_alone(quiet, space, point) for point in _fixed_points(space)])
+            values = [str(number) for _, fitness in probes for number in jax.tree.leaves(fitness)]
+            sums = [str(total) for evaluation, _ in probes for total in _sums(evaluation.constraints)]
+            known = known._replace(values=values, constraints=sums)
+        roots = {"objective": unwrapped(objective.fun), "args": objective.args}
+        roots |= {"constraints": [unwrapped(each.function) for each in objective.constraints]}
+        super().__init__(roots | {"choices": [each.values.tolist() for each in options]}, known)
+
+    def updated(self, stored: Fingerprint) -> Fingerprint:
+        """Also add the samples of an objective outside JAX, once it has some."""
+        found = self._evaluator.samples if isinstance(self._evaluator, HostEvaluator) else []
+        if found and not stored.samples and self._space.box.dim <= _MOST_SAMPLE_DIM:
+            samples = [
+                {"key": key.tolist(), "x": [leaf.tolist() for leaf in jax.tree.leaves(x)], "numbers": _numbers(gave)}
+                for key, x, gave in found
+            ]
+            stored = stored._replace(samples=samples)
+        return super().updated(stored)
+
+    def differences(self, stored: Fingerprint, tolerance: float = LOOSE) -> list[str]:
+        """Where the source has changed, this calls an objective outside JAX at the stored samples."""
+        if found := stored.differences(self.fingerprint, tolerance):
+            return found
+        samples = stored.samples if self.edits(stored) else None
+        same = all(repeats(functools.partial(self._again, each), each["numbers"], 1e-7) for each in samples or ())
+        return [] if same else [OBJECTIVE]
+
+    def _again(self, sample: dict[str, Any]) -> list[str]:
+        like, structure = jax.tree.flatten(jax.eval_shape(self._space.decode, self._space.box.low))
+        x = [np.array([leaf], each.dtype) for leaf, each in zip(sample["x"], like, strict=True)]
+        evaluation = self._evaluator.evaluate(np.array([sample["key"]], np.uint32), jax.tree.unflatten(structure, x))
+        return _numbers(jax.tree.map(lambda leaf: leaf[0], evaluation))
+
+
+def warn_of_doubt(what: str, place: object, doubt: str) -> None:
+    warn(f"{what} may not be the one that {place} began with: {doubt}. If it is not, choose another path")
+
+
+def repeats(evaluate: Callable[[], Sequence[Any]], stored: Sequence[Any], tolerance: float = LOOSE) -> bool:
+    """Tell whether a function gives the stored numbers again. If it is random, they must lie within its scatter."""
+    tries = [evaluate()]
+    if same_numbers(tries[0], stored, tolerance):
+        return True
+    tries.append(evaluate())
+    if len(tries[0]) != len(stored) or same_numbers(tries[0], tries[1], tolerance):
+        return False
+    found = np.array([*tries, evaluate(), evaluate(), evaluate()], float)
+    with np.errstate(invalid="ignore"):
+        allowed = 10 * np.ptp(found, axis=0) + tolerance * np.abs(found[0])
+        return not np.any(np.abs(np.array(stored, float) - found.mean(axis=0)) > allowed)
 
 
 def probe(evaluator: Evaluator, space: Space, point: Array) -> Fitness:
     """Evaluate one point's coordinates, outside any run and with a fixed key."""
     if isinstance(evaluator, CompiledEvaluator):
-        return jax.device_get(_evaluate_alone(evaluator, space, point)[1])
+        return jax.device_get(_evaluate_alone(evaluator.without_debugging() or evaluator, space, point)[1])
     fitness = evaluator.fitness(evaluator.evaluate(_KEY[None], space.decode(jnp.asarray(point[None]))))
     return jax.tree.map(lambda leaf: leaf[0], fitness)
 
 
-def same_numbers(first: Sequence[Any] | None, second: Sequence[Any] | None, tolerance: float = 1e-4) -> bool:
+def same_numbers(first: Sequence[Any] | None, second: Sequence[Any] | None, tolerance: float = LOOSE) -> bool:
     """Tell whether two lists agree to a relative tolerance. None agrees with anything."""
     if first is None or second is None:
         return True
@@ -73,6 +187,14 @@ def _evaluate_alone(evaluator: CompiledEvaluator, space: Space, point: Array) ->
     """The separately compiled objective: this program holds no method, so all methods share it."""
     evaluation = evaluator.evaluate_one(_KEY, space.decode(jnp.asarray(point)))
     return evaluation, evaluator.fitness_of_one(evaluation)
+
+
+def _listed(paths: list[str]) -> str:
+    return ", ".join(f"`{path}`" for path in paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")
+
+
+def _numbers(evaluation: Evaluation) -> list[str]:
+    return [str(number) for number in (evaluation.value, *_sums(evaluation.constraints))]
 
 
 def _sums(constraints: tuple[Array, ...]) -> np.ndarray:

@@ -49,6 +49,25 @@ def bound_arguments(fun: Any) -> Any:
     return (fun.args, fun.keywords) if isinstance(fun, functools.partial) else None
 
 
+def labels_of(value: Any, depth: int = 0) -> list[Any]:
+    """List what `described` passes over in some data: the members of its sets, and its tables' columns and index."""
+    if isinstance(value, set | frozenset):
+        return [sorted(json.dumps(described(member, [])) for member in value)]
+    if hasattr(type(value), "to_numpy"):
+        return [digest(list(map(str, getattr(value, axis, ())))) for axis in ("columns", "index")]
+    if isinstance(value, Options):
+        value = value.values.tolist()
+    elif isinstance(value, functools.partial):
+        value = value.args, value.keywords
+    elif isinstance(value, types.SimpleNamespace) or (dataclasses.is_dataclass(value) and not isinstance(value, type)):
+        value, depth = getattr(value, "__dict__", {}), depth + 1
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple) and depth < 3:  # dataclasses that refer to each other have no end
+        return [label for item in value for label in labels_of(item, depth)]
+    return []
+
+
 def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
     """Return plain data that is equal for equal values, in any process.
 

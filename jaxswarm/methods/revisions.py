@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from jaxswarm.core.keywords import with_spelling_hints
 from jaxswarm.core.method import Method
 
 Settings = ParamSpec("Settings")
@@ -28,7 +29,7 @@ def recipe(revision: int) -> Callable[[Callable[Settings, Built]], Callable[Sett
         def marked(*args: Settings.args, **settings: Settings.kwargs) -> Built:
             if "revision" in settings:
                 raise TypeError('a revision is part of a name, as in js.method("qpso@1"), and not a setting')
-            method = build(*args, **settings)
+            method = with_spelling_hints(build)(*args, **settings)
             method._set(revision=revision, _origin=Origin(marked, dict(zip(names, args, strict=False)) | settings))
             return method
 

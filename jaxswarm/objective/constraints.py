@@ -1,6 +1,7 @@
 """Constraints in all their forms, and a point's violation: the sum of the amounts by which it breaks them."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -46,6 +47,24 @@ class Constraint(NamedTuple):
         return xp.where(xp.isnan(entries), xp.inf, outside)
 
 
+def as_numbers(output: Tree) -> Tree:
+    """Return a function's output with NaN for each entry that is masked or None, and floats for Python's numbers."""
+
+    def plain(leaf: Any) -> Any:
+        if leaf is None:
+            return np.nan
+        if isinstance(leaf, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(leaf), np.nan, plain(leaf.data)) if leaf.mask.any() else plain(leaf.data)
+        if isinstance(leaf, numbers.Number) and not isinstance(leaf, complex | bool | np.generic):
+            return float(leaf)  # type: ignore[arg-type]
+        if isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"):
+            array = np.asarray(leaf)
+            return np.array(as_numbers(array.tolist())) if array.dtype == object else array
+        return leaf
+
+    return jax.tree.map(plain, output, is_leaf=lambda node: node is None)
+
+
 def as_entries(output: Tree, xp: ModuleType) -> Any:
     """Flatten what a constraint returned, an array or a pytree of them, into one vector of floats."""
     leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(output)]
@@ -80,6 +99,11 @@ def _read(given: Any) -> Constraint:
         low, high = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
         if not (low <= high).all():
             raise ValueError(f"a {type(given).__name__} needs lb <= ub, not {given.lb} and {given.ub}")
+        if np.any(np.asarray(getattr(given, "keep_feasible", False)) & (low < high)):
+            raise ValueError(
+                f"a {type(given).__name__} has keep_feasible=True, but the objective would be called where it is "
+                "broken. Drop that, and have the objective return NaN there before it does any work"
+            )
         slack = np.where(low == high, EQUALITY_TOLERANCE, 0)
         function = _product(given.A) if hasattr(given, "A") else given.fun
         return Constraint(function, (low - slack).ravel(), (high + slack).ravel(), takes_args=False)
@@ -113,7 +137,7 @@ def told_violation(given: Any, points: int) -> Any:
         if callable(values):
             raise TypeError("tell takes the constraints' values, not their functions. Give those to Optimizer")
         xp = array_module((values, limits))
-        rows = xp.asarray(values)
+        rows = xp.asarray(values if xp is jnp else as_numbers(values))
         if rows.shape[:1] != (points,):
             raise ValueError(f"constraints needs a value or a row for each of {points} points, not shape {rows.shape}")
         total = total + Constraint(values, *limits).excess(as_entries(rows, xp), xp).reshape(points, -1).sum(axis=1)

@@ -65,6 +65,11 @@ class CompiledEvaluator(PyTree):
         """How many numbers an evaluation reads and writes, or infinity if it has a loop."""
         return self.functions.work + (0 if self.reduction is None else self.reduction.work)
 
+    def without_debugging(self) -> "CompiledEvaluator | None":
+        """Return an evaluator whose calls the user cannot see, or None if there is none."""
+        functions = self.functions.without_debugging()
+        return None if functions is None else self.replace(functions=functions)
+
     def evaluate(self, keys: Array, points: Tree) -> Evaluation:
         if self.mesh is None:
             return jax.vmap(self.evaluate_one)(keys, points)

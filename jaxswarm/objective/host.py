@@ -1,7 +1,7 @@
 """The evaluator of an objective or constraints that run outside JAX."""
 
 import math
-import numbers
+import operator
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxswarm.core.checks import ENABLE_X64
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.objective.constraints import Constraint, as_entries
+from jaxswarm.objective.constraints import Constraint, as_entries, as_numbers
 from jaxswarm.objective.functions import Evaluation, Host, Noisy, Objective, one_number, unwrapped
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
@@ -33,6 +33,7 @@ class HostEvaluator:
     Attributes:
         deadline: on the clock of `time.monotonic`. Past it, a call that seems to hang raises `OutOfTime`.
         unfinished: the latest batch's evaluation so far, and which of its points the objective has answered.
+        samples: the key, the point and the evaluation of the first batch's lowest row, and of its last.
     """
 
     def __init__(self, objective: Objective, space: Space, check: Callable[[], object] = lambda: None) -> None:
@@ -40,6 +41,7 @@ class HostEvaluator:
         self.constrained, self.noisy = bool(objective.constraints), objective.noisy
         self._check, self.deadline = check, math.inf
         self.unfinished: tuple[Evaluation, np.ndarray] | None = None
+        self.samples: list[tuple[np.ndarray, Tree, Evaluation]] = []
         self._longest_wait: float | None = None
         self._largest = 0.0  # of the finite values so far, in size
 
@@ -54,6 +56,9 @@ class HostEvaluator:
                 values[index], answered[index] = _as_value(output), True
                 self._check()
         self._warn_if_not_held(values)
+        if not self.samples:
+            batch, rows = (keys, points, Evaluation(values, entries)), {np.argsort(values)[0], len(values) - 1}
+            self.samples += [jax.tree.map(operator.itemgetter(row), batch) for row in sorted(rows)]
         return Evaluation(values, entries)
 
     def fitness(self, evaluation: Evaluation) -> Fitness:
@@ -161,24 +166,6 @@ class HostEvaluator:
 def widened(tree: Tree) -> Tree:
     """Return a pytree as NumPy values of 64 bits, which is what code outside JAX expects."""
     return jax.tree.map(lambda a: np.array(a, {"f": np.float64, "i": np.int64}.get(a.dtype.kind))[()], tree)
-
-
-def as_numbers(output: Tree) -> Tree:
-    """Return a function's output with NaN for each entry that is masked or None, and floats for Python's numbers."""
-
-    def plain(leaf: Any) -> Any:
-        if leaf is None:
-            return np.nan
-        if isinstance(leaf, np.ma.MaskedArray):
-            return np.where(np.ma.getmaskarray(leaf), np.nan, plain(leaf.data)) if leaf.mask.any() else plain(leaf.data)
-        if isinstance(leaf, numbers.Number) and not isinstance(leaf, complex | bool | np.generic):
-            return float(leaf)  # type: ignore[arg-type]
-        if isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"):
-            array = np.asarray(leaf)
-            return np.array(as_numbers(array.tolist())) if array.dtype == object else array
-        return leaf
-
-    return jax.tree.map(plain, output, is_leaf=lambda node: node is None)
 
 
 def _as_value(output: Any) -> float:

@@ -1,7 +1,9 @@
 """Parse bounds as users write them, check each variable and choose its coding. Errors name the variable."""
 
 import dataclasses
+import math
 import numbers
+import types
 import warnings
 from collections.abc import Sequence
 
@@ -10,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath, PyTreeDef
 
+from jaxswarm.backend.machine import host_memory
 from jaxswarm.core.checks import ENABLE_X64, Scalar, positive_number, whole_number
 from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
 from jaxswarm.types import Array, Tree
 
+_BYTES_TO_READ = 40  # for each variable
 _LOWS_AND_HIGHS = "For lows and highs, write js.Real(lows, highs)"
 
 
@@ -105,6 +109,10 @@ def coding_of(name: str, variable: Variable, any_objects: bool = False) -> codin
     if isinstance(variable, Choice):
         return _choice(name, variable.values, any_objects)
     shape = tuple(whole_number(f"the shape of {name}", size, 0) for size in np.atleast_1d(variable.shape).tolist())
+    if (needed := _BYTES_TO_READ * math.prod(shape)) > 2**28 and needed > host_memory():
+        raise ValueError(
+            f"{name} has {math.prod(shape):,} variables, whose limits alone would need {needed / 2**30:,.0f} GiB"
+        )
     if isinstance(variable, Binary):
         return codings.Flags(shape, np.full(shape, 2, dtype))
     limits = _Limits.read(name, variable, shape)
@@ -194,10 +202,30 @@ def _round_up(values: Array, dtype: np.dtype) -> np.ndarray:
     return np.where(np.abs(above) < tiny, np.where(above > 0, tiny, 0), above).astype(dtype)
 
 
+def _nested_variable(value: object, depth: int = 0) -> str | None:
+    """Return the path to the first variable in one of a choice's values, if it holds any."""
+    if isinstance(value, Variable):
+        return ""
+    if isinstance(value, dict | list | tuple):
+        steps = ((f"[{key!r}]", item) for key, item in (value.items() if isinstance(value, dict) else enumerate(value)))
+    else:
+        steps = ((f".{key}", item) for key, item in getattr(value, "__dict__", {}).items() if not callable(value))
+    for step, item in steps if depth < 4 and not isinstance(value, types.ModuleType) else ():
+        if (rest := _nested_variable(item, depth + 1)) is not None:
+            return step + rest
+    return None
+
+
 def _choice(name: str, values: Sequence[object], any_objects: bool) -> codings.Coding:
     """Return the coding of a `Choice`: a `Table` if JAX can hold its values, and otherwise `Objects`."""
     if isinstance(values, str | set | frozenset | dict) or not hasattr(values, "__len__") or not len(values):
         raise ValueError(f"{name} needs a list of at least one value to choose from, not {values!r}")
+    for index, value in enumerate(values if isinstance(values, list | tuple) else ()):
+        if (place := _nested_variable(value)) is not None:
+            raise TypeError(
+                f"{name} has a variable inside a choice, at values[{index}]{place}, where it would not be searched. "
+                "Put it beside the choice, and ignore it in the objective where it does not apply"
+            )
     count = np.asarray(len(values), jnp.result_type(float))
     try:
         rows = None if any_objects else array_module(values).asarray(values)

@@ -1,5 +1,8 @@
 import json
+import signal
+import subprocess
 import sys
+import time
 
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from jaxswarm.cli import main
 pytestmark = pytest.mark.usefixtures("x64")  # the command turns x64 on; the fixture turns it off again
 
 
+@pytest.mark.quality
 def test_the_quick_study_reproduces_the_paper(tmp_path, capsys):
     assert main(["reproduce", "som-qpso", "--quick", "--out", str(tmp_path)]) == 0
     keys = ["method", "problem", "dim", "population"]
@@ -71,3 +75,19 @@ def test_audit_of_a_users_own_method(tmp_path, monkeypatch, capsys):
     assert {row["effect"] for row in saved["evidence"] if row["question"] == "random"} == {0.5}
     assert "Beats random search? No." in capsys.readouterr().out
     assert main(["audit", "my_swarms:other"]) == main(["audit", "qpso", "beta={linear=[1]}"]) == 2
+
+
+@pytest.mark.parametrize("moment", ["import", "run"])
+def test_ctrl_c_three_times_exits_with_130_and_no_traceback(moment, tmp_path):
+    (tmp_path / "s.toml").write_text('max_generations = 1e7\nmethods = "auto"\nproblems = "rastrigin"')
+    command = [sys.executable, "-X", "importtime", "-m", "jaxswarm", "run", "s.toml", "--out", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            next(line for line in process.stderr if ("jaxswarm.interrupts" if moment == "import" else "[0/1]") in line)
+            for _ in range(3):
+                process.send_signal(signal.SIGINT)
+                time.sleep(0.02)
+            said = [line for line in process.stderr if not line.startswith(("import time", "[0/1]"))]
+            assert (process.wait(), set(said)) == (130, {"jaxswarm: interrupted\n"})
+        finally:
+            process.kill()

@@ -42,6 +42,12 @@ def expected():
     return json.loads((FILES / "expected.json").read_text(encoding="utf-8"))
 
 
+@pytest.fixture
+def continued():
+    """Where that release went on to from them."""
+    return json.loads((FILES / "continued.json").read_text(encoding="utf-8"))
+
+
 def test_results_open_whole_and_report(copy, expected):
     results = js.load(copy / "folder")
     for table in ("runs", "curves"):
@@ -54,11 +60,13 @@ def test_results_open_whole_and_report(copy, expected):
 
 
 @pytest.mark.filterwarnings("ignore:the runs in")
-def test_its_study_file_carries_on_in_its_folder(copy, expected):
+def test_its_study_file_carries_on_in_its_folder(copy, expected, continued):
     study = tomllib.loads((copy / "study.toml").read_text(encoding="utf-8"))
     runs = js.sweep(study | {"runs": 4}, copy / "folder").runs
     assert len(runs) == 24
     assert runs[runs["run"] < 3]["fun"].tolist() == expected["runs"]["fun"]
+    np.testing.assert_allclose(runs[runs["run"] == 3]["fun"], continued["folder"], rtol=1e-3)
+    assert set(js.load(copy / "folder").runs["revision"]) == {1}
 
 
 def test_every_method_and_problem_keeps_its_cells(expected):
@@ -66,19 +74,29 @@ def test_every_method_and_problem_keeps_its_cells(expected):
     assert [cell.id for cell in cells] == expected["cells"]
 
 
-def test_a_checkpoint_resumes(copy, expected):
+def test_a_checkpoint_resumes(copy, expected, continued):
     result = js.minimize(**CALL, checkpoint=copy / "checkpoint.npz", callback=lambda now: bool(now.nit[0] < 6))
     assert result.nit.tolist() == [20, 20]
     assert result.history.fun[:, :6].tolist() == expected["history"]
+    np.testing.assert_allclose(result.history.fun, continued["history"], rtol=1e-4)
 
 
-def test_the_state_of_every_method_is_restored(expected):
+def test_a_checkpoint_still_refuses_another_problem(copy):
+    for change in ({"fun": lambda x, centre: 2 * loss(x, centre)}, {"constraints": lambda x, centre: 1 - x["a"][0]}):
+        with pytest.raises(ValueError, match="another problem"):
+            js.minimize(**CALL | change, checkpoint=copy / "checkpoint.npz")
+
+
+def test_the_state_of_every_method_is_restored_and_goes_on(expected, continued):
     def like(name):
-        shapes = jax.eval_shape(optimizer(name).init, 0)
+        shapes = jax.eval_shape(optimizer(f"{name}@1").init, 0)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return blank._replace(identity=optimizer(name)._setup.identity)
+        return blank._replace(identity=optimizer(f"{name}@1")._setup.identity)
 
     states = js.restore(FILES / "states.npz", like={name: like(name) for name in expected["best"]})
     assert {name: float(state.tally.best.fitness.value) for name, state in states.items()} == expected["best"]
-    state, _ = optimizer("auto").step(states["auto"], loss, CALL["args"])
-    assert optimizer("auto").result(state).nit == 2
+    for name, batch in continued["batches"].items():  # a method for each kind of state
+        state, plain = states[name], optimizer(name)
+        for values in ([9, 2, 7, 1, 8, 3], [4, 6, 0, 5, 7, 2]):
+            state, _ = plain.tell(state, np.resize(values, len(state.batch)))
+        np.testing.assert_allclose(state.batch, batch, rtol=1e-3, atol=1e-4, err_msg=name)

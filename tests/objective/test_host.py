@@ -1,3 +1,5 @@
+import decimal
+import itertools
 import math
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -177,3 +179,76 @@ def test_calls_under_way_when_one_fails_are_kept():
     with ThreadPoolExecutor(2) as pool, pytest.raises(RuntimeError) as raised:
         js.minimize(js.host(fun, pool), BOX)
     assert (raised.value.result.fun, raised.value.result.nfev) == (-1, next(calls) - 1)
+
+
+@pytest.mark.parametrize("missing", [np.ma.masked, np.ma.array([-9.0], mask=True), [None]], ids=str)
+def test_a_masked_or_missing_value_counts_as_nan(missing):
+    result = js.minimize(js.host(lambda x: missing if x[0] < 0 else [1 + x[0]]), BOX, record="swarm", **SHORT)
+    np.testing.assert_array_equal(np.isnan(result.history.values), result.history.x[..., 0] < 0)
+    assert result.fun >= 1
+    bounded = js.minimize(js.host(np.sum), BOX, constraints=lambda x: missing if x[0] < 0 else -1, **SHORT)
+    assert bounded.x[0] >= 0
+
+    optimizer = js.Optimizer(js.qpso(3), BOX)
+    for values in ([None, 2, 3], np.ma.array([0, 2, 3], mask=[1, 0, 0])):
+        assert optimizer.tell(optimizer.init(0), values)[1].fun == 2
+    for values in ([None, -1, -1], np.ma.array([0, -1, -1], mask=[1, 0, 0]), js.Equal([None, 0, 0])):
+        assert optimizer.tell(optimizer.init(0), [1, 2, 3], constraints=values)[1].fun == 2
+
+
+def test_a_decimal_and_a_vectorized_mask_are_read():
+    expected = js.minimize(js.host(lambda x: x[0] if x[0] > 0 else np.nan), BOX, **SHORT).fun
+    exact = js.host(lambda x: decimal.Decimal(x[0] if x[0] > 0 else "nan"))
+    for fun in (exact, js.host(lambda xs: np.ma.masked_less_equal(xs[:, 0], 0), vectorized=True)):
+        assert js.minimize(fun, BOX, **SHORT).fun == expected
+
+
+def test_a_batch_that_is_cut_short_is_in_the_history():
+    simulator = Simulator(11)
+    with pytest.raises(RuntimeError) as raised:
+        js.minimize(js.host(simulator), BOX, method=js.qpso(6), max_generations=3, record="swarm")
+    history = raised.value.result.history
+    assert history.values[:2].ravel()[:10].tolist() == simulator.values
+    assert history.nfev.tolist() == [6, 10, 10, 10]
+    assert history.fun[:2].tolist() == [min(simulator.values[:6]), min(simulator.values)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_converging_below_float32s_range_gets_no_warning():
+    values = iter(10.0 ** -np.arange(60))
+    assert js.minimize(js.host(lambda x: next(values)), BOX, **SHORT).fun == 0
+
+
+def test_a_call_that_hangs_does_not_outlast_the_time_limit():
+    calls, release = itertools.count(), threading.Event()
+
+    def simulate(x):
+        if next(calls) == 14:
+            release.wait(600)
+        return x @ x
+
+    js.minimize(js.host(np.sum), BOX, **SHORT)  # compile first
+    with ThreadPoolExecutor(3) as pool:
+        try:
+            result = js.minimize(js.host(simulate, pool), BOX, max_time=3, **SHORT)
+        finally:
+            release.set()
+    assert (result.status, result.nfev) == (js.Status.MAX_TIME, 19)
+
+
+def test_a_variable_inside_a_choice_is_refused_before_any_call():
+    for option, place in (({"c": js.Real(0, 1)}, r"\['c'\]"), (("svm", [js.Choice([1, 2])]), r"\[1\]\[0\]")):
+        with pytest.raises(TypeError, match=rf"bounds\['model'\] has a variable inside .* values\[1\]{place},"):
+            js.minimize(js.host(pytest.fail), {"model": js.Choice([None, option])})
+
+
+def test_under_basinhopping_and_with_scipys_own_options():
+    options = {"maxiter": 5, "method": js.qpso(10)}
+    local = {"method": js.scipy_method, "bounds": [(0, 0.1)] * 2, "options": options}
+    assert optimize.basinhopping(np.sum, [0, 0], niter=3, minimizer_kwargs=local, rng=0).fun == 0
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: ftol"):
+        found = optimize.minimize(np.sum, [-7, -7], **local | {"options": options | {"ftol": 1e-9}})
+    assert found.x.tolist() == [0, 0]
+    for callback in (lambda x: True, lambda x: next(iter([]))):
+        found = optimize.minimize(np.sum, [0, 0], callback=callback, **local)
+        assert (found.status, found.nit) == (js.Status.CALLBACK, 0)

@@ -6,13 +6,13 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import jaxswarm as js
 from jaxswarm.studies.execution import blocks, sweep, workers
-from jaxswarm.studies.store import folder
 
 QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
 SPHERE = {"name": "sphere", "dim": 3, "bounds": [-1, 2]}
@@ -20,7 +20,7 @@ STUDY = {"runs": 4, "seed": 3, "max_generations": 10, "methods": [QPSO], "proble
 
 LONG = """
 runs = 150
-max_generations = 1500
+max_generations = 520
 methods = { name = "qpso", population = 20, beta = [0.6, 0.7, 0.8, 0.9] }
 problems = { name = "rastrigin", dim = 20 }
 """
@@ -104,7 +104,7 @@ def test_edited_code_is_noticed_even_after_a_broken_edit(entry, tmp_path):
     assert len(swept(0).runs) == 8
     with pytest.warns(RuntimeWarning, match="2 cells failed.*TypeError"):
         swept(None)
-    with pytest.raises(ValueError, match="now give other values"):
+    with pytest.raises(ValueError, match="has changed: it differs in the"):
         swept(1)
 
 
@@ -222,13 +222,13 @@ def test_a_run_that_is_there_twice_counts_once(tmp_path):
 @pytest.mark.parametrize("fault", ["curves", "runs", "Ctrl-C"])
 def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypatch, computed):
     (tmp_path / "study.toml").write_text(LONG)
-    out, write, collect = tmp_path / "out", folder.pq.write_table, workers.WorkerPool.collect
+    out, write, collect = tmp_path / "out", Path.write_bytes, workers.WorkerPool.collect
 
-    def write_until_full(table, where, **options):
+    def write_until_full(where, content):
         if where.parent.name == fault and any(out.glob("runs/*.parquet")):
-            where.write_bytes(b"half")
+            write(where, b"half")
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(table, where, **options)
+        write(where, content)
 
     def collect_until_interrupted(self, seconds):
         if fault == "Ctrl-C" and any(out.glob("runs/*.parquet")):
@@ -245,7 +245,7 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
     with monkeypatch.context() as patched:
         patched.setattr(blocks.BlockRunner, "run", last_cell_after_a_save)
         patched.setattr(sweep, "_SAVE_SECONDS", 0.01)
-        patched.setattr(folder.pq, "write_table", write_until_full)
+        patched.setattr(Path, "write_bytes", write_until_full)
         patched.setattr(workers.WorkerPool, "collect", collect_until_interrupted)
         with pytest.raises((OSError, KeyboardInterrupt)):
             js.sweep(tmp_path / "study.toml", out)

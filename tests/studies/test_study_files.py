@@ -97,6 +97,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, saved):
         ("[2, 3]", "20_000\nrotate = 1", r"dim may be 10,000"),
         ('"rastrigin"\ndim = [2, 3]', '"bbob-f10"\ndim = 1e6', r"dim of bbob-f10 must be at most 1000"),
         ("runs = 3", "dim = 3", r"s.toml, dim: dim belongs in an entry of problems"),
+        ("runs = 3", "a." * 30_000 + "a = 1", r"line 2: a key has over 100 dotted parts"),
+        ("[[problems]]", "[" + '"a" . ' * 30_000 + "a]", r"over 100 dotted parts"),
         ("runs = 3", "seed = [1, 2]", r"raise runs"),
         ("runs = 3", "runs = 1e9", r"10,000,000,000 runs. The limit is 100,000 cells and 10,000,000 runs"),
         ('"pso"', '"pso"' + "".join(f"\n{k} = {[*range(300)]}" for k in ("c1", "c2", "inertia")), r"The limit is"),

@@ -3,7 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
-from jaxswarm.formats.identity import described
+from jaxswarm.formats.identity import described, labels_of
 
 
 class Identity(NamedTuple):
@@ -11,13 +11,15 @@ class Identity(NamedTuple):
 
     text: str
     opaque: list[Any]  # the user's functions and objects, of which the text holds only the names
+    labels: list[Any]  # the members of its sets and the names in its tables, which the text lacks
 
     def is_surely(self, other: "Identity") -> bool:
-        return self.text == other.text and list(map(id, self.opaque)) == list(map(id, other.opaque))
+        same_data = (self.text, self.labels) == (other.text, other.labels)
+        return same_data and list(map(id, self.opaque)) == list(map(id, other.opaque))
 
 
 def identify(name: str, facts: Any, wording: Any) -> Identity:
     """Return an entry's identity: its facts, and also its wording where they cannot be described in full."""
     opaque: list[Any] = []
     parts = [name, described(facts, opaque)]
-    return Identity(json.dumps([*parts, described(wording, [])] if opaque else parts), opaque)
+    return Identity(json.dumps([*parts, described(wording, [])] if opaque else parts), opaque, labels_of(facts))

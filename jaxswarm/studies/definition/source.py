@@ -19,6 +19,8 @@ from jaxswarm.core.checks import known_name
 
 MAX_FILE_BYTES = 2**20
 
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){100}""")
+
 
 class StudyError(ValueError):
     """Something is wrong at a place that the message names."""
@@ -103,6 +105,9 @@ def read_source(study: Any) -> tuple[Mapping[str, Any], Place]:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise StudyError(f"{path}, line {line}: this is not UTF-8. Save the file in that encoding") from None
+    if dotted := _LONG_KEY.search(text):  # the parser's time grows with the square of its length
+        line = text.count("\n", 0, dotted.start()) + 1
+        raise StudyError(f"{path}, line {line}: a key has over 100 dotted parts, and no study needs more than a few")
     try:
         return tomllib.loads(text), Place(path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

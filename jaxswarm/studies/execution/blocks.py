@@ -1,7 +1,7 @@
 """Run one block of a study from its first swarm to its results, with the engine's driver."""
 
 import threading
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -60,6 +60,7 @@ class BlockRunner:
         if self._compiled is not None:
             return FusedStepper(self._setup, self._compiled, group.recording, methods, group.compiler_options)
         evaluator = HostEvaluator(group.case.objective, group.job.setup.space, self._check)
+        evaluator.samples = cast(HostEvaluator, group.job.evaluator).samples  # for the case's fingerprint
         return SplitStepper(group.job.setup, evaluator, group.recording)
 
     def _check(self) -> Status:

@@ -4,34 +4,38 @@ import math
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
-from jaxswarm.engine.job import Job
-from jaxswarm.formats.fingerprint import take_fingerprint
-from jaxswarm.objective.evaluator import Evaluator
-from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.study import Cell, Study
-from jaxswarm.studies.execution.groups import Group
+from jaxswarm.studies.execution.recognition import UsersCode
 from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
 from jaxswarm.version import __version__
 
 _LABELS = dict.fromkeys(("cell", "variant", "case", "method", "problem"), "text")
 _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromkeys(("f_opt", "target"), "number")
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
-_RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS, "runs", "done", "revision", "witness", "fingerprint", "numbers"}
+_RESERVED = {
+    *_LABELS,
+    *OUTCOMES.names,
+    *_CASE_COLUMNS,
+    "runs",
+    "done",
+    "revision",
+    "witness",
+    "fingerprints",
+    "numbers",
+}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 
 
-def manifest_of(study: Study, groups: list[Group]) -> Manifest:
+def manifest_of(study: Study, code: UsersCode) -> Manifest:
     """Return what `study.json` is to hold."""
-    jobs = {group.case: group.job for group in groups if group.case.has_users_code}
-    fingerprints = {case: _fingerprint(case, job) for case, job in jobs.items()}
     rows, settings = [], {"population": None}
     for cell in study.cells:
         own = {_column(key): value for key, value in cell.variant.settings.items() if key != "population"}
@@ -47,7 +51,7 @@ def manifest_of(study: Study, groups: list[Group]) -> Manifest:
     plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float}
     cells = [
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
-        | {"runs": cell.runs, "fingerprint": fingerprints.get(cell.case), "numbers": cell.variant.numbers}
+        | {"runs": cell.runs, "fingerprints": code.fingerprints(cell.id), "numbers": cell.variant.numbers}
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {"jaxswarm": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
@@ -73,13 +77,6 @@ def _labels(cell: Cell) -> dict[str, Any]:
     labels = {"cell": cell.id, "variant": cell.variant.label, "case": case.label, **cell.labels, "seed": cell.seed}
     options = {name: case.options[name] for name in _CASE_COLUMNS if name in case.options}
     return labels | {"f_opt": case.f_opt, "target": case.limits.target} | options
-
-
-def _fingerprint(case: Case, job: Job) -> dict[str, Any] | None:
-    try:
-        return take_fingerprint(case.objective, cast(Evaluator, job.evaluator), job.setup.space)._asdict()
-    except Exception:  # if it fails in a run too, its cells will say so
-        return None
 
 
 def _plain(value: Any) -> Any:

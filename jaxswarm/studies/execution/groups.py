@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxswarm.backend.machine import cores, host_memory, usable_devices
+from jaxswarm.backend.machine import cores, device_memory, host_memory, usable_devices
 from jaxswarm.backend.platform import loop_options
 from jaxswarm.backend.processes import exchange
 from jaxswarm.core.method import Method
+from jaxswarm.engine import memory
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.polish import allowance
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.study import Cell
-from jaxswarm.studies.execution import memory
 from jaxswarm.types import Tree
 
 _CHUNK_ROWS = 256
@@ -40,7 +40,7 @@ class Machine(NamedTuple):
     def here(cls, shard: str) -> "Machine":
         devices, workers = usable_devices(), len(worker_devices(shard))
         shared = host_memory() / max(workers, len(devices))
-        own = [workers, min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices)]
+        own = [workers, min(device_memory(device, shared) for device in devices)]
         every = [json.loads(message) for message in exchange(json.dumps(own).encode())]
         return cls(devices[0].platform, sum(count for count, _ in every), min(size for _, size in every))
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jaxswarm.core.checks import engine_settings
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
@@ -38,6 +39,7 @@ class Plan:
         return "\n".join([*(f"{name:12}{text}" for name, text in rows.items()), *failing])
 
 
+@engine_settings()
 def plan(study: Any) -> Plan:
     """Check a study as `sweep` would, and count its cells, compiled programs, evaluations and memory.
 

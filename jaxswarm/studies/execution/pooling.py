@@ -17,7 +17,7 @@ def refuse_other_studies(manifest: Manifest, failures: dict[str, str]) -> None:
     if jax.process_count() == 1:
         return
     facts = json.dumps([manifest.precision, [(cell["cell"], cell["runs"]) for cell in manifest.cells], [*failures]])
-    fingerprints = {cell["case"]: cell["fingerprint"] for cell in manifest.cells}
+    fingerprints = {cell["case"]: cell["fingerprints"].get("objective") for cell in manifest.cells}
     own = json.dumps([hashlib.sha256(facts.encode()).hexdigest(), list(fingerprints.values())])
     (digest, values), *others = map(json.loads, exchange(own.encode()))
     if not all(other == digest and not any(map(stored_differences, theirs, values)) for other, theirs in others):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxswarm.backend.machine import host_memory, usable_devices
+from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.method import Method
-from jaxswarm.engine import loop
+from jaxswarm.engine import loop, memory
 from jaxswarm.engine.job import Job, build_job
 from jaxswarm.engine.setup import prepared
 from jaxswarm.objective.evaluator import Evaluator, make_evaluator, refuse_objects
@@ -19,8 +19,7 @@ from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.definition.variants import Variant
-from jaxswarm.studies.execution import memory
-from jaxswarm.studies.execution.groups import Group, Machine, shape_of
+from jaxswarm.studies.execution.groups import Group, Machine, shape_of, worker_devices
 from jaxswarm.studies.execution.sharing import share_programs
 
 _BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
@@ -49,12 +48,15 @@ def schedule(study: Study, machine: Machine) -> Schedule:
     staged = functools.cache(functools.partial(_stage_case, shard=study.shard))
     for cells in members.values():
         space, evaluator, error = staged(cells[0].case)
-        job = _checked_job(cells[0], space, evaluator, machine)
+        job = _checked_job(cells[0], space, evaluator)
         if error is None:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(methods[cell.variant][0] for cell in cells))
             groups.append(Group(cells, stacked, job, machine))
         else:
             failures |= {cell.id: error for cell in cells}
+    at_once = min(len(worker_devices(study.shard)), sum(group.runs for group in groups))
+    for group in groups:
+        _refuse_unless_it_fits(group, 1 if group.case.on_host else at_once)
     share_programs(groups)
     _allot(groups, machine)
     return Schedule(sorted(groups, key=lambda group: -group.work), failures)
@@ -83,18 +85,24 @@ def _stage_case(case: Case, shard: str) -> tuple[Space, Evaluator | None, str | 
         return space, None, described_error(error).replace("wrap it as js.host(fun)", "set host = true")
 
 
-def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None, machine: Machine) -> Job:
+def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
     case, polish = cell.case, False if evaluator is None else cell.case.polish
     with case.place.blamed():
         try:
             options = {"init_bounds": case.init_bounds, "polish": polish, "savable": False}
             job = build_job(cell.variant.method, space, case.limits, evaluator, **options)
+            memory.refuse_batches(job.setup.method, case.dim, 1)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{error} (for {cell.variant.label} on {case.label})") from error
-        least = 3 * job.setup.batch_size * memory.nbytes(space.box.low)
-        if least > (host_memory() if machine.platform == "cpu" else machine.memory):
-            raise ValueError(
-                f"one run of {cell.variant.label} on {case.label} needs over {least / 2**30:,.0f} GiB, which is more "
-                "than the device has. Lower the population or the dimension"
-            )
     return job
+
+
+def _refuse_unless_it_fits(group: Group, at_once: int) -> None:
+    cell = group.cells[0]
+    with cell.case.place.blamed():
+        try:
+            memory.refuse_unless_it_fits(group.job, at_once)
+        except memory.TooLarge as error:
+            raise ValueError(f"{error} (for {cell.variant.label} on {cell.case.label})") from error
+        except Exception:  # a user's method could not be traced, which its cells will say
+            return

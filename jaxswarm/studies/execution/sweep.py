@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxswarm.backend.processes import exchange, together
+from jaxswarm.core.checks import engine_settings
 from jaxswarm.studies.definition.revisions import under_saved_revisions
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.describing import manifest_of
@@ -16,6 +17,7 @@ from jaxswarm.studies.execution.groups import Machine, worker_devices
 from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
+from jaxswarm.studies.execution.recognition import UsersCode
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
@@ -48,6 +50,7 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
     return results
 
 
+@engine_settings()
 def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
     with together():
@@ -58,12 +61,13 @@ def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | N
     with contextlib.ExitStack() as stack:
         with together():
             groups, failures = schedule(study, machine)
-            manifest = manifest_of(study, groups)
+            code = UsersCode(groups, methods=out is not None)
+            manifest = manifest_of(study, code)
         refuse_other_studies(manifest, failures)
         ledger = Ledger(manifest, store if leads or out is None else None)
         with together():
             if leads and isinstance(store, Folder):
-                stack.enter_context(store.claimed(manifest))
+                stack.enter_context(store.claimed(manifest, code))
                 for table in store.tables("runs", ["cell", "run"]):
                     ledger.tick_off(table)
         ledger.follow_the_leader()

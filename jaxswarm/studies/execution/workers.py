@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxswarm.core.checks import nans_allowed
+from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.execution.blocks import BlockRunner, Stopped
 from jaxswarm.studies.execution.groups import Block, Group
@@ -83,6 +83,7 @@ class WorkerPool:
             jax.disable_jit(False),
             jax.default_device(device),
             nans_allowed(),
+            engine_settings(),
             contextlib.suppress(Stopped),
         ):
             for task in itertools.chain(self._unclaimed, self._tasks):

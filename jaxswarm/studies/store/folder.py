@@ -8,22 +8,37 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
-import filelock
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from jaxswarm.formats.atomic import written_atomically
-from jaxswarm.formats.fingerprint import stored_differences
+from jaxswarm.formats.atomic import remove_drafts, sole_writer, written_atomically
+from jaxswarm.formats.fingerprint import LOOSE, warn_of_doubt
 from jaxswarm.formats.upgrades import upgrade_manifest_1
 from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
+from jaxswarm.studies.store.parquet import read_parquet, write_parquet
 from jaxswarm.studies.store.pieces import Piece
 
 _ADVICE = "It is untouched; choose another folder"
 _PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's copies, are not ours
+
+
+class Verdict(NamedTuple):
+    """Whether a cell's code is what it was."""
+
+    difference: str | None  # what is shown to differ
+    doubts: dict[str, str] = {}  # noqa: RUF012  # why each thing may differ
+    fingerprints: dict[str, Any] = {}  # noqa: RUF012  # those to keep
+
+
+class Code(Protocol):
+    """The user's code in the study that claims a folder, by the id of each cell."""
+
+    def judge(self, cell: str, stored: dict[str, Any], tolerance: float) -> Verdict: ...
+
+    def updated(self, cell: str, stored: dict[str, Any]) -> dict[str, Any]: ...
 
 
 class Folder:
@@ -57,7 +72,7 @@ class Folder:
 
     def failures(self) -> dict[str, str]:
         """Read the errors of the last attempt, by cell."""
-        file = self._root / "failures.json"
+        file = self._failures_file()
         try:
             return dict(json.loads(file.read_bytes())["errors"]) if file.exists() else {}
         except (ValueError, KeyError, TypeError):
@@ -72,52 +87,57 @@ class Folder:
                 yield self._read(self._root / kind / file.name, columns)
 
     @contextlib.contextmanager
-    def claimed(self, manifest: Manifest) -> Iterator[None]:
+    def claimed(self, manifest: Manifest, code: Code) -> Iterator[None]:
         """Become the folder's one writer. It may hold a part of this study, but nothing else."""
         if self._root.exists() and not self._root.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Results need a folder")
         if not (self._root / "study.json").exists() and any(self._root.glob("runs/[!.]*.parquet")):
             raise ValueError(f"{self.path} holds runs, but no study.json that says whose. {_ADVICE}")
         self._root.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(self._root / ".lock").acquire(blocking=False)
-        except filelock.Timeout:
-            raise BlockingIOError(
-                f"another sweep is writing to {self.path}. Wait for it, or use another folder"
-            ) from None
-        with lock:
+        refusal = f"another sweep is writing to {self.path}. Wait for it, or use another folder"
+        with sole_writer(self._root / ".lock", refusal):
             if (self._root / "study.json").exists():
-                manifest = self._continuing(self.manifest(), manifest)
+                manifest = self._continuing(self.manifest(), manifest, code)
             for file in self._pieces():  # a run counts as done only with its curve
                 self._read(self._root / "curves" / file.name, [])
             self._prepare(manifest)
-            yield
+            try:
+                yield
+            finally:
+                cells = [c | {"fingerprints": code.updated(c["cell"], c["fingerprints"])} for c in manifest.cells]
+                if cells != manifest.cells:
+                    with contextlib.suppress(OSError):  # it must not hide the first error
+                        self._write_manifest(dataclasses.replace(manifest, cells=cells))
 
     def save(self, piece: Piece, manifest: Manifest) -> None:
         name = f"{piece.runs['cell'][0]}-{piece.runs['run'][0]}.parquet"
-        self._write(self._root / "curves" / name, piece.curves, use_dictionary=["cell"], write_statistics=False)
-        self._write(self._root / "runs" / name, manifest.labelled(piece.runs))
+        write_parquet(self._root / "curves" / name, piece.curves, use_dictionary=["cell"], write_statistics=False)
+        write_parquet(self._root / "runs" / name, manifest.labelled(piece.runs))
 
     def save_failures(self, errors: dict[str, str]) -> None:
-        self._write_json("failures.json", {"errors": errors})
+        self._write_json(self._failures_file().name, {"errors": errors})
 
-    def _continuing(self, before: Manifest, wanted: Manifest) -> Manifest:
+    def _continuing(self, before: Manifest, wanted: Manifest, code: Code) -> Manifest:
         """Check that `wanted` holds all that is here. Return it, with a note of other places where runs were made."""
         if not self._pieces():
             return wanted
         if before.precision != wanted.precision:
             raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {_ADVICE}")
         then, now = ({"device": each.device, "versions": each.versions} for each in (before, wanted))
-        tolerance = {"tolerance": 100 * float(np.finfo(wanted.precision).eps)} if then == now else {}
+        tolerance = 100 * float(np.finfo(wanted.precision).eps) if then == now else LOOSE
         old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
-        missing = sum(cell["runs"] for cell in wanted.cells)
+        missing, begun, doubts = sum(cell["runs"] for cell in wanted.cells), {}, dict[str, str]()
         for table in self.tables("runs", ["cell", "run"]):
             missing -= len(table)
             for cell, last_run in zip(*_last_runs(table), strict=True):
-                if difference := _difference(old.get(cell), new.get(cell), last_run, **tolerance):
-                    raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
-                if cell in old and old[cell]["fingerprint"] is not None:  # the objective may be broken just now
-                    new[cell] = new[cell] | {"fingerprint": old[cell]["fingerprint"]}
+                self._refuse(_difference(old.get(cell), new.get(cell), last_run))
+                begun[cell] = old.get(cell, {}).get("fingerprints", {})
+        for cell, stored in begun.items():
+            verdict = code.judge(cell, stored, tolerance)
+            self._refuse(verdict.difference)
+            new[cell], doubts = new[cell] | {"fingerprints": verdict.fingerprints}, doubts | verdict.doubts
+        for what, doubt in doubts.items():
+            warn_of_doubt(what, self.path, doubt)
         wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier)
         if then == now or not missing:
             return dataclasses.replace(wanted, device=before.device, versions=before.versions)
@@ -126,19 +146,31 @@ class Folder:
 
     def _prepare(self, manifest: Manifest) -> None:
         """Clear away what a crash left, and give every file this study's columns, so that they read as one table."""
-        fields = {field.name: getattr(manifest, field.name) for field in dataclasses.fields(manifest)}
-        self._write_json("study.json", fields)
+        self._write_manifest(manifest)
         for kind in Piece._fields:
             (self._root / kind).mkdir(exist_ok=True)
         saved = {file.name for file in self._pieces()}
         orphans = [file for file in self._files("curves", _PIECE) if file.name not in saved]
         drafts = [file for kind in Piece._fields for file in self._files(kind, rf"\.{_PIECE}\..*\.tmp")]
-        for file in [*orphans, *drafts, *self._root.glob(".*.json.*.tmp"), self._root / "failures.json"]:
+        for file in [*orphans, *drafts, self._failures_file()]:
             file.unlink(missing_ok=True)
+        for file in (self._root / "study.json", self._failures_file()):
+            remove_drafts(file)
         for file in self._pieces():
             table = self._read(file, None)
             if not _same_labels(table, labelled := manifest.labelled(table), list(manifest.columns)):
-                self._write(file, labelled)
+                write_parquet(file, labelled)
+
+    def _refuse(self, difference: str | None) -> None:
+        if difference:
+            raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
+
+    def _failures_file(self) -> Path:
+        """Return `failures.json`, or another name if the user has a file of their own by that one."""
+        file = self._root / "failures.json"
+        content = file.read_bytes() if file.is_file() else b""
+        is_users = file.is_dir() or (content and FORMAT.encode() not in content)
+        return file.with_name("jaxswarm-failures.json") if is_users else file
 
     def _pieces(self) -> list[Path]:
         return self._files("runs", _PIECE)
@@ -148,19 +180,18 @@ class Folder:
 
     def _read(self, file: Path, columns: list[str] | None) -> pa.Table:
         try:
-            with pq.ParquetFile(file) as parquet:
-                table = parquet.read(columns, use_threads=False)
-            return table.select(columns or table.column_names)
-        except (pa.ArrowException, OSError, KeyError):
+            return read_parquet(file, columns)
+        except (pa.ArrowException, OSError, KeyError, UnicodeError):
             name = self.path / file.parent.name / file.name
             raise ValueError(
                 f"{name} is missing, damaged or not jaxswarm's. To make its runs again, move runs/{file.name} away "
                 "and run the study again"
             ) from None
 
-    def _write(self, file: Path, table: pa.Table, **options: Any) -> None:
-        with written_atomically(file) as draft:
-            pq.write_table(table, draft, **options)
+    def _write_manifest(self, manifest: Manifest) -> None:
+        self._write_json(
+            "study.json", {each.name: getattr(manifest, each.name) for each in dataclasses.fields(manifest)}
+        )
 
     def _write_json(self, name: str, content: dict[str, Any]) -> None:
         text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | content, indent=1)
@@ -177,9 +208,7 @@ def _last_runs(table: pa.Table) -> tuple[list[str], list[int]]:
     return found["cell"].to_pylist(), found["run_max"].to_pylist()
 
 
-def _difference(
-    old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int, **tolerance: float
-) -> str | None:
+def _difference(old: dict[str, Any] | None, new: dict[str, Any] | None, last_run: int) -> str | None:
     """Say why a saved cell is not the one that the study has now, or return None if it is."""
     what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
     if new is None:
@@ -192,6 +221,4 @@ def _difference(
     for name in was.keys() & numbers.keys():
         if was[name] != numbers[name]:
             return f"{what} had {name.lstrip('.')} = {was[name]}, which is now {numbers[name]}"
-    if stored_differences(old["fingerprint"], new["fingerprint"], **tolerance):
-        return f"the objective or the constraints of {old['case']} now give other values"
     return None

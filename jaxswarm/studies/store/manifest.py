@@ -38,7 +38,7 @@ class Manifest:
     study: Any  # as its author wrote it
     columns: dict[str, str]  # the type of each label
     settings: list[str]  # the labels that are settings of methods
-    cells: list[dict[str, Any]]  # labels, `runs`, the method's `numbers`, and for a user's code a `fingerprint`
+    cells: list[dict[str, Any]]  # labels, `runs`, the method's `numbers`, and the `fingerprints` of a user's code
 
     @functools.cached_property
     def labels(self) -> pa.Table:

@@ -1,0 +1,64 @@
+"""Tell a user the right keyword, for one that is misspelled or comes from another library."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from jaxswarm.core.checks import nearest_name
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_ELSEWHERE = {
+    "max_generations": "maxiter max_iter iters iterations n_iter n_gen generations nit",
+    "max_evaluations": "maxfev maxfun max_nfev max_evals maxfevals budget n_trials",
+    "population": "popsize pop_size population_size n_particles particles swarmsize",
+    "patience": "tol ftol atol",
+    "max_time": "timeout",
+    "progress": "disp verbose",
+    "seed": "key rng random_state",
+    "inertia": "w omega",
+}
+_OURS = {theirs: ours for ours, names in _ELSEWHERE.items() for theirs in names.split()}
+
+
+class UnknownKeyword(TypeError):
+    """A function got a keyword that is none of its `known` ones."""
+
+    known: tuple[str, ...] = ()
+
+
+def unknown_keyword(function: str, name: str, known: tuple[str, ...]) -> UnknownKeyword:
+    """Return Python's own complaint about a keyword, with the one that was likely meant."""
+    meant = _OURS.get(name, name)
+    if meant == "population" and "method" in known:
+        hint = "That is a setting of the method, as in method=js.auto(population=40)"
+    elif close := (meant if meant in known else nearest_name(name, known)):
+        hint = f"Did you mean {close!r}?"
+    else:
+        hint = f"It takes: {', '.join(known)}"
+    error = UnknownKeyword(f"{function}() got an unexpected keyword argument {name!r}. {hint}")
+    error.known = known
+    return error
+
+
+def with_spelling_hints(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Add hints to a function's errors, with the keywords of any such function to which it passes its own."""
+
+    @functools.wraps(function)
+    def hinted(*args: Arguments.args, **given: Arguments.kwargs) -> Returned:
+        try:
+            return function(*args, **given)
+        except TypeError as error:
+            found = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+            parameters = inspect.signature(function).parameters.values()
+            own = [each.name for each in parameters if each.kind != each.VAR_KEYWORD and each.name != "self"]
+            if not found or found[1] not in given or found[1] in own:
+                raise
+            known = tuple(dict.fromkeys([*own, *getattr(error, "known", ())]))
+            name = type(args[0]).__name__ if function.__name__ == "__init__" else function.__name__
+            raise unknown_keyword(name, found[1], known) from None
+
+    return hinted

@@ -1,0 +1,36 @@
+"""Parquet files that show any damage. Page checksums leave out the headers and the footer, so a file has a CRC too."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxswarm.formats.atomic import written_atomically
+
+_MARK, _BLANK = b"jaxswarm crc32 ", b"00000000"  # in the footer. The CRC is of the file with this blank in its place.
+
+
+def write_parquet(file: Path, table: pa.Table, **options: Any) -> None:
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(sink, table.schema, write_page_checksum=True, **options) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({"checksum": _MARK + _BLANK})
+    before, mark, after = sink.getvalue().to_pybytes().rpartition(_MARK)
+    with written_atomically(file) as draft:
+        draft.write_bytes(b"".join([before, mark, _crc(before, after), after[len(_BLANK) :]]))
+
+
+def read_parquet(file: Path, columns: list[str] | None) -> pa.Table:
+    """Read a file, or raise `OSError`, `KeyError` or one of Arrow's errors. Those of format 1 have no checksums."""
+    content = file.read_bytes()
+    before, mark, after = content.rpartition(_MARK)
+    if mark and not after.startswith(_crc(before, after)):
+        raise OSError("the checksum does not match")
+    table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read(columns, use_threads=False)
+    return table.select(columns or table.column_names)
+
+
+def _crc(before: bytes, after: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(_MARK + _BLANK + after[len(_BLANK) :], zlib.crc32(before))
