@@ -5,13 +5,16 @@ PACKAGE ?= --editable .
 TESTS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test quality lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxswarm reproduce som-qpso --quick
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist worksteal $(TESTS)
+
+quality: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist worksteal -m quality $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

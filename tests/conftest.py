@@ -8,6 +8,9 @@ import textwrap
 import jax
 import pytest
 
+# Compiling is most of the tests' time, so unless you give XLA flags of your own, it is told to polish its code less.
+QUICK = "--xla_backend_optimization_level=1" + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # tracing makes many objects, and the collector would keep walking through JAX's caches
 

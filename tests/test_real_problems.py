@@ -8,6 +8,8 @@ from scipy import optimize
 
 import jaxswarm as js
 
+pytestmark = pytest.mark.quality
+
 
 def test_an_ode_is_fitted_to_100_data_sets_at_once():
     import diffrax

@@ -112,7 +112,7 @@ def test_runs_are_sharded_over_devices(python):
             return groups, log
         ParallelStepper.advance = spy
         shift = jax.device_put(jax.numpy.ones(3), jax.devices()[0])
-        options = {"args": (shift,), "runs": 7, "target": 0.1, "max_generations": 99}
+        options = {"args": (shift,), "runs": 7, "target": 0.1, "max_generations": 99, "method": js.qpso(8)}
         result = js.minimize(lambda x, s: ((x - s) ** 2).sum(), [(-5, 5)] * 3, **options)
         assert len(used) == jax.device_count()
         print(result.nit.tolist(), result.history.fun[:, :9].round(9).tolist())
@@ -131,13 +131,17 @@ def test_both_drivers_agree(x64):
 
 def test_vmap_over_data_closures_bounds_and_coefficients():
     centres = jnp.array([[1.0, 2, 3], [-1, 0, 1]])
-    by_args = jax.vmap(lambda c: js.minimize(distance, BOX, args=(c,), runs=2, max_evaluations=2000))(centres)
+
+    def mapped(function):  # one program, where `vmap` alone would compile each step of the set-up
+        return jax.jit(jax.vmap(function))
+
+    by_args = mapped(lambda c: js.minimize(distance, BOX, args=(c,), runs=2, max_evaluations=2000))(centres)
     np.testing.assert_allclose(by_args.best().x, centres, atol=1e-4)
     by_closure = jax.vmap(lambda c: swarm_minimize(lambda x: distance(x, c), BOX).x)(centres)
     np.testing.assert_allclose(by_closure, centres, atol=1e-4)
-    by_bounds = jax.vmap(lambda low: swarm_minimize(sphere, [(low, 5)]).x[0])(jnp.array([1.0, 2.0]))
+    by_bounds = mapped(lambda low: swarm_minimize(sphere, [(low, 5)]).x[0])(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose(by_bounds, [1, 2], atol=1e-4)
-    good, wild = jax.vmap(lambda beta: swarm_minimize(sphere, BOX, method=js.qpso(beta=beta)).fun)(jnp.array([0.7, 9]))
+    good, wild = mapped(lambda beta: swarm_minimize(sphere, BOX, method=js.qpso(beta=beta)).fun)(jnp.array([0.7, 9]))
     assert good < 1e-20 < wild
 
 
@@ -190,8 +194,8 @@ def test_args_may_hold_things_that_are_not_numbers():
 
 
 def test_a_long_run_keeps_no_history_unless_asked():
-    assert js.minimize(sphere, BOX, max_generations=10**7, target=1).history is None
-    assert js.minimize(sphere, BOX, record=None, target=1).history is None
+    assert swarm_minimize(sphere, BOX, max_generations=10**7, target=1).history is None
+    assert swarm_minimize(sphere, BOX, record=None, target=1).history is None
 
 
 def test_a_result_prints_readably():

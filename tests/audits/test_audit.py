@@ -40,6 +40,7 @@ def test_plain_qpso_is_cleared_but_depends_on_the_axes(x64):
     assert (found.origin_bias, found.axis_bias, found.beats_random, found.operators) == (False, True, True, {})
 
 
+@pytest.mark.quality
 def test_the_invariant_mutation_is_cleared_and_earns_its_keep_on_a_swarm_that_stalls():
     found = js.audit(js.method("som-qpso1", invariant=True, beta=0.1), **SMALL)
     assert not found.origin_bias

@@ -24,6 +24,7 @@ MODELS = {
 }
 
 
+@pytest.mark.quality
 @pytest.mark.skipif(not NIST.is_dir(), reason="NIST's nonlinear regression files (StRD) are not beside the checkout")
 @pytest.mark.parametrize("name", MODELS)
 def test_certified_fits(name, x64):
@@ -38,6 +39,7 @@ def test_certified_fits(name, x64):
     assert np.median(result.fun) == pytest.approx(float(re.search(r"Sum of Squares:\s+(\S+)", text)[1]), rel=1e-4)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("name", ["pressure-vessel", "spring", "gear-train", "lennard-jones"])
 def test_designs_with_no_settings(name, x64):
     problem = js.problem(name)
@@ -52,6 +54,7 @@ def test_rotated_and_badly_scaled_without_gradients(dtype):
     assert js.minimize(lambda x: problem(x / scales), bounds, max_evaluations=10_000, polish=False).fun < 1e-8
 
 
+@pytest.mark.quality
 def test_hops_solve_a_separable_multimodal_problem(x64):
     problem = js.problem("rastrigin", 20).shifted(1)
     with_hops, without = (

@@ -41,7 +41,7 @@ def test_values_are_those_of_coco(number, x64):
 def test_instances_batch_through_minimize(dtype):
     problems = [js.problem("bbob-f1", instance=instance) for instance in (1, 2, 3)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    result = jax.jit(jax.vmap(lambda p: js.minimize(p, p.bounds, max_generations=100)))(stacked)
+    result = jax.jit(jax.vmap(lambda p: js.minimize(p, p.bounds, method="qpso", max_generations=300)))(stacked)
     assert result.fun.dtype == dtype
     np.testing.assert_allclose(result.fun, stacked.f_opt, atol=1e-3)
 

@@ -49,7 +49,7 @@ def test_shifts_and_rotations_are_rigid(x64):
 
 def test_instances_batch_through_minimize():
     instances = jax.vmap(js.problem("sphere", 2).shifted)(jax.random.split(jax.random.key(0), 3))
-    found = jax.jit(jax.vmap(lambda p: js.minimize(p, p.bounds, max_generations=200).x))(instances)
+    found = jax.jit(jax.vmap(lambda p: js.minimize(p, p.bounds, method="qpso", max_generations=200).x))(instances)
     np.testing.assert_allclose(found, instances.x_opt, atol=1e-3)
 
 

@@ -167,7 +167,8 @@ def test_x0_is_evaluated_and_returned(form):
         return 1 - (x["n"] == 77) * jnp.all(jnp.abs(x["a"] - jnp.array(best["a"])) < 1e-6)
 
     space, start = {"a": [(0.1, 0.7)] * 2, "n": js.Integer(0, 999)}, {"a": [(0.4, 0.5)] * 2, "n": js.Integer(5, 6)}
-    result = js.minimize(needle, space, x0=x0, init_bounds=start, runs=2, max_generations=3, record="swarm")
+    options = {"method": js.qpso(8), "runs": 2, "max_generations": 3, "record": "swarm"}
+    result = js.minimize(needle, space, x0=x0, init_bounds=start, **options)
     assert result.fun.tolist() == [0, 0]
     assert set(result.history.x["n"][:, 0, 2:].ravel().tolist()) == {5, 6}
 
@@ -180,13 +181,13 @@ def test_a_networks_parameters_are_a_space_and_x0_may_be_traced():
         return jnp.mean((jnp.tanh(inputs @ p["hidden"]["w"] + p["hidden"]["b"]) @ p["out"] - inputs[:, 0] ** 2) ** 2)
 
     space = jax.tree.map(lambda leaf: js.Real(-3, 3, leaf.shape), params)
-    result = jax.jit(lambda x0: js.minimize(loss, space, x0=x0))(params)
+    result = jax.jit(lambda x0: js.minimize(loss, space, x0=x0, max_evaluations=20_000))(params)
     assert jax.tree.map(jnp.shape, result.x) == jax.tree.map(jnp.shape, params)
     assert result.fun < loss(params) / 50
 
 
 def test_maximize_keeps_the_users_sign():
-    result = js.maximize(lambda x: 3 - x[0] ** 2, [(-5, 5)], target=2.9999, runs=4, record="swarm")
+    result = js.maximize(lambda x: 3 - x[0] ** 2, [(-5, 5)], method="qpso", target=2.9999, runs=4, record="swarm")
     assert (result.fun >= 2.9999).all()
     assert (result.status == js.Status.TARGET).all()
     assert result.best().fun == result.fun.max()
