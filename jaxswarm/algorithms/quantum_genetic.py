@@ -8,19 +8,22 @@ import jax.numpy as jnp
 from jaxswarm.algorithms.population import Population
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
+from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.parts.initializers import Initializer
 from jaxswarm.parts.quantum_gates import StepRule, not_gate, rotation_direction
-from jaxswarm.parts.schedules import coefficient, value_of
+from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 
 def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
-    """`(decodings x n, dim)` points (high (1 + s) + low (1 - t)) / 2, in blocks of n: equations 4 to 7.
+    """Decode `(n, dim)` angles into `(decodings x n, dim)` points, in blocks of n: equations 4 to 7.
 
-    (s, t) is (cos, cos), (sin, sin), (cos, sin) and (sin, cos). The last two depend on where the origin is. They
-    coincide on a box that is symmetric about it, and can leave one that is not, to be clipped by the engine.
+    A point is (high (1 + s) + low (1 - t)) / 2, where (s, t) is (cos, cos), (sin, sin), (cos, sin) or (sin, cos).
+    The last two depend on where the origin is. They coincide on a box that is symmetric about it, and can leave one
+    that is not, to be clipped by the engine.
     """
     cos, sin = jnp.cos(angles), jnp.sin(angles)
     pairs = ((cos, cos), (sin, sin), (cos, sin), (sin, cos))[:decodings]
@@ -29,34 +32,40 @@ def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
 
 @stored_as("angles", "turns", "values", "best", "step_rule")
 class ChainState(NamedTuple):
+    """What `DoubleChain` keeps between generations."""
+
     angles: jax.Array  # (population, dim)
     turns: jax.Array  # (population, dim), how far each angle last moved
     values: jax.Array  # (population,), before that move
     best: Scored  # the best chromosome so far, as angles
-    step_rule: Any
+    step_rule: Any  # the rule's own state
 
 
 class DoubleChain(Population):
-    """Chromosomes turn towards the best so far. A chromosome is as fit as the best of its decodings.
+    """A genetic algorithm whose chromosomes are angles, which turn towards the best chromosome so far.
+
+    A chromosome is as fit as the best of its decodings.
 
     Args:
         step_rule: how far they turn.
         decodings: 2 or 4 points for each chromosome.
         rotation_rate: the probability that a chromosome turns in a generation.
-        mutation_rate: the probability that an angle passes the NOT gate.
+        mutation_rate: the probability that an angle passes the NOT gate, in a chromosome that mutates.
+        mutated: which chromosomes mutate in a generation: "all", or "one" that is drawn at random.
     """
 
     step_rule: StepRule
     decodings: int = static(default=2)
-    rotation_rate: Any = 0.8
-    mutation_rate: Any = 0.1
-    initializer: Any = static(default="arcsine", kw_only=True)
+    rotation_rate: Coefficient = 0.8
+    mutation_rate: Coefficient = 0.1
+    mutated: str = static(default="all", kw_only=True)
+    initializer: str | Initializer = static(default="arcsine", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.decodings not in (2, 4):
             raise ValueError(f"decodings must be 2 or 4, not {self.decodings!r}")
-        self._set(decodings=int(self.decodings))
+        self._set(decodings=int(self.decodings), mutated=known_name("mutated", self.mutated, ("all", "one")))
         for name in ("rotation_rate", "mutation_rate"):
             self._set(**{name: coefficient(name, getattr(self, name), 0, 1)})
 
@@ -89,14 +98,16 @@ class DoubleChain(Population):
         coin, mutation = draws.weights(key, shape, dtype)
         rotates = draws.uniform(key, (shape[0], 1), dtype, stream=1) < value_of(self.rotation_rate, context)
         angles = state.angles + jnp.where(rotates, rotation_direction(state.angles, best.x, coin < 0.5) * sizes, 0)
-        angles = jnp.where(mutation < value_of(self.mutation_rate, context), not_gate(angles), angles)
-        angles = _wrapped(angles)
-        state = ChainState(angles, _wrapped(angles - state.angles), fitness.value, best, step_rule)
+        mutates = mutation < value_of(self.mutation_rate, context)
+        if self.mutated == "one":
+            mutates &= jnp.arange(shape[0])[:, None] == draws.integers(key, (1, 1), shape[0], stream=2)
+        angles = _wrap(jnp.where(mutates, not_gate(angles), angles))
+        state = ChainState(angles, _wrap(angles - state.angles), fitness.value, best, step_rule)
         return decode_chains(angles, context.box, self.decodings), state
 
 
-def _wrapped(angles: jax.Array) -> jax.Array:
-    """The same angles in [-pi, pi]. Those that are there already keep every bit."""
+def _wrap(angles: jax.Array) -> jax.Array:
+    """Return the same angles in [-pi, pi]. Those that are there already keep every bit."""
     return angles - 2 * jnp.pi * jnp.round(angles / (2 * jnp.pi))
 
 

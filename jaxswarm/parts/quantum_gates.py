@@ -18,7 +18,7 @@ from jaxswarm.core.stored_names import stored_as
 
 
 def rotation_direction(angles: jax.Array, best: jax.Array, coin: jax.Array) -> jax.Array:
-    """+1 or -1, the shorter way round to `best`, and by `coin` where neither is: equations 10 and 11."""
+    """Return +1 or -1 for the shorter way round to `best`, by `coin` where neither is: equations 10 and 11."""
     determinant = jnp.sin(angles - best[None])
     return jnp.where(jnp.where(determinant == 0, coin, determinant < 0), 1, -1).astype(angles.dtype)
 
@@ -29,15 +29,15 @@ def not_gate(angles: jax.Array) -> jax.Array:
 
 
 class StepRule(PyTree, abc.ABC):
-    """How far the rotation gate turns."""
+    """A rule for how far the rotation gate turns."""
 
     def init(self, angles: jax.Array) -> Any:
-        """Whatever the rule remembers between generations."""
+        """Return whatever the rule remembers between generations."""
         return None
 
     @abc.abstractmethod
     def sizes(self, state: Any, gain: jax.Array, slope: jax.Array, context: Context) -> tuple[jax.Array, Any]:
-        """The `(population, dim)` sizes of the next turns, and the new state.
+        """Return the `(population, dim)` sizes of the next turns, and the new state.
 
         `gain` is how far each chromosome's value has just fallen, and `slope` the size of that over the size
         of each angle's change. Both are 0 where they are not defined, as in the first generation.
@@ -45,13 +45,15 @@ class StepRule(PyTree, abc.ABC):
 
 
 class GradientStep(StepRule):
-    """`step` exp(-s), where s is the slope scaled to [0, 1] across the population: short steps on steep ground.
+    """A rule that takes short steps on steep ground.
+
+        size = step exp(-s),    where s is the slope scaled to [0, 1] across the population
 
     This is the usual rule of the double-chain algorithm (Li and Li, "Quantum-inspired evolutionary algorithm
     for continuous spaces optimization").
     """
 
-    step: Any = 0.01 * math.pi
+    step: float = 0.01 * math.pi
 
     def __post_init__(self) -> None:
         self._set(step=positive_number("step", self.step))
@@ -64,23 +66,27 @@ class GradientStep(StepRule):
 
 @stored_as("size", "eta", "gain")
 class MomentumState(NamedTuple):
+    """What `MomentumStep` keeps between generations."""
+
     size: jax.Array  # (population, dim)
     eta: jax.Array  # (population,)
     gain: jax.Array  # (population,)
 
 
 class MomentumStep(StepRule):
-    """size <- eta size + momentum (1 - eta) slope, modulo 2 pi, from a first `step`: equations 12 to 14.
+    """A rule that blends the last step with the slope: equations 12 to 14.
+
+        size <- eta size + momentum (1 - eta) slope,    modulo 2 pi, from a first `step`
 
     eta is multiplied by `increase` when a chromosome's gain shrinks and by `decrease` when it grows, up to 1.
     The slope is in the objective's units, so on a steep objective the turns are close to random.
     """
 
-    step: Any = 0.01 * math.pi
-    momentum: Any = 0.9
-    eta: Any = 0.1
-    increase: Any = 1.25
-    decrease: Any = 0.8
+    step: float = 0.01 * math.pi
+    momentum: float = 0.9
+    eta: float = 0.1
+    increase: float = 1.25
+    decrease: float = 0.8
 
     def __post_init__(self) -> None:
         self._set(eta=real_number("eta", self.eta, 0, 1), momentum=real_number("momentum", self.momentum, 0))

@@ -25,14 +25,15 @@ def decoded(angles, decodings):
     )
 
 
+@pytest.mark.parametrize("revision", [1, 2])
 @pytest.mark.parametrize(("name", "decodings"), [("dcqga", 2), ("essqga", 4)])
-def test_generations_of_qubits(name, decodings, particles, context, key, score):
-    method = js.method(name, population=9)
+def test_generations_of_qubits(name, decodings, revision, particles, context, key, score):
+    method, mutations = js.method(f"{name}@{revision}", population=9), 0
     points, state = method.init(particles.current.x, key, context)
     np.testing.assert_allclose(points[:9], particles.current.x)
     best_value, last = math.inf, None
     size, eta, last_gain = np.full((9, 4), 0.01 * math.pi), np.full(9, 0.1), np.zeros(9)
-    for generation in range(5):
+    for generation in range(12):
         t, key = np.asarray(state.angles), draws.fold_in(key, generation)
         np.testing.assert_allclose(points, decoded(t, decodings))
         values = (np.asarray(points) ** 2).sum(axis=1).reshape(decodings, 9).min(axis=0)
@@ -52,6 +53,7 @@ def test_generations_of_qubits(name, decodings, particles, context, key, score):
 
         coin, mutation = map(np.asarray, draws.weights(key, (9, 4), float))
         rotates = np.asarray(draws.uniform(key, (9, 1), float, stream=1)) < 0.8
+        chosen = int(draws.integers(key, (1, 1), 9, stream=2)[0, 0])
         points, state = method.update(state, score(points), key, context._replace(generation=jnp.array(generation)))
         for i, d in np.ndindex(9, 4):
             qubit = np.array([math.cos(t[i, d]), math.sin(t[i, d])])
@@ -59,7 +61,25 @@ def test_generations_of_qubits(name, decodings, particles, context, key, score):
             turn = rotates[i, 0] * size[i, d] * (-np.sign(a) or (1 if coin[i, d] < 0.5 else -1))
             qubit = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]]) @ qubit
             new = float(state.angles[i, d])
-            assert [math.cos(new), math.sin(new)] == pytest.approx(qubit[::-1] if mutation[i, d] < 0.1 else qubit)
+            mutates = mutation[i, d] < 0.1 and (revision == 1 or i == chosen)
+            assert [math.cos(new), math.sin(new)] == pytest.approx(qubit[::-1] if mutates else qubit)
+            mutations += mutates
+    assert mutations
+
+
+@pytest.mark.parametrize("recipe", [js.dcqga, js.essqga])
+def test_one_chromosome_mutates_in_each_generation(recipe):
+    method = recipe(5, rotation_rate=0, mutation_rate=1)
+    optimizer = js.Optimizer(method, [(-1, 1)] * 3)
+
+    def step(state, _):
+        stepped, _ = optimizer.step(state, jnp.sum)
+        return stepped, (stepped.method.angles != state.method.angles).any(axis=1)
+
+    _, changed = jax.lax.scan(step, optimizer.init(0), length=1000)
+    assert method.revision == 2
+    assert (changed.sum(axis=1) == 1).all()
+    assert np.abs(changed.sum(axis=0) - 200).max() < 50  # four deviations
 
 
 def test_chromosomes_start_at_uniform_angles():
