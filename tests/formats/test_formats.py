@@ -70,7 +70,9 @@ def test_its_study_file_carries_on_in_its_folder(copy, expected, continued):
 
 
 def test_every_method_and_problem_keeps_its_cells(expected):
-    cells = [cell for study in expected["studies"] for cell in read_study(study).cells]
+    """The release's plain names meant revision 1."""
+    first = [study | {"methods": [f"{name}@1" for name in np.ravel(study["methods"])]} for study in expected["studies"]]
+    cells = [cell for study in first for cell in read_study(study).cells]
     assert [cell.id for cell in cells] == expected["cells"]
 
 
