@@ -7,26 +7,33 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxswarm.algorithms import immediate_updating
 from jaxswarm.algorithms.population import Population, named_part
 from jaxswarm.core import draws
-from jaxswarm.core.fitness import Scored
+from jaxswarm.core.box import Box
+from jaxswarm.core.checks import known_name
+from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.boundaries import BOUNDARIES
+from jaxswarm.parts.initializers import initial_points
 from jaxswarm.parts.particles import Motion, Operator, Particles
 from jaxswarm.parts.topologies import Global, as_topology
+from jaxswarm.types import Tree
 
 _TOPOLOGY_KEY = 2**31 - 1  # operators take the keys from 0 up
 
 
 @stored_as("personal_best", "global_best", "motion", "operators", "topology")
 class SwarmState(NamedTuple):
-    personal_best: Scored
-    global_best: Scored
-    motion: Any
-    operators: tuple[Any, ...]
-    topology: Any = None
+    """What a `Swarm` keeps between generations. The last three are its parts' own states."""
+
+    personal_best: Scored  # (population, dim)
+    global_best: Scored  # (dim,)
+    motion: Tree
+    operators: tuple[Tree, ...]
+    topology: Tree = None
 
 
 class Swarm(Population):
@@ -40,12 +47,15 @@ class Swarm(Population):
             a local one, a motion's global best is the best of each particle's neighbourhood.
         population: the number of particles.
         initializer: "uniform", "arcsine", "sobol", "halton", "faure", or a function like them.
+        updating: "deferred" updates the bests once the whole swarm has moved, and "immediate" after each particle.
+            Then a batch is one point, so `max_generations`, `patience` and `nit` count points.
     """
 
     motion: Motion
     operators: Sequence[Operator] = ()
-    boundary: Any = static(default="halfway")
-    topology: Any = Global()
+    boundary: Any = static(default="halfway")  # given by name or not, it is held as a `Boundary`
+    topology: Any = Global()  # and this as a `Topology`
+    updating: str = static(default="deferred", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,16 +68,24 @@ class Swarm(Population):
             operators=tuple(operators),
             boundary=named_part("boundary", self.boundary, BOUNDARIES),
             topology=as_topology(self.topology),
+            updating=known_name("updating", self.updating, ("deferred", "immediate")),
         )
 
     def with_operators(self, *operators: Operator) -> "Swarm":
-        """This swarm with more operators."""
+        """Return this swarm with more operators."""
         return self.replace(operators=(*self.operators, *operators))
 
     def batch_size(self, dim: int) -> int:
-        return self._row_ends()[-1]
+        return 1 if self.updating == "immediate" else self._row_ends()[-1]
 
-    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, SwarmState]:
+    def default_generations(self, dim: int, compiled: bool) -> int:
+        evaluations = (super().default_generations(dim, compiled) + 1) * self._row_ends()[-1]
+        return evaluations // self.batch_size(dim) - 1
+
+    def sample(self, key: jax.Array, box: Box) -> jax.Array:
+        return initial_points(self.initializer, key, self._row_ends()[-1], box)
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
         positions = points[: self.population]
         unknown = context.best.fitness.worst_like(self.population)
         personal_best = Scored(positions, unknown)
@@ -76,40 +94,60 @@ class Swarm(Population):
         )
         motion = self.motion.init(positions, context)
         links = self.topology.init(self.population, self._links_key(key), context)
-        return points, SwarmState(personal_best, take(personal_best, 0), motion, operators, links)
+        state = SwarmState(personal_best, take(personal_best, 0), motion, operators, links)
+        if self.updating == "immediate":
+            return immediate_updating.init(state, points, key, context)
+        return points, state
 
-    def update(
-        self, state: SwarmState, batch: Scored, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, SwarmState]:
-        particles = self._learn(state, batch, key, context)
+    def update(self, state: Tree, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        if self.updating == "immediate":
+            return immediate_updating.update(self, state, batch, key, context)
+        particles = self._learn(state, take(batch, slice(self.population)), context.order)
+        particles = self._absorb(particles, batch, key, context)
         context = context._replace(fitness=particles.current.fitness)
-        neighbours, links = self.topology.connect(state.topology, self.population, self._links_key(key), context)
-        proposed, motion = self.motion.move(state.motion, particles._replace(neighbours=neighbours), key, context)
-        rows, operators = [self.boundary(particles.current.x, proposed, context.box)], []
-        for i, (operator, memory) in enumerate(zip(self.operators, state.operators, strict=True)):
-            candidates, memory = operator.propose(memory, particles, draws.fold_in(key, 2 * i), context)
-            rows.append(candidates)
-            operators.append(memory)
-        state = SwarmState(particles.personal_best, particles.global_best, motion, tuple(operators), links)
-        return jnp.concatenate(rows), state
+        positions, motion, links = self._move(state, particles, key, context)
+        candidates, operators = self._propose(state, particles, key, context)
+        state = SwarmState(particles.personal_best, particles.global_best, motion, operators, links)
+        return jnp.concatenate([positions, *candidates]), state
 
-    def _learn(self, state: SwarmState, batch: Scored, key: jax.Array, context: Context) -> Particles:
-        current = take(batch, slice(self.population))
-        personal_best = context.order.keep_better(state.personal_best, current)
+    def _learn(self, state: SwarmState, current: Scored, order: Order) -> Particles:
+        """Update the bests from the particles' evaluated positions."""
+        personal_best = order.keep_better(state.personal_best, current)
         # Under constraints the order changes as the tolerance tightens, so any personal best may now lead.
         # Otherwise only a new point can, and XLA shares that search with the engine's.
         contenders = current if current.fitness.violation is None else personal_best
-        global_best = context.order.keep_better(state.global_best, context.order.best(contenders))
-        particles = Particles(current, personal_best, global_best)
-        for i, rows in enumerate(itertools.pairwise(self._row_ends())):
-            candidates = take(batch, slice(*rows))
+        return Particles(current, personal_best, order.keep_better(state.global_best, order.best(contenders)))
+
+    def _absorb(self, particles: Particles, rows: Scored, key: jax.Array, context: Context) -> Particles:
+        """Hand each operator its evaluated candidates, which follow the particles in `rows`."""
+        for i, ends in enumerate(itertools.pairwise(self._row_ends())):
+            candidates = take(rows, slice(*ends))
             particles = self.operators[i].absorb(particles, candidates, draws.fold_in(key, 2 * i + 1), context)
         return particles
 
+    def _move(
+        self, state: SwarmState, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Tree, Tree]:
+        """Return the particles' next positions, and the new states of the motion and the topology."""
+        neighbours, links = self.topology.connect(state.topology, self.population, self._links_key(key), context)
+        proposed, motion = self.motion.move(state.motion, particles._replace(neighbours=neighbours), key, context)
+        return self.boundary(particles.current.x, proposed, context.box), motion, links
+
+    def _propose(
+        self, state: SwarmState, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[list[jax.Array], tuple[Tree, ...]]:
+        """Return each operator's candidates, and each one's new state."""
+        proposals = [
+            operator.propose(memory, particles, draws.fold_in(key, 2 * i), context)
+            for i, (operator, memory) in enumerate(zip(self.operators, state.operators, strict=True))
+        ]
+        return [candidates for candidates, _ in proposals], tuple(memory for _, memory in proposals)
+
     def _links_key(self, key: jax.Array) -> jax.Array:
-        """The global topology draws nothing, so it adds nothing to the program."""
+        """Return the topology's key. The global one draws nothing, so it adds nothing to the program."""
         return key if type(self.topology) is Global else draws.fold_in(key, _TOPOLOGY_KEY)
 
     def _row_ends(self) -> list[int]:
+        """Return where the particles' rows end, and then each operator's."""
         sizes = (operator.size(self.population) for operator in self.operators)
         return list(itertools.accumulate(sizes, initial=self.population))

@@ -23,7 +23,7 @@ def fips(
 
     Mendes, Kennedy and Neves, "The Fully Informed Particle Swarm: Simpler, Maybe Better". It needs few neighbours:
     under "global", the pulls average out and the swarm collapses on its centre. `options` are `operators`,
-    `boundary` and `initializer`, as for `parts.Swarm`.
+    `boundary`, `initializer` and `updating`, as for `parts.Swarm`.
 
     >>> import jaxswarm as js
     >>> sphere = js.problem("sphere", dim=3)

@@ -24,8 +24,8 @@ def pso(
         v <- inertia v + c1 r1 (personal_best - x) + c2 r2 (global_best - x),    x <- x + v
 
     Kennedy and Eberhart, "Particle Swarm Optimization", whose own form is `inertia=1, c1=2, c2=2`.
-    Speed is limited to `max_speed` times the box's width. `options` are `operators`, `boundary`, `topology` and
-    `initializer`, as for `parts.Swarm`.
+    Speed is limited to `max_speed` times the box's width. `options` are `operators`, `boundary`, `topology`,
+    `initializer` and `updating`, as for `parts.Swarm`.
 
     >>> import jaxswarm as js
     >>> sphere = js.problem("sphere", dim=3)

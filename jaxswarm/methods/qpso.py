@@ -25,8 +25,8 @@ def qpso(
         x <- p +- beta |mean_best - x| ln(1/u),    p = phi personal_best + (1 - phi) global_best
 
     Sun, Xu and Feng, "A Global Search Strategy of Quantum-Behaved Particle Swarm Optimization". See
-    `parts.QuantumWell` for `width`, `c1`, `c2` and `noise`. `options` are
-    `operators`, `boundary`, `topology` and `initializer`, as for `parts.Swarm`.
+    `parts.QuantumWell` for `width`, `c1`, `c2` and `noise`. `options` are `operators`, `boundary`, `topology`,
+    `initializer` and `updating`, as for `parts.Swarm`.
 
     >>> import jaxswarm as js
     >>> sphere = js.problem("sphere", dim=3)
@@ -43,7 +43,8 @@ def qdpso(population: int = 40, *, beta: Coefficient = 0.75, width: str = "attra
         x <- p +- beta |x - p| ln(1/u),    or with width="global_best",    p +- beta |x - global_best| ln(1/u)
 
     Sun, Feng and Xu, "Particle Swarm Optimization with Particles Having Quantum Behavior". These are equations 3
-    and 4 of Singh and Singh, "Effect of Inertia and Constriction Factors on PSO and Quantum Behaved PSO".
+    and 4 of Singh and Singh, "Effect of Inertia and Constriction Factors on PSO and Quantum Behaved PSO". Their
+    figure for Sphere needs `updating="immediate"`.
     """
     return qpso(population, beta=beta, width=width, **qpso_settings)
 

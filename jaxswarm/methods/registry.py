@@ -41,7 +41,7 @@ RECIPES: dict[str, tuple[Recipe, ...]] = {
 }
 """Each method's revisions, from 1 to the newest. A new one takes every setting of those before it."""
 
-_SWARM_OPTIONS = ("operators", "boundary", "topology", "initializer")
+_SWARM_OPTIONS = ("operators", "boundary", "topology", "initializer", "updating")
 
 
 class Name(NamedTuple):
