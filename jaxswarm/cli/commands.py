@@ -19,12 +19,12 @@ from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.methods.registry import RECIPES
 from jaxswarm.papers import comparison, verdicts
 from jaxswarm.papers.figures import save_figures
-from jaxswarm.papers.paper import NAMES, load_paper
+from jaxswarm.papers.paper import NAMES, cells_to_run, load_paper
 from jaxswarm.problems.registry import problem, problem_names
 from jaxswarm.studies.definition.source import read_source
-from jaxswarm.studies.definition.study import Study, labelled, precision_of
+from jaxswarm.studies.definition.study import Study, precision_of
 from jaxswarm.studies.execution.plan import plan
-from jaxswarm.studies.execution.sweep import run_study
+from jaxswarm.studies.execution.sweep import run_study, saved_cells
 from jaxswarm.studies.store.results import Results, load
 
 
@@ -32,7 +32,7 @@ def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
     jax.config.update("jax_enable_x64", True)
     name = known_name("paper", paper, (*NAMES, "all"))
     papers = [load_paper(each, quick, seed) for each in (NAMES if name == "all" else [name])]
-    cells = labelled([cell for each in papers for cell in each.cells])
+    cells = cells_to_run(papers, saved_cells(out))
     title = papers[0].title if len(papers) == 1 else "The five papers"
     tables = run_study(Study(cells, title, given={"reproduce": name, "quick": quick, "seed": seed}), out, True)
     _refuse_failures(tables)
@@ -41,7 +41,7 @@ def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
         print(comparison.as_text(each, rows, tables.runs), end="\n\n")
     print(textwrap.fill(verdicts.RULE, 100))
     if len(papers) > 1:
-        print("", *(f"{rows['paper'].iloc[0]}: {comparison.summary(rows)}" for rows in compared), sep="\n")
+        print("", comparison.overview(pd.concat(compared)), sep="\n")
     if out is not None:
         with written_atomically(Path(out) / "comparison.csv") as draft:
             pd.concat(compared).to_csv(draft, index=False)

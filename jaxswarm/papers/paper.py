@@ -1,20 +1,28 @@
 """Read a paper's file in `data/`.
 
-A file holds a `study`, its printed `tables`, the kinds of its `figures`, `notes`, and the labels of the cells that
-are `quick`. A table's row is its `keys` and then a figure for each of the `columns`. The labels of a figure's cell,
-and its statistic, come from the row, the column and `common`. `controls` are cells to show beside the table.
+A file holds a `study`, its printed `tables`, the kinds of its `figures`, `notes`, the methods that the paper has
+`proposed`, and the labels of the cells that are `quick`. A table's row is its `keys` and then a figure for each of the
+`columns`. The labels of a figure's cell, and its statistic, come from the row, the column and `common`. `controls` are
+cells to show beside the table.
+
+A folder takes only a study that holds all of its cells. So when a released cell leaves a paper's study, an entry of
+`superseded` must still give it, by the keys to replace in `study`.
 """
 
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from decimal import Decimal
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxswarm.core.checks import known_name
 from jaxswarm.studies.definition.source import Place
-from jaxswarm.studies.definition.study import Cell, expand
+from jaxswarm.studies.definition.study import Cell, expand, labelled
 
 NAMES = ("som-qpso", "sm-pso", "inertia-constriction", "mqpso", "essqga")
+
+Labels: TypeAlias = Mapping[str, object]
+Table: TypeAlias = Mapping[str, Any]  # as the file has it
 
 
 class Printed(NamedTuple):
@@ -25,45 +33,72 @@ class Printed(NamedTuple):
     statistic: str
     value: float  # in terms of the value that we minimise
     as_printed: float
+    rounding: float  # half a unit in its last printed digit
 
 
 class Paper(NamedTuple):
+    """A paper's study, and what it prints."""
+
     name: str
     title: str
     authors: str
     notes: list[str]
+    proposed: list[str]  # the methods that it introduces; the others are its baselines
     cells: list[Cell]
+    superseded: list[Cell]  # those that earlier releases ran
     printed: list[Printed]
     controls: dict[str, list[Cell]]  # by table
     figures: dict[str, dict[str, Any]]  # options by kind
 
 
 def load_paper(name: str, quick: bool = False, seed: int = 0) -> Paper:
-    """A paper's cells and printed figures: all of them, or the few that are quick."""
+    """Return a paper with all of its cells and printed figures, or with the few that are quick."""
     name = known_name("paper", name, NAMES)
-    data = tomllib.loads((resources.files("jaxswarm.papers") / f"data/{name}.toml").read_text(encoding="utf-8"))
-    every = expand(data["study"] | {"seed": seed}, Place()).cells
+    text = (resources.files("jaxswarm.papers") / f"data/{name}.toml").read_text(encoding="utf-8")
+    data = tomllib.loads(text)
+    study = data["study"] | {"seed": seed}
+    every = expand(study, Place()).cells
     cells = matching(every, data["quick"] if quick else {})
     printed, controls = [], {}
-    for table in data["tables"]:
-        for labels, figure in _entries(table):
-            statistic = labels.pop("statistic")
-            (cell,) = matching(every, labels)
-            mirrored = "maximum" in table and statistic in ("mean", "best")
-            value = round(table["maximum"] - figure, 12) if mirrored else figure
-            if cell in cells:
-                printed.append(Printed(table["title"], cell, statistic, value, figure))
-        wanted = [table["common"] | labels for labels in table.get("controls", [])]
-        controls[table["title"]] = [cell for labels in wanted for cell in matching(cells, labels)]
-    return Paper(name, data["title"], data["authors"], data["notes"], cells, printed, controls, data["figures"])
+    decimals = tomllib.loads(text, parse_float=Decimal)  # they keep the number of printed digits
+    for table, exact in zip(data["tables"], decimals["tables"], strict=True):
+        beside = [cell for labels in table.get("controls", []) for cell in matching(every, table["common"] | labels)]
+        figures = _printed_figures(table | {"rows": exact["rows"]}, [cell for cell in every if cell not in beside])
+        printed += [figure for figure in figures if figure.cell in cells]
+        controls[table["title"]] = [cell for cell in beside if cell in cells]
+    return Paper(
+        name=name,
+        title=data["title"],
+        authors=data["authors"],
+        notes=data["notes"],
+        proposed=data["proposed"],
+        cells=cells,
+        superseded=[cell for keys in data.get("superseded", []) for cell in expand(study | keys, Place()).cells],
+        printed=printed,
+        controls=controls,
+        figures=data["figures"],
+    )
 
 
-def matching(cells: list[Cell], labels: Mapping[str, Any]) -> list[Cell]:
-    return [cell for cell in cells if labels.items() <= cell.labels.items()]
+def cells_to_run(papers: Sequence[Paper], saved: Collection[str]) -> list[Cell]:
+    """Return the papers' cells, and the superseded ones among a folder's `saved` ids, which are compared no longer."""
+    kept = [cell for paper in papers for cell in paper.superseded if cell.id in saved]
+    return labelled([cell for paper in papers for cell in paper.cells] + kept)
 
 
-def _entries(table: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], float]]:
+def matching(cells: list[Cell], labels: Labels) -> list[Cell]:
+    """Return the cells that have these labels or settings."""
+    return [cell for cell in cells if labels.items() <= {**cell.variant.settings, **cell.labels}.items()]
+
+
+def _printed_figures(table: Table, cells: list[Cell]) -> Iterator[Printed]:
+    """Yield a table's figures, row by row, each with the one of `cells` that has its labels."""
     for row in table["rows"]:
         keys, figures = row[: len(table["keys"])], row[len(table["keys"]) :]
-        for column, figure in zip(table["columns"], figures, strict=True):
-            yield table["common"] | dict(zip(table["keys"], keys, strict=True)) | column, figure
+        for column, figure in zip(table["columns"], map(Decimal, figures), strict=True):
+            labels = table["common"] | dict(zip(table["keys"], keys, strict=True)) | column
+            statistic = labels.pop("statistic")
+            (cell,) = matching(cells, labels)
+            value = table["maximum"] - figure if "maximum" in table and statistic in ("mean", "best") else figure
+            rounding = 10.0 ** int(figure.as_tuple().exponent) / 2
+            yield Printed(table["title"], cell, statistic, float(value), float(figure), rounding)

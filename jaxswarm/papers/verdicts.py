@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ RULE = (
     "A printed figure is itself a statistic of a few runs. So the interval is where the same statistic of as many "
     "new runs of ours would fall, 99 times in 100. A figure outside it makes ours better or worse. One inside it "
     "agrees, unless it is over 100 times larger or smaller than ours: then the runs vary too much to tell, and the "
-    "verdict is unclear."
+    "verdict is unclear. A figure also agrees if ours rounds to it."
 )
 
 _TAIL = (1 - LEVEL) / 2
@@ -31,32 +31,36 @@ class Estimate(NamedTuple):
 
 
 def estimate(statistic: str, runs: pd.DataFrame) -> Estimate:
-    """`statistic` is "mean", "std" or "best" of the runs' values, which are not negative, or "converged"."""
+    """Estimate the "mean", "std" or "best" of the runs' values, which are not negative, or how many "converged"."""
     values = runs["fun"].to_numpy()
     match statistic:
         case "mean":
-            return _by_ratios(values, np.mean)
+            return _bootstrap_estimate(values, np.mean)
         case "std":
-            return _by_ratios(values, functools.partial(np.std, ddof=1))
+            return _bootstrap_estimate(values, functools.partial(np.std, ddof=1))
         case "best":
-            return _least(values)
+            return _minimum_estimate(values)
         case "converged":
-            return _count(int(runs["success"].sum()), len(runs))
+            return _count_estimate(int(runs["success"].sum()), len(runs))
     raise ValueError(f"unknown statistic {statistic!r}")
 
 
-def verdict(statistic: str, estimate: Estimate, printed: float) -> str:
+def verdict(statistic: str, estimate: Estimate, printed: float, rounding: float = 0.0) -> str:
+    """Return "agrees", "better", "worse" or "unclear", by `RULE`. Printing may have moved a figure by `rounding`."""
     ours, low, high = estimate
+    if abs(ours - printed) <= rounding:  # runs that all reach one minimum leave an interval of no width
+        return "agrees"
     counted = statistic == "converged"
     if low <= printed <= high:
         return "agrees" if counted or ours / FAR <= printed <= ours * FAR else "unclear"
     return "better" if (printed > high) != counted else "worse"
 
 
-def _by_ratios(values: np.ndarray, statistic: Callable[..., Any]) -> Estimate:
-    """One bootstrap resample stands for our study and another for the paper's, so their ratio holds both errors.
+def _bootstrap_estimate(values: np.ndarray, statistic: Callable[..., np.ndarray]) -> Estimate:
+    """Return a statistic of the values, with an interval from the ratio of two bootstrap resamples.
 
-    Ratios keep the interval positive and longer on its upper side, as heavy-tailed results need.
+    One stands for our study and the other for the paper's, so their ratio holds both errors. Ratios keep the interval
+    positive and longer on its upper side, as heavy-tailed results need.
     """
     ours = float(statistic(values))
     resampled = statistic(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))), axis=1)
@@ -67,10 +71,11 @@ def _by_ratios(values: np.ndarray, statistic: Callable[..., Any]) -> Estimate:
     return Estimate(ours, ours / factor if np.mean(resampled == 0) < _TAIL else 0.0, ours * factor)
 
 
-def _least(values: np.ndarray) -> Estimate:
-    """n new runs all miss our k best with probability C(n, k) / C(2n, k), whatever the distribution.
+def _minimum_estimate(values: np.ndarray) -> Estimate:
+    """Return the least value, with an interval from order statistics.
 
-    No such bound exists below, so the lower limit mirrors the upper one on a log scale.
+    n new runs all miss our k best with probability C(n, k) / C(2n, k), whatever the distribution. No such bound exists
+    below, so the lower limit mirrors the upper one on a log scale.
     """
     ordered, n = np.sort(values), len(values)
     k = next((k for k in range(1, n) if math.comb(n, k) / math.comb(2 * n, k) <= _TAIL), n)
@@ -78,7 +83,7 @@ def _least(values: np.ndarray) -> Estimate:
     return Estimate(ours, ours * (ours / high) if high > 0 else ours, high)
 
 
-def _count(successes: int, runs: int) -> Estimate:
-    """The beta-binomial prediction, from Jeffreys' prior."""
+def _count_estimate(successes: int, runs: int) -> Estimate:
+    """Return the number of successes, with the beta-binomial interval from Jeffreys' prior."""
     low, high = stats.betabinom(runs, successes + 0.5, runs - successes + 0.5).ppf([_TAIL, 1 - _TAIL])
     return Estimate(successes, float(low), float(high))

@@ -78,8 +78,9 @@ class MomentumStep(StepRule):
 
         size <- eta size + momentum (1 - eta) slope,    modulo 2 pi, from a first `step`
 
-    eta is multiplied by `increase` when a chromosome's gain shrinks and by `decrease` when it grows, up to 1.
-    The slope is in the objective's units, so on a steep objective the turns are close to random.
+    eta is multiplied by `increase` when a chromosome's gain shrinks and by `decrease` when it grows, up to 1. That
+    is equation 13 for an f that is maximised, as the paper's is; for one that is minimised, exchange the two. The slope
+    is in the objective's units, so on a steep objective the turns are close to random.
     """
 
     step: float = 0.01 * math.pi

@@ -47,3 +47,12 @@ def test_runs_that_reach_zero():
     assert estimate_of("mean", np.zeros(30)) == (0, 0, 0)
     ours, low, high = estimate_of("mean", np.append(np.zeros(29), 3.0))
     assert low == 0 < ours < high < np.inf
+
+
+def test_a_figure_agrees_if_ours_rounds_to_it():
+    ours = estimate_of("best", np.full(30, 2.54551e-5))
+    assert [verdict("best", ours, printed, 0.005e-5) for printed in (2.54e-5, 2.55e-5, 2.56e-5)] == [
+        "worse",
+        "agrees",
+        "better",
+    ]
