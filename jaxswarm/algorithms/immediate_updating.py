@@ -15,7 +15,7 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.parts.particles import Particles
-from jaxswarm.types import Tree
+from jaxswarm.types import Array, Tree
 
 if TYPE_CHECKING:
     from jaxswarm.algorithms.swarm import Swarm, SwarmState
@@ -29,7 +29,7 @@ class RoundState(NamedTuple):
     rows: Scored  # (round size, dim), each as it was last evaluated, or a candidate that waits for its turn
     start: Scored  # (population, dim), the particles as the round found them
     motion: Tree  # the motion's state, with the moves that this round has made
-    key: jax.Array  # (2,) uint32, for the whole round
+    key: Array  # (2,) uint32, for the whole round
     stall: jax.Array  # whole rounds without a gain
 
 

@@ -125,7 +125,7 @@ def _sobol_points(paper: Paper, results: Results, n: int) -> Figures:
     samples = [draws.uniform(draws.as_key(seed), (n, 2), jnp.float32) for seed in range(11)]
     sets = {"Sobol": qmc.sobol(n, 2), "Pseudo-random": sorted(samples, key=qmc.star_discrepancy)[5]}
     for axes, (name, points) in zip(panels, sets.items(), strict=True):
-        axes.scatter(*np.transpose(points), s=8)
+        axes.scatter(points[:, 0], points[:, 1], s=8)
         axes.set(title=f"{name}: {n} points, star discrepancy {qmc.star_discrepancy(points):.3f}", aspect=1)
     yield "sobol-points", figure
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ def verdict(statistic: str, estimate: Estimate, printed: float, rounding: float 
     return "better" if (printed > high) != counted else "worse"
 
 
-def _bootstrap_estimate(values: np.ndarray, statistic: Callable[..., np.ndarray]) -> Estimate:
+def _bootstrap_estimate(values: np.ndarray, statistic: Callable[..., Any]) -> Estimate:
     """Return a statistic of the values, with an interval from the ratio of two bootstrap resamples.
 
     One stands for our study and the other for the paper's, so their ratio holds both errors. Ratios keep the interval
