@@ -62,9 +62,8 @@ def build_job(
     points = None if x0 is None else space.encode(x0)
     room = min(getattr(method, "population", None) or math.inf, method.batch_size(dim))
     if points is not None and len(points) > room:
-        raise ValueError(
-            f"x0 holds {len(points)} points, but the first batch has room for {room}. Raise the population"
-        )
+        fix = "Give fewer" if room < (getattr(method, "population", None) or 0) else "Raise the population"
+        raise ValueError(f"x0 holds {len(points)} points, but the first batch has room for {room}. {fix}")
     facts = (method, (space.names, space.codings), limits, (points, start), maximize)
     identity = np.array([_digest(fact) if savable else 0 for fact in facts], np.uint32)
     setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize))

@@ -76,7 +76,7 @@ def essqga(
     >>> js.essqga(25).batch_size(dim=2)
     100
     """
-    rule = MomentumStep(step, momentum, eta, increase, decrease)
+    rule = MomentumStep(step, momentum, eta, increase, decrease, f="minimised")
     return DoubleChain(
         rule, 4, rotation_rate, mutation_rate, mutated="one", population=population, initializer=initializer
     )

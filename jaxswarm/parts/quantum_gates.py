@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxswarm.core.checks import positive_number, real_number
+from jaxswarm.core.checks import known_name, positive_number, real_number
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.core.stored_names import stored_as
 
 
@@ -78,8 +78,8 @@ class MomentumStep(StepRule):
 
         size <- eta size + momentum (1 - eta) slope,    modulo 2 pi, from a first `step`
 
-    eta is multiplied by `increase` when a chromosome's gain shrinks and by `decrease` when it grows, up to 1. That
-    is equation 13 for an f that is maximised, as the paper's is; for one that is minimised, exchange the two. The slope
+    Equation 13 multiplies eta, up to 1, by `increase` when the change in f falls and by `decrease` when it rises. `f`
+    says whether that is the "maximised" value, whose change is a chromosome's gain, or the "minimised" one. The slope
     is in the objective's units, so on a steep objective the turns are close to random.
     """
 
@@ -88,8 +88,10 @@ class MomentumStep(StepRule):
     eta: float = 0.1
     increase: float = 1.25
     decrease: float = 0.8
+    f: str = static(default="maximised", kw_only=True)
 
     def __post_init__(self) -> None:
+        self._set(f=known_name("f", self.f, ("maximised", "minimised")))
         self._set(eta=real_number("eta", self.eta, 0, 1), momentum=real_number("momentum", self.momentum, 0))
         self._set(**{name: positive_number(name, getattr(self, name)) for name in ("step", "increase", "decrease")})
 
@@ -104,5 +106,6 @@ class MomentumStep(StepRule):
         size = (eta * state.size + self.momentum * (1 - eta) * slope) % (2 * jnp.pi)
         # With no slope to go by, keep the size. Letting it decay would freeze the chromosome for good.
         size = jnp.where(slope > 0, size, state.size)
-        factor = jnp.where(gain < state.gain, self.increase, jnp.where(gain > state.gain, self.decrease, 1))
+        change, before = (gain, state.gain) if self.f == "maximised" else (-gain, -state.gain)
+        factor = jnp.where(change < before, self.increase, jnp.where(change > before, self.decrease, 1))
         return size, MomentumState(size, jnp.minimum(state.eta * factor, 1), gain)

@@ -48,7 +48,8 @@ def test_generations_of_qubits(name, decodings, revision, particles, context, ke
             size = 0.01 * math.pi * np.exp(-(slope - slope.min(0)) / np.maximum(np.ptp(slope, axis=0), 1e-300))
         elif last is not None:
             size = np.where(slope > 0, (eta[:, None] * size + 0.9 * (1 - eta[:, None]) * slope) % (2 * math.pi), size)
-            eta = np.minimum(eta * np.select([gain < last_gain, gain > last_gain], [1.25, 0.8], 1), 1)
+            rise = (gain - last_gain) * (1 if revision == 1 else -1)  # of the change in f, which revision 1 maximises
+            eta = np.minimum(eta * np.select([rise < 0, rise > 0], [1.25, 0.8], 1), 1)
         last, last_gain = (t, values), gain
 
         coin, mutation = map(np.asarray, draws.weights(key, (9, 4), float))
