@@ -109,7 +109,7 @@ def extends(new, old):
     if not (old.startswith("(") and new.startswith("(")):
         return set(old.split()) <= set(new.split())
     before, after = (
-        inspect.signature(eval(f"lambda {text[1:-1]}: 0", {"inf": "inf"})).parameters for text in (old, new)
+        inspect.signature(eval(f"lambda {text[1:-1]}: 0", {"inf": float("inf")})).parameters for text in (old, new)
     )
     positional = [name for name, each in before.items() if each.kind < each.KEYWORD_ONLY]
     added = [each for name, each in after.items() if name not in before]

@@ -29,7 +29,7 @@ def centred_cases(results: Results, runs: pd.DataFrame) -> list[str]:
         optimum, cell = points[first.cell, first.run], cells[first.cell]
         boxes = [box for box in written.get(_spelling(first.problem), []) if len(box) in (1, len(optimum))]
         # Only a user's code has a fingerprint, and it may bear a test function's name.
-        if first.problem in BENCHMARKS and "objective" not in cell["fingerprints"]:
+        if first.problem in BENCHMARKS and "objective" not in cell.get("fingerprints", {}):
             benchmark = BENCHMARKS[first.problem]
             boxes = boxes or [np.array([[-benchmark.half_width, benchmark.half_width]])]
             if cell.get("shift") is None and pd.notna(first.f_opt):  # bounds that leave it out make f_opt unknown

@@ -14,7 +14,7 @@ PAIR = ["case", "variant"]
 
 _NUMBERS = ["fun", "violation", "f_opt", "target"]
 # Settings are left out, since their names could clash with the added columns.
-_COLUMNS = [*PAIR, "cell", "run", "method", "problem", "dim", "nfev", "njev", "success", *_NUMBERS]
+_COLUMNS = [*PAIR, "cell", "run", "method", "problem", "dim", "nfev", "nit", "njev", "success", *_NUMBERS]
 
 
 def outcomes(results: Results, floor: float | None = None) -> pd.DataFrame:

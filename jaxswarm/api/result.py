@@ -118,6 +118,7 @@ def _describe(status: int, fun: float, violation: float, success: bool, float32_
         sentences.append("Every value was NaN.")
     elif violation > 0:
         sentences.append(f"No feasible point was found: the least violation was {violation:.3g}.")
+        sentences.append("Any at which the objective was NaN do not count.")
     elif np.isinf(fun):
         sentences.append("The objective is infinite at the best point.")
     elif not success:

@@ -88,16 +88,15 @@ class Checkpoints:
         """Refuse the file if a subject is shown to differ, and warn if it cannot be shown to be the same."""
         subject, then = self._subjects[name], Fingerprint(**archive.header["fingerprints"].get(name, {}))
         alike = archive.header["environment"] == self._header["environment"]
-        found = subject.differences(then, 100 * float(np.finfo(saved["sample"].x.dtype).eps) if alike else LOOSE)
+        found, doubt = subject.judge(then, 100 * float(np.finfo(saved["sample"].x.dtype).eps) if alike else LOOSE)
         archive.refuse(found)
-        doubt, now, points = subject.doubt(then), subject.fingerprint, []
+        now, points = subject.fingerprint, []
         if probe and then.source is None and (now.name is None or now.name != then.name):  # a file of format 1
             points, doubt = [saved["sample"]], doubt if now.values is None else None
         elif probe and subject.edits(then) and not then.is_telling:
             points = [saved["sample"], jax.tree.map(lambda leaf: leaf[0], saved["states"].tally.best)]
-        for x, fitness in points:
-            if probe and not repeats(lambda x=x: jax.tree.leaves(probe(x)), jax.tree.leaves(fitness)):  # type: ignore[misc]
-                archive.refuse([OBJECTIVE])
+        if probe and not all(_repeats(probe, point) for point in points):
+            archive.refuse([OBJECTIVE])
         if doubt:
             warn_of_doubt(f"the {name}", self._given, doubt)
         if then.source is not None:
@@ -120,3 +119,10 @@ class Checkpoints:
         # The first best point stays the sample: near an optimum, a value can be mostly rounding error.
         sample = jax.tree.map(lambda leaf: leaf[0], states.tally.best) if self._sample is None else self._sample
         return {"states": states, "sample": sample, "log": {name: rows[:, :batches] for name, rows in log.items()}}
+
+
+def _repeats(probe: Callable[[Array], Fitness], point: Scored) -> bool:
+    def evaluate() -> list[Array]:
+        return jax.tree.leaves(probe(point.x))
+
+    return repeats(evaluate, jax.tree.leaves(point.fitness), evaluate())

@@ -30,6 +30,8 @@ LOOSE = 1e-4
 
 OBJECTIVE = "the objective or the constraints"
 
+_SAME = "it gives the same values where it was tried"
+_CLEARLY = 1e-3
 _MOST_SUMS = 16
 _MOST_SAMPLE_DIM = 1000
 _FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero
@@ -43,7 +45,7 @@ class Fingerprint(NamedTuple):
     constraints: list[str] | None = None  # sums of the sizes of their entries there, as a violation is often zero
     name: str | None = None  # of a function that is not called for this
     labels: int | None = None  # a digest of the sets and the tables' names in its arguments
-    source: dict[str, str] | None = None  # `Source.digests`, less those that change as it runs
+    source: dict[str, str] | None = None  # `Source.digests`, less those of counters, logs and caches
     samples: list[dict[str, Any]] | None = None  # each a `key`, a point `x`, and the `numbers` that it gave
 
     def differences(self, other: "Fingerprint", tolerance: float = LOOSE) -> list[str]:
@@ -65,6 +67,13 @@ def stored_differences(then: dict[str, Any] | None, now: dict[str, Any] | None) 
     return Fingerprint(**then or {}).differences(Fingerprint(**now or {}))
 
 
+class Judgement(NamedTuple):
+    """Whether something is what a stored fingerprint stands for."""
+
+    differences: list[str]  # what is shown to differ
+    doubt: str | None  # why it may differ all the same
+
+
 class Subject:
     """A user's method as it is now, and the base of `ObjectiveSubject`. It has a fingerprint, and judges stored ones.
 
@@ -78,29 +87,33 @@ class Subject:
         self.fingerprint = known._replace(source=self._source.digests)
 
     def updated(self, stored: Fingerprint) -> Fingerprint:
-        """Return a fingerprint without the source that has changed since the run began: counters, logs and caches."""
-        before, now = self._source.digests, Source(self._roots).digests
-        steady = {path: was for path, was in (stored.source or {}).items() if before.get(path) == now.get(path)}
-        return stored._replace(source=steady)
+        """Return a fingerprint without the counters, logs and caches that the run has shown its source to hold."""
+        counters = self._source.counters(Source(self._roots))
+        items = tuple(
+            f"{path}[" for path in counters if not any(p.startswith(f"{path}['") for p in stored.source or ())
+        )
+        source = (stored.source or {}).items()
+        return stored._replace(source={p: was for p, was in source if p not in counters and not p.startswith(items)})
 
     def edits(self, stored: Fingerprint) -> list[str]:
         """List the paths of the code and data that are not what they were."""
         return [path for path, was in (stored.source or {}).items() if self._source.digests.get(path) != was]
 
-    def differences(self, stored: Fingerprint, tolerance: float = LOOSE) -> list[str]:
-        """List what is shown to differ."""
-        return ["the moves that its method's code makes"] if stored.differences(self.fingerprint, tolerance) else []
+    def judge(self, stored: Fingerprint, tolerance: float) -> Judgement:
+        """Compare it with what was stored."""
+        if stored.differences(self.fingerprint, tolerance):
+            return Judgement(["the moves that its method's code makes"], None)
+        return Judgement([], self._doubt(stored, _SAME if stored.is_telling else "no values can show the effect"))
 
-    def doubt(self, stored: Fingerprint) -> str | None:
-        """Say why it may differ though nothing shows that, or return None if it is the same."""
+    def _doubt(self, stored: Fingerprint, evidence: str) -> str | None:
         if edits := self.edits(stored):
-            tried = "it gives the same values where it was tried" if stored.is_telling else "no values show the effect"
-            return f"{_listed(edits)} changed, though {tried}"
+            return f"{_listed(edits)} changed, and {evidence}"
         if stored.values is not None and self.fingerprint.values is not None:
             return None
         if stored.source is None:
             return "too little was stored to compare it"
-        return f"what comes from {_listed(self._source.hidden)} cannot be compared" if self._source.hidden else None
+        hidden = self._source.hidden
+        return f"what comes from {_listed(hidden)} cannot be compared, and {evidence}" if hidden else None
 
 
 class ObjectiveSubject(Subject):
@@ -133,13 +146,21 @@ class ObjectiveSubject(Subject):
             stored = stored._replace(samples=samples)
         return super().updated(stored)
 
-    def differences(self, stored: Fingerprint, tolerance: float = LOOSE) -> list[str]:
-        """Where the source has changed, this calls an objective outside JAX at the stored samples."""
+    def judge(self, stored: Fingerprint, tolerance: float) -> Judgement:
+        """Where its source leaves a doubt, this calls an objective outside JAX at the stored samples.
+
+        It is refused only if it clearly differs at all of them, since a simulator may be random or start warm.
+        """
         if found := stored.differences(self.fingerprint, tolerance):
-            return found
-        samples = stored.samples if self.edits(stored) else None
-        same = all(repeats(functools.partial(self._again, each), each["numbers"], 1e-7) for each in samples or ())
-        return [] if same else [OBJECTIVE]
+            return Judgement(found, None)
+        evidence = _SAME if stored.is_telling else "no values can show the effect"
+        if stored.samples and self._doubt(stored, evidence):
+            tries = [(self._again(each), each) for each in stored.samples]
+            if not all(same_numbers(now, each["numbers"], 1e-9) for now, each in tries):
+                evidence = "its values are not all what they were"
+                if not any(repeats(functools.partial(self._again, each), each["numbers"], now) for now, each in tries):
+                    return Judgement([OBJECTIVE], None)
+        return Judgement([], self._doubt(stored, evidence))
 
     def _again(self, sample: dict[str, Any]) -> list[str]:
         like, structure = jax.tree.flatten(jax.eval_shape(self._space.decode, self._space.box.low))
@@ -152,17 +173,18 @@ def warn_of_doubt(what: str, place: object, doubt: str) -> None:
     warn(f"{what} may not be the one that {place} began with: {doubt}. If it is not, choose another path")
 
 
-def repeats(evaluate: Callable[[], Sequence[Any]], stored: Sequence[Any], tolerance: float = LOOSE) -> bool:
-    """Tell whether a function gives the stored numbers again. If it is random, they must lie within its scatter."""
-    tries = [evaluate()]
-    if same_numbers(tries[0], stored, tolerance):
+def repeats(evaluate: Callable[[], Sequence[Any]], stored: Sequence[Any], first: Sequence[Any]) -> bool:
+    """Tell whether a function that has just given `first` may have given `stored`: to 0.1%, or within its scatter."""
+    if same_numbers(first, stored, _CLEARLY):
         return True
-    tries.append(evaluate())
-    if len(tries[0]) != len(stored) or same_numbers(tries[0], tries[1], tolerance):
+    tries = [first, evaluate(), evaluate()]
+    if {len(each) for each in tries} != {len(stored)}:
         return False
-    found = np.array([*tries, evaluate(), evaluate(), evaluate()], float)
+    if all(same_numbers(each, first, 0) for each in tries):
+        return False
+    found = np.array([*tries, evaluate(), evaluate()], float)
     with np.errstate(invalid="ignore"):
-        allowed = 10 * np.ptp(found, axis=0) + tolerance * np.abs(found[0])
+        allowed = 10 * np.ptp(found, axis=0) + _CLEARLY * np.abs(found[0])
         return not np.any(np.abs(np.array(stored, float) - found.mean(axis=0)) > allowed)
 
 
@@ -194,7 +216,8 @@ def _listed(paths: list[str]) -> str:
 
 
 def _numbers(evaluation: Evaluation) -> list[str]:
-    return [str(number) for number in (evaluation.value, *_sums(evaluation.constraints))]
+    positive = tuple(np.maximum(entries, 0) for entries in evaluation.constraints)  # sizes alone hide a sign
+    return [str(number) for number in (evaluation.value, *_sums(evaluation.constraints), *_sums(positive))]
 
 
 def _sums(constraints: tuple[Array, ...]) -> np.ndarray:

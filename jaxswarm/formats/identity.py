@@ -54,7 +54,7 @@ def labels_of(value: Any, depth: int = 0) -> list[Any]:
     if isinstance(value, set | frozenset):
         return [sorted(json.dumps(described(member, [])) for member in value)]
     if hasattr(type(value), "to_numpy"):
-        return [digest(list(map(str, getattr(value, axis, ())))) for axis in ("columns", "index")]
+        return [digest(np.asarray(getattr(value, axis, ()))) for axis in ("columns", "index")]
     if isinstance(value, Options):
         value = value.values.tolist()
     elif isinstance(value, functools.partial):

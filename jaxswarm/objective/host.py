@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxswarm.core.checks import ENABLE_X64
+from jaxswarm.core.checks import ENABLE_X64, warn
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.objective.constraints import Constraint, as_entries, as_numbers
 from jaxswarm.objective.functions import Evaluation, Host, Noisy, Objective, one_number, unwrapped
@@ -73,6 +73,7 @@ class HostEvaluator:
         rows = {}
         args = self.objective.args if constraint.takes_args else ()
         for index, output in self._calls(constraint.function, keys, points, args):
+            output = np.zeros(0) if isinstance(output, list | tuple) and not output else output
             rows[index] = as_entries(None if output is None else as_numbers(output), np)
             np.broadcast_to(constraint.low, rows[index].shape)  # limits that do not fit must cost no further call
             self._check()
@@ -156,6 +157,11 @@ class HostEvaluator:
         largest = float(np.max(np.abs(values), where=np.isfinite(values), initial=0))
         self._largest = max(self._largest, largest)
         vanishing = np.any((values != 0) & (np.abs(values) < limits.tiny)) and self._largest < limits.tiny / limits.eps
+        with np.errstate(over="ignore"):
+            merged = not self.samples and len(set(values)) > 2 and len(set(values.astype(np.float32))) == 1
+        if merged and not vanishing and np.ptp(values) > 1e-12 * largest and largest <= float(limits.max):
+            advice = f"Subtract their common offset, or first run {ENABLE_X64}"
+            warn(f"float32 cannot tell the first batch's values apart. {advice}", RuntimeWarning)
         if vanishing or largest > float(limits.max):
             advice = f"Optimise its logarithm, or first run {ENABLE_X64}"
             warnings.warn(

@@ -193,3 +193,12 @@ def test_the_centred_cases_of_a_real_study():
     ]
     results = js.sweep({"runs": 2, "max_generations": 30, "methods": "qpso", "problems": problems})
     assert centred_cases(results, outcomes(results)) == ["plain 2-D", "middle 2-D"]
+
+
+def test_a_target_that_one_large_batch_reaches_is_a_caution(made_up, words):
+    def study(evaluations):
+        small, large = ({"fun": 0 * LOW, "nfev": count} for count in evaluations)
+        return made_up({"a": {"small": small, "large": large}}, target=1.0)
+
+    assert "favours the smaller ones" in words(study((12, 18)))
+    assert "favours the smaller ones" not in words(study((120, 180)))

@@ -108,7 +108,7 @@ def test_a_killed_run_resumes_bit_for_bit(python, tmp_path):
         p, path = js.problem("rastrigin", 4), os.environ["CHECKPOINT"] or None
         fresh = path and not os.path.exists(path)
         die = (lambda result: result.nit[0] == 150 and os._exit(0)) if fresh else None
-        result = js.minimize(p, p.bounds, runs=3, max_generations=300, checkpoint=path, callback=die)
+        result = js.minimize(p, p.bounds, runs=3, max_generations=300, checkpoint=path, callback=die, polish=False)
         print([np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)])
     """
     assert python(code, CHECKPOINT="runs/a") == ""
@@ -241,7 +241,9 @@ def test_what_is_not_an_array_still_identifies_a_problem(tmp_path):
             js.host(fun), BOX, args=(tmp_path / name,), method=method, max_generations=3, checkpoint=tmp_path / "run"
         )
 
-    assert run().fun == run(renamed).fun
+    first = run().fun
+    with pytest.warns(UserWarning, match="same values where it was tried"):
+        assert run(renamed).fun == first
     for change in ({"name": "b"}, {"rate": 0.02}, {"fun": lambda x, path: -(x @ x)}):
         with pytest.raises(ValueError, match="another problem"):
             run(**change)

@@ -51,7 +51,9 @@ def test_errors_are_one_line(tmp_path, capsys):
     assert "is a file" in not_a_folder
 
 
-@pytest.mark.parametrize(("paper", "figure"), [("essqga", "landscape-rosenbrock"), ("mqpso", "beta")])
+@pytest.mark.parametrize(
+    ("paper", "figure"), [pytest.param("essqga", "landscape-rosenbrock", marks=pytest.mark.quality), ("mqpso", "beta")]
+)
 def test_other_statistics_controls_and_figures(paper, figure, tmp_path, capsys):
     assert main(["reproduce", paper, "--quick", "--out", str(tmp_path)]) == 0
     runs = pd.read_parquet(tmp_path / "runs").groupby("cell")

@@ -54,7 +54,7 @@ def test_under_jit_and_vmap_the_history_ends_where_the_budget_does(generations, 
     assert_alike(run("gpu"), run("cpu"))
 
 
-@pytest.mark.parametrize("method", ["pso", "qpso"])
+@pytest.mark.parametrize("method", [js.pso(20), js.qpso(20)], ids=["pso", "qpso"])
 def test_chunk_lengths_change_no_bit(monkeypatch, method):
     usual = on("gpu", method=method, max_generations=100)
     for length in (1, 11):

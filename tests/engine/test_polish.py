@@ -44,8 +44,8 @@ def test_a_false_gradient_or_a_constraint_never_makes_a_result_worse():
         return jax.lax.stop_gradient(2 * VALLEY(x)) - VALLEY(x) + jnp.sqrt(jnp.abs(x[0] - x[0]))
 
     for fun, constraints in ((misleading, None), (VALLEY, lambda x: x.sum())):
-        options = {"max_generations": 50, "runs": 4, "constraints": constraints}
-        rough, fine = (js.minimize(fun, BOX, polish=polish, **options) for polish in (False, None))
+        options = {"max_generations": 50, "runs": 4, "constraints": constraints, "method": js.qpso(8)}
+        rough, fine = (js.minimize(fun, BOX, polish=polish, **options) for polish in (False, True))
         assert (fine.njev > 0).all()
         assert fine.success.all()
         assert (fine.fun <= rough.fun).all()

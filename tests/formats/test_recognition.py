@@ -3,14 +3,14 @@
 import math
 import subprocess
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
-from scipy import interpolate, optimize
+from scipy import interpolate, optimize, spatial
 
 import jaxswarm as js
 from jaxswarm import parts
@@ -63,7 +63,35 @@ def unseeded(centre):
     return lambda x: square(x - 10 * centre) + 1e-3 * random.random()
 
 
+def writing(k):
+    table = pd.DataFrame({"y": [k, k]})
+
+    def fun(x):
+        table["fit"] = x[0]
+        return square(table["fit"] - table["y"])
+
+    return fun
+
+
+def reading(data, read):
+    return {"fun": js.host(lambda x: square(x - read(data)))}
+
+
+class Settings:
+    def __init__(self, **values):
+        self._values = values
+
+    def __getattr__(self, name):
+        return self._values[name]
+
+
 PROBLEMS = {
+    "data that it writes to": lambda k: {"fun": js.host(writing(k))},
+    "complex array": lambda k: reading(np.array([k * 1j]), lambda data: data.imag[0]),
+    "date": lambda k: reading(pd.Timestamp(2020, 1, k), lambda date: date.day),
+    "compiled object": lambda k: reading(spatial.KDTree([[0.0], [k]]), lambda tree: tree.query([9.0])[0]),
+    "long list": lambda k: reading([{"a": k} for _ in range(99)], lambda rows: rows[50]["a"]),
+    "object with getattr": lambda k: reading(Settings(a=k), lambda settings: settings.a),
     "noisy": lambda k: {"fun": js.noisy(lambda key, x: square(x - k) + jax.random.normal(key))},
     "noisy host": lambda k: {"fun": js.noisy(js.host(lambda key, x: square(x - k) + key[0] % 5))},
     "debug callback": lambda k: {"fun": watched(np.full(3, k), [])},
@@ -71,6 +99,7 @@ PROBLEMS = {
     "host attribute": lambda k: {"fun": js.host(Rig(k))},
     "random host": lambda k: {"fun": js.host(unseeded(k))},
     "host constraint": lambda k: {"fun": js.host(square), "constraints": lambda x: x[0] - 9 - k},
+    "sign": lambda k: {"fun": js.host(square), "constraints": lambda x: (-1) ** k * (x[0] - 9)},
     "matrix": lambda k: {"fun": js.host(square), "constraints": optimize.LinearConstraint([[1, k, 0]], ub=99)},
     "set": lambda k: {"fun": js.host(lambda x, used: square(x) + (99 in used)), "args": ({"a", 0, k},)},
     "columns": lambda k: {
@@ -109,7 +138,7 @@ def test_an_edit_that_no_value_shows_is_warned_of_from_the_users_line(stored):
         return lambda x: square(x) + penalty * (x.min() > 4.9)
 
     first = stored(cornered(1))
-    with pytest.warns(UserWarning, match="`objective.penalty` changed, though it gives the same values") as caught:
+    with pytest.warns(UserWarning, match="`objective.penalty` changed, and it gives the same values") as caught:
         assert stored(cornered(2)) == first
     assert caught[0].filename == __file__
 
@@ -129,6 +158,9 @@ def test_what_a_simulator_reads_is_never_assumed_equal(stored, tmp_path):
     fun = js.host(lambda x: square(x - np.loadtxt(path)))
     stored(fun)
     with pytest.warns(UserWarning, match="what comes from `objective.loadtxt` cannot be compared"):
+        stored(fun)
+    np.savetxt(path, np.zeros(3))
+    with pytest.raises(ValueError, match="differs in the objective"):
         stored(fun)
 
 
@@ -161,6 +193,15 @@ def test_an_edited_method_is_refused_or_warned_of_by_name(stored):
         stored(square, drifting(0.5, 0.6))
 
 
+def test_a_late_edit_to_a_librarys_schedule_is_warned_of(stored):
+    def method(scale):
+        return js.qpso(6, beta=optax.piecewise_constant_schedule(1.0, {1500: scale}))
+
+    stored(square, method(0.5))
+    with pytest.warns(UserWarning, match=r"\[1500\]` changed"):
+        stored(square, method(0.6))
+
+
 def test_tables_that_differ_only_in_their_names_are_not_merged():
     problems = [PROBLEMS["columns"](k)["args"] for k in (1, 2)]
     with pytest.raises(ValueError, match="differ only in"):
@@ -182,9 +223,9 @@ def test_a_source_sees_helpers_and_globals_but_not_comments():
     assert read("def f(x):\n    import ctypes").hidden == ["f.ctypes"]
 
 
-def test_a_source_ends_on_cycles_and_large_graphs():
+def test_a_source_ends_on_cycles_and_names_what_it_cannot_read():
     nodes = [types.SimpleNamespace() for _ in range(2000)]
-    for node in nodes:
-        node.others = nodes
-    with warnings.catch_warnings(action="error"):
-        assert len(Source({"graph": nodes[0]}).hidden) == 1
+    for node, following in zip(nodes, nodes[1:] + nodes[:1], strict=True):
+        node.following = following
+    assert len(Source({"ring": nodes[0]}).hidden) == 1
+    assert Source({"stream": (node for node in nodes)}).hidden == ["stream"]

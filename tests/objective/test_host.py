@@ -216,7 +216,13 @@ def test_a_batch_that_is_cut_short_is_in_the_history():
 @pytest.mark.filterwarnings("error")
 def test_converging_below_float32s_range_gets_no_warning():
     values = iter(10.0 ** -np.arange(60))
-    assert js.minimize(js.host(lambda x: next(values)), BOX, **SHORT).fun == 0
+    assert js.minimize(js.host(lambda x: next(values)), BOX, **SHORT).fun < 1e-37
+
+
+def test_values_that_float32_merges_are_pointed_out_and_a_constraint_may_have_no_entries():
+    with pytest.warns(RuntimeWarning, match="cannot tell the first batch's values apart"):
+        js.minimize(js.host(lambda x: 1e9 + 20 + x @ x / 100), BOX, target=1e9, **SHORT)
+    assert js.minimize(js.host(np.sum), BOX, constraints=lambda x: [-each for each in x if each < 0], **SHORT).fun >= 0
 
 
 def test_a_call_that_hangs_does_not_outlast_the_time_limit():

@@ -108,6 +108,11 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
             f"Only {listed(mixed.index.unique('variant'))} finished with a gradient polish, so this is no comparison "
             "of methods that use values alone. Set polish to false or to true for all."
         )
+    if len(coarse := _reached_within_few_batches(runs)):
+        yield (
+            f"In {listed(coarse)}, a variant reached the target within a few batches, and batches differ in size. "
+            "Evaluations count in whole batches, which favours the smaller ones. Set a harder target."
+        )
     if centred := centred_cases(results, _runs_with_a_winner(evidence)):
         yield (
             f"The optimum of {listed(centred)} lies at the origin or at the centre of the box. A variant that is drawn "
@@ -129,6 +134,14 @@ def cautions(results: Results, evidence: Evidence) -> Iterator[str]:
         yield "Some runs were made on another device or with other library versions, which can round differently."
     if results.environment["precision"] == "float32":
         yield "The runs used float32. Values that agree to about seven digits differ only by rounding, and tie."
+
+
+def _reached_within_few_batches(runs: pd.DataFrame) -> pd.Index:
+    """Return the cases in which the size of a batch is a large share of the evaluations that a target took."""
+    reached = runs[runs["reached"]].assign(batch=lambda rows: (rows["nfev"] - rows["njev"]) / (rows["nit"] + 1))
+    cases = reached.groupby(PAIR, sort=False)[["nit", "batch"]].median().groupby("case", sort=False)
+    coarse = (cases["nit"].min() < 5) & (cases["batch"].nunique() > 1)
+    return coarse.index[coarse]
 
 
 def _runs_with_a_winner(evidence: Evidence) -> pd.DataFrame:

@@ -49,9 +49,10 @@ class UsersCode:
         for name, subject in self._subjects.get(cell, {}).items():
             owner = self._cells[cell].case if name == "objective" else self._cells[cell].variant
             then = Fingerprint(**stored.get(name, {}))
-            if found := self._once(subject.differences, then, tolerance):
+            found, doubt = self._once(subject.judge, then, tolerance)
+            if found:
                 return Verdict(f"{owner.label} has changed: it differs in {found[0]}")
-            if doubt := subject.doubt(then):
+            if doubt:
                 doubts[f"the {name} {owner.label}"] = doubt
             if then.source is None:
                 kept[name] = subject.fingerprint._asdict()
