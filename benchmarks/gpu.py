@@ -97,7 +97,7 @@ def main():
         block = platform.tuning().block
     print(f"jax {jax.__version__}, compiled for an H100 and not run: {Cell()}")
     print(f"Counts are for one generation, as an average over a block of {block} with its test for stopping.")
-    print(f"'alone' is for the up to {block - 1} generations that end a chunk, each with a test of its own.")
+    print(f"'alone' is for the up to {block - 1} generations that end a run, each with a test of its own.")
     print(f"{'':16}{'kernels':>8}{'library':>9}{'host reads':>12}{'host copies':>13}{'alone':>7}{'MiB':>7}  target")
     for name in names:
         compiled = compiled_loop(name, Cell())

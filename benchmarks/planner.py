@@ -46,10 +46,10 @@ def main():
         (group,), _ = schedule(study, machine)
         indices = np.zeros(group.width, np.int32)
         methods = jax.tree.map(lambda leaf, indices=indices: leaf[indices], group.methods)
-        states = loop.start.eval_shape(group.job.setup, np.zeros(2, np.uint32), indices, False, methods)
+        states = loop.start.eval_shape(group.job.setup, np.zeros(2, np.uint32), indices, False, loop.Own(methods))
 
         def advance(setup, evaluator, states, steps, methods, recording=group.recording):
-            return loop.advance(setup, evaluator, states, steps, recording, methods)
+            return loop.advance(setup, evaluator, states, steps, recording, loop.Own(methods))
 
         inputs = group.job.setup.with_every_limit(), group.job.compiled, states, np.int32(0), methods
         if h100:

@@ -55,8 +55,10 @@ def bare_loop(runs):
     def all_blocks(setup, evaluator, methods, cells, indices):
         def one_block(block):
             own = jax.tree.map(lambda leaf: leaf[block[0]], methods)
-            states = loop.start(setup, draws.seed_words(0), block[1], False, own)
-            return loop.advance(setup, evaluator, states, None, Recording(None, 0), own)[0].tally.best.fitness.value
+            states = loop.start(setup, draws.seed_words(0), block[1], False, loop.Own(own))
+            return loop.advance(setup, evaluator, states, None, Recording(None, 0), loop.Own(own))[
+                0
+            ].tally.best.fitness.value
 
         return jax.lax.map(one_block, (cells, indices))
 

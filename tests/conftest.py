@@ -9,7 +9,9 @@ import jax
 import pytest
 
 # Compiling is most of the tests' time, so unless you give XLA flags of your own, it is told to polish its code less.
-QUICK = "--xla_backend_optimization_level=1" + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+QUICK = "--xla_backend_optimization_level=1" + " --xla_cpu_use_fusion_emitters=false" * (
+    jax.__version_info__[:2] == (0, 10)
+)
 os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # tracing makes many objects, and the collector would keep walking through JAX's caches
@@ -39,18 +41,17 @@ def dtype(request):
     yield from _with_x64(request.param)
 
 
+_COMPILES = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _COMPILES.append(event) if event.endswith("backend_compile_duration") else None
+)
+
+
 @pytest.fixture
 def compiles():
     """A list that gains an entry whenever XLA compiles a program."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _COMPILES.clear()
+    return _COMPILES
 
 
 @pytest.fixture

@@ -115,7 +115,7 @@ class LearnedBasis(Motion):
         damping = 1 + cs + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (dim + 1)) - 1, 0)
         speedup = 1 if basis.ndim == 2 else (dim + 2) / 3  # a diagonal has less to learn
         c1 = speedup * 2 / ((dim + 1.3) ** 2 + mu_eff)
-        cmu = jnp.minimum(_MAX_CMU, speedup * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+        cmu = jnp.minimum(_MAX_CMU, speedup * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2.0) ** 2 + mu_eff))
         negative_weight = self.active * jnp.minimum(1 + c1 / cmu, _MAX_NEGATIVE_RATE / cmu)
 
         size_path = (1 - cs) * cloud.size_path + jnp.sqrt(cs * (2 - cs) * mu_eff) * shift

@@ -41,7 +41,6 @@ from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
 
-_QUICK_TO_READ = 10**5  # pairs of bounds
 _RAISED_INSIDE = (
     "if the objective raised this, have it return NaN where it fails, and the search will go on. With diffrax or "
     "optimistix, pass throw=False and check the solution's `result`."
@@ -125,9 +124,9 @@ def _job(call: Call, method: Method, objective: Objective, maximize: bool, runs:
         if savable and jax.process_count() > 1:
             raise ValueError('shard="evaluations" over several processes cannot take a checkpoint')
         devices = jax.devices()
-    if isinstance(call.bounds, list | tuple) and len(call.bounds) > _QUICK_TO_READ:
-        refuse_batches(method, len(call.bounds), runs)
     space = Space(call.bounds, any_objects=objective.on_host)
+    if not is_traced(jax.device_put(np.int32(0))):  # under `jit`, the program may be meant for another device
+        refuse_batches(method, space.box.dim, runs)
     limits = Limits(call.max_generations, call.max_evaluations, call.target, call.patience)
     options = {"x0": call.x0, "init_bounds": call.init_bounds, "maximize": maximize, "polish": call.polish}
     return build_job(method, space, limits, make_evaluator(objective, space, devices), **options, savable=savable)

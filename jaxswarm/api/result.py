@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import QUICK_COMPILE
+from jaxswarm.backend.platform import quick_jit
 from jaxswarm.core.checks import ENABLE_X64, engine_settings
 from jaxswarm.core.fitness import Fitness, Order
 from jaxswarm.core.pytree import PyTree, array_module, is_traced, static, take
@@ -154,7 +154,7 @@ def result_of(setup: Setup, tally: Tally) -> Result:
 
 
 traceable_results = jax.jit(jax.vmap(result_of, (None, 0)))
-_quick_results = jax.jit(traceable_results, compiler_options=QUICK_COMPILE)  # only the outermost `jit` may give options
+_quick_results = quick_jit(traceable_results)
 
 
 def results_of(setup: Setup, tallies: Tally, gradients: Array) -> Result:

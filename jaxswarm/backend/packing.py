@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import PyTreeDef
 
+from jaxswarm.backend.platform import tuning
 from jaxswarm.types import Tree
 
 _SMALL = 2**17  # numbers in a leaf; a larger one is worth a kernel of its own
@@ -49,7 +50,8 @@ def unpack(packed: Packed) -> Tree:
 
 def _fits(leaf: jax.Array) -> bool:
     """Return whether a leaf is small enough to pack, and of a dtype that can be."""
-    return (leaf.ndim == 1 or leaf.size <= _SMALL) and getattr(leaf.dtype, "kind", None) in ("b", "i", "u", "f")
+    plain = getattr(leaf.dtype, "kind", None) in ("b", "i", "u", "f")
+    return plain and leaf.dtype.itemsize <= tuning().widest_bitcast and (leaf.ndim == 1 or leaf.size <= _SMALL)
 
 
 def _unsigned(dtype: np.dtype) -> np.dtype:

@@ -1,19 +1,19 @@
-"""Every choice that depends on the hardware or on XLA's version. None of them changes which numbers are drawn."""
+"""Every choice that depends on the hardware. None of them changes which numbers are drawn."""
 
+import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-_HONOURS_BARRIERS = jax.__version_info__ >= (0, 12)  # before, the CPU compiler drops them ahead of fusing
+from jaxswarm.backend.versions import HONOURS_BARRIERS, QUICK_COMPILE
+
 _SHORT_SUM = range(17, 129)  # XLA fuses a shorter reduction by itself
 
 _CPU_OPTIONS: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
 """XLA's options for a loop on a CPU. Its region analysis would save copies, but miscompiles `binary-pso` on 0.12."""
-
-QUICK_COMPILE: dict[str, int | str] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""Further options, which halve the time to compile on jax 0.10. Some kernels then go unvectorised."""
 
 _ONE_CORE: dict[str, int | str] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # no kernel is split over threads
@@ -29,7 +29,37 @@ def loop_options(platform: str, fills_the_cores: bool, quickly: bool) -> dict[st
     """
     if platform != "cpu":
         return {}
-    return _CPU_OPTIONS | (_ONE_CORE if fills_the_cores else {}) | (QUICK_COMPILE if quickly else {})
+    return _known(_CPU_OPTIONS | (_ONE_CORE if fills_the_cores else {}) | (QUICK_COMPILE if quickly else {}))
+
+
+def quick_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+    """`jax.jit`, for a program that compiles for longer than it runs. It cannot serve under a transformation."""
+    jitted = functools.cache(lambda: jax.jit(function, compiler_options=_known(QUICK_COMPILE), **arguments))
+    return lambda *inputs: jitted()(*inputs)
+
+
+def _known(options: dict[str, int | str]) -> dict[str, int | str]:
+    """Return those options that this XLA knows. They come and go between versions, and an unknown one is an error."""
+    if not options or _compiles(*options.items()):
+        return options
+    return {name: value for name, value in options.items() if _compiles((name, value))}
+
+
+@functools.cache
+def _compiles(*options: tuple[str, int | str]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict[str, Any](options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def exact_products() -> AbstractContextManager[None]:
+    """Trace matrix products at full precision, unless the user has chosen one.
+
+    `vmap` turns a user's `A @ x` into a product of matrices, which a GPU would round to TF32 and a TPU to bfloat16.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 class Tuning(NamedTuple):
@@ -41,25 +71,35 @@ class Tuning(NamedTuple):
     # of the generator, or in two "halves", whose joining is what stops an older XLA from repeating them in each user.
     words: Literal["inline", "pairs", "halves"]
     block: int  # generations between two tests for stopping
+    widest_bitcast: int = 8  # bytes. A TPU emulates 64-bit numbers, and its compiler refuses to reinterpret them.
 
 
 # A CPU is bound by arithmetic, and an accelerator by kernel launches and by waits for the host.
-_CPU = Tuning(
-    particles_along_memory=True, stores_shared=True, words="pairs" if _HONOURS_BARRIERS else "halves", block=1
-)
+_CPU = Tuning(particles_along_memory=True, stores_shared=True, words="pairs" if HONOURS_BARRIERS else "halves", block=1)
 _ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="inline", block=8)
+
+_TPU = _ACCELERATOR._replace(widest_bitcast=4)
 
 _chosen = jax.make_user_context(None)  # it is part of the key of every cache of traces
 
 
-def tuning() -> Tuning:
-    """Return the choices for the default device, unless `tuned_for` names another platform."""
+def tuned_platform() -> str:
+    """Return the default device's platform, unless `tuned_for` names another."""
     device = jax.default_device.value
-    name = _chosen.value or getattr(device, "platform", device) or jax.default_backend()
-    return _CPU if name == "cpu" else _ACCELERATOR
+    return _chosen.value or getattr(device, "platform", device) or jax.default_backend()
 
 
-def tuned_for(platform: str) -> AbstractContextManager[None]:
+def tuning() -> Tuning:
+    """Return the choices for `tuned_platform`."""
+    return {"cpu": _CPU, "tpu": _TPU}.get(tuned_platform(), _ACCELERATOR)
+
+
+def chosen_platform() -> str | None:
+    """Return the platform that `tuned_for` names on this thread, if any."""
+    return _chosen.value
+
+
+def tuned_for(platform: str | None) -> AbstractContextManager[None]:
     """Trace as for "cpu", "gpu" or "tpu", whatever the default device: to compile or export for another."""
     return _chosen(platform)
 

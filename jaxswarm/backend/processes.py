@@ -1,10 +1,12 @@
 """Messages between the processes of a `jax.distributed` job. They also work in a single process."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 class LostProcess(ConnectionError):
@@ -15,11 +17,13 @@ def exchange(message: bytes) -> list[bytes]:
     """All-gather one message from each process, in process order. All must call it, and each waits for the rest."""
     if jax.process_count() == 1:
         return [message]
-    from jax.experimental.multihost_utils import process_allgather
+    mesh = _one_device_each()
+    split, whole = NamedSharding(mesh, PartitionSpec("processes")), NamedSharding(mesh, PartitionSpec())
 
     def all_gather(row: np.ndarray) -> np.ndarray:
         try:
-            return process_allgather(row)
+            rows = jax.make_array_from_process_local_data(split, row[None], (mesh.size, len(row)))
+            return np.asarray(jax.jit(_identity, out_shardings=whole)(rows).addressable_data(0))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             raise LostProcess(f"lost touch with another process of the job: {error}") from error
 
@@ -29,6 +33,23 @@ def exchange(message: bytes) -> list[bytes]:
     padded_size = 1 << max(*sizes, 4096).bit_length()  # each new size is a compile
     rows = all_gather(np.frombuffer(message.ljust(padded_size, b"\0"), np.uint8))
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+@functools.cache
+def _one_device_each() -> Mesh:
+    """Return a CPU of each process, so that no message waits for an accelerator, and hosts may differ in theirs."""
+    try:
+        devices = jax.devices("cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        devices = []
+    if len({device.process_index for device in devices}) < jax.process_count():
+        devices = jax.devices()
+    first = {device.process_index: device for device in reversed(devices)}
+    return Mesh([first[index] for index in sorted(first)], ("processes",))
+
+
+def _identity(rows: jax.Array) -> jax.Array:
+    return rows
 
 
 @contextlib.contextmanager

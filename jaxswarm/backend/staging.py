@@ -16,6 +16,7 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxswarm.backend.versions import inner_jaxprs
 from jaxswarm.types import Array, Tree
 
 # Derivative rules are new objects in every trace, so they are left out. Two functions that differ
@@ -93,8 +94,8 @@ def _silenced(node: Any) -> Any:
     if isinstance(node, core.Jaxpr):
         kept = [eqn for eqn in node.eqns if not eqn.primitive.name.startswith("debug_")]
         inner = [{name: _silenced(value) for name, value in eqn.params.items()} for eqn in kept]
-        eqns = [eqn.replace(params=params, effects=core.no_effects) for eqn, params in zip(kept, inner, strict=True)]
-        return node.replace(eqns=eqns, effects=core.no_effects) if node.effects else node
+        eqns = [eqn.replace(params=params, effects=frozenset()) for eqn, params in zip(kept, inner, strict=True)]
+        return node.replace(eqns=eqns, effects=frozenset()) if node.effects else node
     return node.replace(jaxpr=_silenced(node.jaxpr)) if isinstance(node, core.ClosedJaxpr) else node
 
 
@@ -103,7 +104,8 @@ def _work(jaxpr: core.Jaxpr) -> float:
     if any(eqn.primitive.name in ("scan", "while") for eqn in jaxpr.eqns):
         return math.inf
     variables = (var for eqn in jaxpr.eqns for var in (*eqn.invars, *eqn.outvars))
-    return sum(getattr(var.aval, "size", 0) for var in variables) + sum(map(_work, core.subjaxprs(jaxpr)))
+    inner = sum(_work(each) for eqn in jaxpr.eqns for each in inner_jaxprs(eqn))
+    return inner + sum(getattr(var.aval, "size", 0) for var in variables)
 
 
 def _describe_jaxpr(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxswarm.backend.platform import tuning
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Tree
@@ -93,7 +94,7 @@ class Order(NamedTuple):
 
     def _extreme(self, fitness: Fitness, worst: bool) -> tuple[jax.Array, Fitness]:
         """Return the best or worst point's index and fitness from one reduction, which saves a GPU a kernel."""
-        keys = tuple(~_ordinal(key) if worst else _ordinal(key) for key in self._keys(fitness))
+        keys = tuple(part for key in self._keys(fitness) for part in _ordinals(key, worst))
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
 
         def keep(a: Tree, b: Tree) -> Tree:
@@ -103,9 +104,20 @@ class Order(NamedTuple):
                 a_wins = (mine < theirs) | ((mine == theirs) & a_wins)
             return jax.tree.map(functools.partial(lax.select, a_wins), a, b)
 
-        last = jax.tree.map(lambda key: key.dtype.type(np.iinfo(key.dtype).max), (keys, index))
+        last = jax.tree.map(
+            lambda key: key.dtype.type(np.inf if key.dtype.kind == "f" else np.iinfo(key.dtype).max), (keys, index)
+        )
         unused = jax.tree.map(lambda leaf: leaf.dtype.type(0), fitness)
         return lax.reduce((keys, index, fitness), (*last, unused), keep, (0,))[1:]
+
+
+def _ordinals(values: jax.Array, reverse: bool) -> tuple[jax.Array, ...]:
+    """Return keys without NaN that sort as `values` do, with NaN last, or all that in reverse."""
+    if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize <= tuning().widest_bitcast:
+        return (~_ordinal(values) if reverse else _ordinal(values),)
+    missing = jnp.isnan(values)
+    keys = missing.astype(jnp.int32), jnp.where(missing, 0, values)
+    return (-keys[0], -keys[1]) if reverse else keys
 
 
 def _ordinal(values: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import total
+from jaxswarm.backend.platform import exact_products, total
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
@@ -116,9 +116,9 @@ def tell(setup: Setup, state: State, told: Fitness, key: jax.Array | None = None
         tally = tally._replace(stall=jnp.where(tolerance > 0, 0, tally.stall))
     tally = tally._replace(status=setup.limits.status(tally, setup.sizes))
     context = context_of(setup, tally, tolerance, fitness, rows)
-    batch, memory = setup.method.update(
-        state.method, scored, draws.as_key(next_key(state) if key is None else key), context
-    )
+    with exact_products():
+        words = next_key(state) if key is None else key
+        batch, memory = setup.method.update(state.method, scored, draws.as_key(words), context)
     info = info_of(setup, tally, told.value, improved)
     return state._replace(batch=_checked_batch(setup, batch), method=memory, tally=tally, tolerance=tolerance), info
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from jaxswarm.backend import layout
 from jaxswarm.backend.packing import Packed, pack, unpack
-from jaxswarm.backend.platform import QUICK_COMPILE, tuning
+from jaxswarm.backend.platform import quick_jit, tuning
+from jaxswarm.core.box import Box
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation
@@ -18,6 +19,7 @@ from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status
 from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
 
 _METHOD_WORK = 30  # for each coordinate
@@ -32,26 +34,41 @@ class _Held(NamedTuple):
     keys: jax.Array  # each method's next, derived a step ahead so that no kernel waits for it
 
 
+class Own(NamedTuple):
+    """What differs among the runs of a batch, with an axis of runs on every leaf. None is shared."""
+
+    method: Method | None = None
+    problem: tuple[Space, Box, Array, CompiledEvaluator] | None = None  # with its start and its target
+
+    def setup(self, shared: Setup) -> Setup:
+        """Return one run's setup."""
+        setup = shared if self.method is None else shared.replace(method=self.method)
+        if self.problem is None:
+            return setup
+        space, start, target, _ = self.problem
+        return setup.replace(space=space, start=start, limits=setup.limits._replace(target=target))
+
+    def evaluator(self, shared: CompiledEvaluator) -> CompiledEvaluator:
+        return shared if self.problem is None else self.problem[-1]
+
+
+SHARED = Own()
+
 Step: TypeAlias = Callable[[_Held], tuple[_Held, Rows]]  # of every run, with its row of the log
 Carry: TypeAlias = tuple[jax.Array, Tree, Rows]  # the steps taken, what is held, and the log
 
 
 @partial(jax.jit, static_argnames="constrained")
-def start(setup: Setup, seed: Array, runs: Array, constrained: bool, methods: Method | None = None) -> State:
-    """Return the first states of the runs with these indices. `methods` is as for `advance`."""
+def start(setup: Setup, seed: Array, runs: Array, constrained: bool, own: Own = SHARED) -> State:
+    """Return the first states of the runs with these indices."""
 
-    def first(run: Array, method: Method | None) -> State:
-        return generation.first_state(_with_method(setup, method), seed, run, constrained)
+    def first(run: Array, own: Own) -> State:
+        return generation.first_state(own.setup(setup), seed, run, constrained)
 
-    return jax.vmap(first)(runs, methods)
-
-
-# Only the outermost `jit` may give options, so this cannot serve under a transformation.
-quick_start = jax.jit(start, static_argnames="constrained", compiler_options=QUICK_COMPILE)
+    return jax.vmap(first)(runs, own)
 
 
-def _with_method(setup: Setup, method: Method | None) -> Setup:
-    return setup if method is None else setup.replace(method=method)
+quick_start = quick_jit(start, static_argnames="constrained")
 
 
 def work(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> float:
@@ -62,6 +79,12 @@ def work(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> float:
 def is_light(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> bool:
     """Tell whether a generation is so little work that a quick compile matters more than fast kernels."""
     return work(setup, evaluator, runs) <= _LIGHT_WORK
+
+
+def block_length(setup: Setup, evaluator: CompiledEvaluator, runs: int) -> int:
+    """Return how many steps the loop takes between two tests for stopping."""
+    # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
+    return 1 if evaluator.has_effects or work(setup, evaluator, runs) > _LAUNCH_BOUND else tuning().block
 
 
 def unless_stopped(before: State, after: State) -> State:
@@ -75,28 +98,26 @@ def advance(
     states: State,
     steps: Array | None,
     recording: Recording,
-    methods: Method | None = None,
+    own: Own = SHARED,
 ) -> tuple[State, Rows]:
     """Take up to `steps` steps, or with None as many as it takes, until every run has stopped.
 
     Returns the states and a log with `(runs, recording.rows, ...)` leaves. The loop is outside the `vmap`.
-    `methods` gives each run its own settings: it is the setup's method, with an axis of runs on every leaf.
     """
 
-    def step_one(held: _Held, method: Method | None) -> tuple[_Held, Rows]:
+    def step_one(held: _Held, own: Own) -> tuple[_Held, Rows]:
         state, key = held
-        stepped, info = generation.step(_with_method(setup, method), state, evaluator, key)
+        stepped, info = generation.step(own.setup(setup), state, own.evaluator(evaluator), key)
         return _Held(unless_stopped(state, stepped), generation.next_key(stepped)), recording.row(state, stepped, info)
 
     def step(held: _Held) -> tuple[_Held, Rows]:
-        return jax.vmap(step_one)(held, methods)
+        return jax.vmap(step_one)(held, own)
 
     runs = len(states.key)
     shapes = recording.shapes(setup, runs, recording.rows)
     log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     held = _Held(states, jax.vmap(generation.next_key)(states))
-    # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
-    if tuning().block > 1 and not evaluator.has_effects and work(setup, evaluator, runs) <= _LAUNCH_BOUND:
+    if block_length(setup, evaluator, runs) > 1:
         return _in_blocks(step, setup, held, steps, log)
     return _one_by_one(step, setup, held, steps, log)
 

@@ -9,12 +9,15 @@ import numpy as np
 from jax.extend import core
 
 from jaxswarm.backend.machine import device_memory, host_memory, usable_devices
+from jaxswarm.backend.versions import inner_jaxprs
 from jaxswarm.core.method import Method
 from jaxswarm.engine import generation
 from jaxswarm.engine.job import Job
 from jaxswarm.types import Tree
 
 _COPIES = 3  # of a state: one goes in, one comes out, and the loop has its own
+_POLISH_VECTORS = 27  # L-BFGS remembers ten pairs
+_USABLE = 0.9  # of the memory
 _SMALL = 2**28  # bytes that are not worth an estimate
 
 
@@ -36,7 +39,8 @@ def refuse_unless_it_fits(job: Job, runs: int) -> None:
         return
     refuse_batches(setup.method, dim, runs)
     state = _first_state(job)
-    held = _COPIES * runs * sum(map(_size, jax.tree.leaves(state)))
+    polish = 0 if job.polish_budget is None else _POLISH_VECTORS * nbytes(setup.space.box.low)
+    held = _COPIES * runs * (polish + sum(map(_size, jax.tree.leaves(state))))
     _refuse(held, runs, size, dim)
     if job.compiled and job.compiled.mesh is None and runs * bytes_per_run(job) > _room():
         states = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), state)
@@ -50,11 +54,11 @@ def _room() -> float:
 
 
 def _refuse(needed: int, runs: int, size: int, dim: int) -> None:
-    if needed > _SMALL and needed > (room := _room()):
+    if needed > _SMALL and needed > (room := _USABLE * _room()):
         raise TooLarge(
             f"{runs:,} run{'s' * (runs > 1)} with batches of {size:,} points and {dim:,} variables would need at least "
-            f"{needed / 2**30:,.1f} GiB, more than the device has: {room / 2**30:,.1f} GiB. Lower the runs, the "
-            "population or the number of variables, or have the objective hold less at once"
+            f"{needed / 2**30:,.1f} GiB, more than the device has to spare: {room / 2**30:,.1f} GiB. Lower the "
+            "runs, the population or the number of variables, or have the objective hold less at once"
         )
 
 
@@ -87,7 +91,7 @@ def _size(aval: Any) -> int:
 
 def _total(jaxpr: Any) -> int:
     """Return the bytes of every value that is computed, in every turn of a scan."""
-    inner = (eqn.params.get("length", 1) * sum(map(_total, core.jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
+    inner = (eqn.params.get("length", 1) * sum(map(_total, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
     return sum(inner) + sum(_size(var.aval) for eqn in jaxpr.eqns for var in eqn.outvars)
 
 
@@ -100,7 +104,7 @@ def _peak(jaxpr: Any) -> int:
             if not isinstance(var, core.Literal) and var not in inputs and var not in alive:
                 alive.add(var)
                 held += _size(var.aval)
-        peak = max(peak, held + max(map(_peak, core.jaxprs_in_params(eqn.params)), default=0))
+        peak = max(peak, held + max(map(_peak, inner_jaxprs(eqn)), default=0))
         alive.difference_update(eqn.outvars)
         held -= sum(_size(var.aval) for var in eqn.outvars)
     return peak

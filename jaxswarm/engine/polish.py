@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import QUICK_COMPILE
+from jaxswarm.backend.platform import exact_products, quick_jit
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.pytree import array_module, select
@@ -133,7 +133,7 @@ def _advance_all(
 
 
 _chunk = jax.jit(_advance_all)
-_quick_chunk = jax.jit(_advance_all, compiler_options=QUICK_COMPILE)
+_quick_chunk = quick_jit(_advance_all)
 
 
 @functools.partial(jax.jit, static_argnames="maximize")
@@ -144,7 +144,8 @@ def _with_gradient(space: Space, evaluator: CompiledEvaluator, point: jax.Array,
         value, violation = evaluator.fitness_of_one(evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x)))
         return -value if maximize else value, violation
 
-    return jax.value_and_grad(fitness, has_aux=True)(point)
+    with exact_products():  # a custom derivative is traced only now
+        return jax.value_and_grad(fitness, has_aux=True)(point)
 
 
 def _tally_after(setup: Setup, tally: Tally, polish: Polish) -> Tally:
@@ -197,8 +198,9 @@ def _advance(
     def moved_to(descent: _Descent, trial: Scored, gradient: jax.Array) -> _Descent:
         blocked = ((trial.x <= box.low) & (gradient > 0)) | ((trial.x >= box.high) & (gradient < 0))
         gradient = jnp.where(free & ~blocked & jnp.isfinite(gradient), gradient * width, 0)
-        uphill, memory = lbfgs.update(gradient, descent.memory, (trial.x - descent.origin) / width)
-        slope = jnp.vdot(uphill, gradient)  # negative where the curvature is
+        with exact_products():
+            uphill, memory = lbfgs.update(gradient, descent.memory, (trial.x - descent.origin) / width)
+        slope = jnp.vdot(uphill, gradient, precision="highest")  # negative where the curvature is
         direction = jnp.where(blocked, 0, -jnp.sign(slope) * uphill)
         direction /= jnp.maximum(10 * jnp.max(jnp.abs(direction)), 1)  # at most a tenth of the box
         return _Descent(trial, gradient, jnp.nan_to_num(direction), jnp.int32(0), memory, descent.origin)

@@ -14,9 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.platform import loop_options
 from jaxswarm.backend.processes import exchange
+from jaxswarm.backend.versions import enable_x64, x64_enabled
 from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import Fitness, Scored
-from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation, loop
 from jaxswarm.engine.generation import State
@@ -36,6 +36,9 @@ class Stepper(abc.ABC):
 
     longest = 1
     """The most steps that a chunk can take."""
+
+    block = 1
+    """The steps that its loop takes at once, where a chunk has room for them."""
 
     def place(self, states: State) -> Tree:
         """Put states where they are to be advanced."""
@@ -65,9 +68,9 @@ def _advance(
     steps: Array,
     recording: Recording,
     mesh: Mesh | None = None,
-    methods: Method | None = None,
+    own: loop.Own = loop.SHARED,
 ) -> tuple[State, Rows]:
-    advance = functools.partial(loop.advance, recording=recording, methods=methods)
+    advance = functools.partial(loop.advance, recording=recording, own=own)
     if mesh is None:
         return advance(setup, evaluator, states, steps)
     # Each device loops on its own: runs share nothing, so there is no communication.
@@ -84,14 +87,20 @@ def _compiled(**options: Any) -> Any:
 class FusedStepper(Stepper):
     """Runs the compiled loop where the setup and the evaluator lie, on the caller's thread.
 
-    `methods` is as for `loop.advance`, and `options` are XLA's.
+    `options` are XLA's.
     """
 
     def __init__(
-        self, setup: Setup, evaluator: CompiledEvaluator, recording: Recording, methods: Method, options: dict[str, Any]
+        self,
+        setup: Setup,
+        evaluator: CompiledEvaluator,
+        recording: Recording,
+        runs: int,
+        own: loop.Own,
+        options: dict[str, Any],
     ) -> None:
-        self._loop = functools.partial(_compiled(**options), setup, evaluator, recording=recording, methods=methods)
-        self.longest = recording.rows
+        self._loop = functools.partial(_compiled(**options), setup, evaluator, recording=recording, own=own)
+        self.longest, self.block = recording.rows, loop.block_length(setup, evaluator, runs)
 
     def advance(self, placed: State, steps: int) -> tuple[State, Rows]:
         return self._loop(placed, np.int32(steps))
@@ -120,6 +129,7 @@ class ParallelStepper(Stepper):
         self._function = _compiled(**loop_options(usable_devices()[0].platform, fills_the_cores, light))
         self._program: Any = None
         self.longest = self._recording.rows if recording.kind else _MOST_STEPS
+        self.block = loop.block_length(setup, evaluator, share)
 
     def place(self, states: State) -> list[State]:
         """Share out NumPy states, and start to compile for them. Only this thread sees the caller's JAX settings."""
@@ -133,10 +143,10 @@ class ParallelStepper(Stepper):
         return groups
 
     def advance(self, placed: list[State], steps: int) -> tuple[list[State], Rows]:
-        program, x64 = self._program.result(), jax.enable_x64.value  # a new thread sees no scoped setting
+        program, x64 = self._program.result(), x64_enabled()  # a new thread sees no scoped setting
 
         def work(states: State) -> tuple[State, Rows]:
-            with nans_allowed(), engine_settings(), jax.enable_x64(x64), jax.disable_jit(False):
+            with nans_allowed(), engine_settings(), enable_x64(x64), jax.disable_jit(False):
                 return jax.block_until_ready(program(*self._shared, states, np.int32(steps)))
 
         first, *others = placed

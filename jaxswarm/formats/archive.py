@@ -47,7 +47,7 @@ def write_archive(path: PathLike, tree: Tree, header: dict[str, Any]) -> None:
             raise TypeError(f"only numbers can be saved, but {name} holds {array.dtype}")
     text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, "jaxswarm": __version__, **header})
     with written_atomically(Path(path)) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+        np.savez(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
 
 
 class Archive(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxswarm.backend.versions import gathered_indices
 from jaxswarm.core.checks import ENABLE_X64
 
 _NEEDS_CONCRETE_VALUES = (
@@ -87,10 +88,11 @@ def check_indices(jaxpr: Any, given: set[Any]) -> None:
         if eqn.primitive.name == "jit" and any(is_given):
             inner = eqn.params["jaxpr"].jaxpr
             check_indices(inner, set(itertools.compress(inner.invars, is_given)))
-        elif eqn.primitive.name == "dynamic_slice" and is_given[0]:
+        elif eqn.primitive.name in ("dynamic_slice", "gather") and is_given[0]:
             shape = eqn.invars[0].aval.shape
-            for index, size in zip((_fixed_index(start, makers) for start in eqn.invars[1:]), shape, strict=True):
-                if index is not None and not -size <= index < size:
+            sliced = enumerate(_fixed_index(start, makers) for start in eqn.invars[1:])
+            for axis, index in gathered_indices(eqn, makers) if eqn.primitive.name == "gather" else sliced:
+                if index is not None and not -shape[axis] <= index < shape[axis]:
                     raise IndexError(
                         f"the objective or a constraint reads index {index} of an array of shape {shape} in x or "
                         "args. Indices start at 0, and bounds needs a pair for each variable. To read the last entry "

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.platform import exact_products
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.objective.constraints import Constraint, as_entries, total_violation
@@ -110,7 +111,7 @@ class Objective(NamedTuple):
         """Call the functions on JAX values at one point. The outputs are in the working precision."""
         if self.on_host:
             raise TypeError("js.host cannot run inside jit, vmap or step. Call minimize plainly, or use ask and tell")
-        with explained("the objective", self.args):
+        with explained("the objective", self.args), exact_products():
             if isinstance(self.fun, Noisy):
                 value = self.fun.fun(draws.as_key(key), x, *self.args)
             else:
@@ -127,7 +128,7 @@ def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tre
     """Call each constraint on JAX values at one point, and return its entries."""
     if any(isinstance(constraint.function, Host) for constraint in constraints):
         raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
-    with explained("a constraint", args):
+    with explained("a constraint", args), exact_products():
         outputs = [each.function(x, *args) if each.takes_args else each.function(x) for each in constraints]
     return tuple(as_entries(output, jnp) for output in outputs)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxswarm.backend.platform import exact_products
 from jaxswarm.core import draws
 from jaxswarm.core.pytree import static
 from jaxswarm.problems.problem import Problem
@@ -68,7 +69,8 @@ class Benchmark(Problem):
         normal = jax.random.normal(draws.fold_in(key, 1), (self.dim, self.dim), jnp.float32).astype(float)
         q, r = jnp.linalg.qr(normal)
         turn = q * jnp.sign(jnp.diagonal(r))[None]
-        return self.replace(rotation=turn if self.rotation is None else self.rotation @ turn)
+        with exact_products():
+            return self.replace(rotation=turn if self.rotation is None else self.rotation @ turn)
 
 
 def as_point(name: str, x: ArrayLike, problem: str, dim: int) -> jax.Array:

@@ -1,5 +1,6 @@
 """Parse bounds as users write them, check each variable and choose its coding. Errors name the variable."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -19,12 +20,16 @@ from jaxswarm.space import codings
 from jaxswarm.space.variables import Binary, Choice, Integer, Real, Variable
 from jaxswarm.types import Array, Tree
 
+_MANY = 10**5  # pairs, which are too slow to look at one by one
 _BYTES_TO_READ = 40  # for each variable
 _LOWS_AND_HIGHS = "For lows and highs, write js.Real(lows, highs)"
 
 
 def read_variables(bounds: Tree, name: str) -> tuple[dict[str, Variable], PyTreeDef]:
     """Return each variable under its full name, such as `bounds['rate']`, and the pytree structure of all."""
+    if _is_sequence(bounds) and len(bounds) > _MANY and _is_pair(bounds[0]):
+        with contextlib.suppress(TypeError, ValueError):  # they are not all pairs of numbers
+            bounds = np.array(bounds, np.float64)
     leaves, structure = jax.tree.flatten_with_path(bounds, is_leaf=_is_one_variable)
     if not leaves:
         raise ValueError(f"{name} is empty: give one (low, high) pair for each variable")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
+from jaxswarm.backend.versions import enable_x64
 from jaxswarm.cli import main
 from jaxswarm.engine import loop, memory
 
@@ -23,9 +24,9 @@ def sphere(x):
 @pytest.mark.parametrize(
     ("call", "size"),
     [
-        ({"method": js.pso(10**9), "max_generations": 0}, "1,000,000,000 points"),
+        ({"method": js.pso(10**9)}, "1,000,000,000 points"),
         ({"runs": 10**7}, "10,000,000 runs"),
-        ({"bounds": [(0, 1)] * 10**7}, "10,000,000 variables"),
+        ({"bounds": [(0, 1)] * 10**6, "runs": 9}, "1,000,000 variables"),
         ({"bounds": js.Real(0, 1, 10**13)}, "10,000,000,000,000 variables"),
         ({"fun": lambda x: jnp.sort(x[0] * jnp.arange(10**8) % 7)[5], "method": "pso"}, "40 points"),
     ],
@@ -35,6 +36,11 @@ def test_what_cannot_fit_is_refused_with_its_size(call, size, monkeypatch):
     monkeypatch.setattr(memory, "_room", lambda: 2**32)
     with pytest.raises(ValueError, match=f"{size}.*GiB"):
         js.minimize(**{"fun": sphere, "bounds": BOX} | call)
+
+
+def test_the_default_takes_more_variables_than_the_root_of_an_int32():
+    optimizer = js.Optimizer("auto", js.Real(0, 1, 50_000))
+    assert jax.eval_shape(lambda: optimizer.step(optimizer.init(0), sphere))[0].batch.shape[1] == 50_000
 
 
 def test_an_optimizer_or_a_study_that_cannot_fit_is_refused(tmp_path, monkeypatch, capsys):
@@ -71,7 +77,7 @@ def globally(name, value):
 @pytest.mark.parametrize(
     "setting",
     [
-        lambda: jax.enable_x64(True),
+        lambda: enable_x64(True),
         lambda: globally("jax_disable_jit", True),
         lambda: globally("jax_transfer_guard", "disallow"),
         lambda: globally("jax_default_prng_impl", "rbg"),

@@ -1,8 +1,12 @@
+import re
+
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxswarm as js
 from jaxswarm.backend import platform
 from jaxswarm.core import draws
 
@@ -40,3 +44,51 @@ def test_a_trace_for_one_platform_is_not_reused_for_another():
 def test_total_is_the_sum(count):
     rows = jnp.arange(3 * count, dtype=jnp.int32).reshape(count, 3) ** 2
     np.testing.assert_array_equal(jax.jit(platform.total)(rows), np.sum(rows, axis=0, dtype=np.int32), strict=True)
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+    usual = platform.loop_options("cpu", fills_the_cores=True, quickly=True)
+    monkeypatch.setitem(platform._CPU_OPTIONS, "xla_cpu_from_another_version", 1)
+    assert platform.loop_options("cpu", fills_the_cores=True, quickly=True) == usual != {}
+
+
+def lowered(platform_name, **options):
+    matrix = np.arange(9.0).reshape(3, 3)
+
+    def solve(seed):
+        fun, limit = lambda x: jnp.sum((matrix @ x - 1) ** 2), lambda x: matrix @ x - 9
+        return js.minimize(fun, [(-1, 1)] * 3, constraints=limit, seed=seed, runs=2, max_evaluations=999, **options).x
+
+    with platform.tuned_for(platform_name):
+        return jax.export.export(jax.jit(solve), platforms=["tpu"])(0).mlir_module().splitlines()
+
+
+def test_a_tpu_gets_exact_products_and_no_64_bit_bitcast(x64):
+    def wide_bitcasts(lines):
+        return [line for line in lines if "bitcast_convert" in line and re.search(r"[fi]64>", line)]
+
+    lines = lowered("tpu")
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert len(products) > 4
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)
+    assert not wide_bitcasts(lines)
+    with jax.default_matmul_precision("bfloat16"):
+        lines = lowered("gpu", method="random")
+    assert wide_bitcasts(lines)
+    assert not any("HIGHEST" in line for line in lines)
+
+
+def test_a_tpus_order_agrees_with_a_plain_sort(x64):
+    values = np.random.default_rng(0).choice([np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, 1 + 2e-16, -3.0], (300, 2, 4))
+    order = js.parts.Order()
+    with platform.tuned_for("tpu"):
+        best, worst = jax.vmap(lambda each: (order.argbest(each), order.argworst(each)))(
+            js.parts.Fitness(values[:, 0], abs(values[:, 1]))
+        )
+    for (value, violation), first, last in zip(values, best.tolist(), worst.tolist(), strict=True):
+        violation = np.where(np.isnan(value), np.nan, abs(violation))
+        keys = [
+            [(np.isnan(key), 0 if np.isnan(key) else key) for key in pair]
+            for pair in zip(violation, value, strict=True)
+        ]
+        assert (first, last) == (keys.index(min(keys)), keys.index(max(keys)))

@@ -9,6 +9,7 @@ import pytest
 import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
 from jaxswarm.engine.driver import Driver
+from jaxswarm.engine.steppers import ParallelStepper
 
 BOX = [(-5, 5)] * 3
 
@@ -60,6 +61,16 @@ def test_chunk_lengths_change_no_bit(monkeypatch, method):
     for length in (1, 11):
         monkeypatch.setattr(Driver, "_affordable", lambda *_, length=length: length)
         chex.assert_trees_all_equal(usual, on("gpu", method=method, max_generations=100))
+
+
+@pytest.mark.parametrize("pace", [1, 11, 30])
+def test_timing_does_not_decide_which_generations_run_in_blocks(monkeypatch, pace):
+    lengths, advance = [], ParallelStepper.advance
+    monkeypatch.setattr(Driver, "_affordable", lambda *_: pace)
+    monkeypatch.setattr(ParallelStepper, "advance", lambda *given: lengths.append(given[-1]) or advance(*given))
+    on("gpu", max_generations=100)
+    assert lengths[0] == 1
+    assert {length % 8 for length in lengths[1:]} == {0}
 
 
 def test_an_objective_with_side_effects_sees_only_counted_points():

@@ -320,6 +320,7 @@ def test_two_processes_share_a_study_and_survive_the_loss_of_one(unbroken, tmp_p
     assert [status for status, _ in outcomes] == [0, 0], outcomes
     shares = [int(said.rpartition("computed")[2].split()[0]) for _, said in outcomes]
     assert min(shares) > 0
+    assert "Process 0 of 2 writes, on " in outcomes[0][1]
     assert sum(shares) == 600 - kept
     pd.testing.assert_frame_equal(js.load(tmp_path / "out").runs, unbroken.runs, check_exact=True)
 
@@ -335,7 +336,8 @@ def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
         with pytest.raises((ValueError, OSError), match="runs must be at least 1"):
             js.sweep(study | dict(runs=rank))
         print(js.sweep(study).runs["fun"].tolist())
-        """
+        """,
+        devices=(1, 3),
     )
     expected = js.sweep(STUDY).runs["fun"].tolist()
     for status, said in outcomes:

@@ -8,7 +8,11 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
+from jaxswarm.backend.platform import tuned_for
+from jaxswarm.papers.paper import load_paper
+from jaxswarm.studies.definition.study import Study, labelled
 from jaxswarm.studies.execution import blocks, groups
+from jaxswarm.studies.execution.scheduling import schedule
 
 BOX = [(-1, 2)] * 3
 STUDY = {
@@ -188,3 +192,24 @@ def test_any_number_of_runs_on_several_devices(python):
     """
     alone = python(code, SHARD="runs", JAX_ENABLE_X64="1")
     assert python(code, SHARD="runs evaluations", JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1") == alone * 2
+
+
+@pytest.mark.parametrize(("names", "polish"), [(["sphere", "rosenbrock", "schwefel"], False), ("ackley", True)])
+def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
+    problems = {"name": names, "dim": 3, "shift": [1, 2], "target_error": [1e-3, 500], "polish": polish}
+    study = {"runs": 2, "max_generations": 10, "methods": {"name": "pso", "population": 6, "c1": [1, 2]}}
+    apart = js.sweep(study := study | {"problems": problems})
+    with tuned_for("gpu"):
+        together, found = js.sweep(study), js.plan(study)
+    assert (found.depth, found.programs) == (11, 1)
+    assert apart.runs["nfev"].nunique() > 1
+    for table in ("runs", "curves"):
+        pd.testing.assert_frame_equal(getattr(together, table), getattr(apart, table), rtol=1e-6)
+    np.testing.assert_allclose(*(np.stack(each.points["x"]) for each in (together, apart)), rtol=1e-6)
+
+
+def test_a_papers_study_is_a_third_as_deep_on_an_accelerator(x64):
+    cells = labelled(load_paper("som-qpso", quick=True).cells)
+    with tuned_for("gpu"):
+        scheduled = schedule(Study(cells), groups.Machine.here("runs")).groups
+    assert 3 * sum(group.depth for group in scheduled) <= sum(cell.case.limits.max_generations + 1 for cell in cells)

@@ -75,7 +75,7 @@ def unequal_budgets(runs: pd.DataFrame) -> pd.Series:
     A run that stopped at its target shows only that its budget was at least that large.
     """
     spent = runs[~runs["reached"]].groupby(PAIR)["nfev"].mean().groupby("case")
-    most = pd.concat([spent.max(), runs[runs["reached"]].groupby("case")["nfev"].max()]).groupby(level=0).max()
+    most = spent.max().combine(runs[runs["reached"]].groupby("case")["nfev"].max(), max, fill_value=0)
     ratio = most / spent.min()
     return ratio[ratio > _UNEQUAL]
 

@@ -8,17 +8,19 @@ import numpy as np
 
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.core import draws
-from jaxswarm.core.method import Method
 from jaxswarm.engine import loop
 from jaxswarm.engine.driver import Driver
+from jaxswarm.engine.job import Job
 from jaxswarm.engine.polish import ChunkedPolish
 from jaxswarm.engine.recording import Log, Rows
+from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.steppers import FusedStepper, SplitStepper, Stepper, replicate
 from jaxswarm.engine.stopping import Status
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.studies.execution.groups import Block, Group
 from jaxswarm.studies.store.manifest import OUTCOMES
 from jaxswarm.studies.store.pieces import Outcomes
+from jaxswarm.types import Array
 
 CURVE_POINTS = 64
 
@@ -40,25 +42,42 @@ class BlockRunner:
     def run(self, block: Block) -> Outcomes:
         """Return the outcomes of a block's runs."""
         group, job, (cells, runs) = self._group, self._group.job, self._group.padded(block)
-        methods = jax.tree.map(lambda leaf: leaf[cells], group.methods)
-        states = loop.quick_start(self._setup, self._seed, runs, job.constrained, methods)
+        own = jax.tree.map(lambda leaf: leaf[cells], group.own)
+        states = loop.quick_start(self._setup, self._seed, runs, job.constrained, own)
         log = Log(group.recording, job.setup, len(runs), self._marks)
-        driver = Driver(self._stepper(methods), states, log, steps=self._steps)
+        driver = Driver(self._stepper(len(runs), own), states, log, steps=self._steps)
         driver.search(self._check)
         self._steps = driver.steps
-        if job.compiled and job.polish_budget is not None:
-            polish = ChunkedPolish(self._setup, self._compiled, job.polish_budget, driver.tallies, states.key, False)
-            driver.polish(polish, self._check)
-        result = results_of(job.setup, driver.tallies, driver.gradients)
+        if group.jobs is None:
+            result = self._finished(driver, job, self._setup, self._compiled, states.key)
+        else:
+            result = self._finished_apart(driver, [group.jobs[cell] for cell in cells], states.key)
 
         summary = {name: getattr(result, name) for name in OUTCOMES.names if name != "run"}
         outcomes = Outcomes(summary | {"cell": self._ids[cells], "run": runs}, self._curves(log.rows, result))
         return jax.tree.map(lambda column: column[: len(block.runs)], outcomes)
 
-    def _stepper(self, methods: Method) -> Stepper:
+    def _finished(self, driver: Driver, job: Job, setup: Setup, evaluator: Any, keys: Array) -> Result:
+        """Polish the driver's runs, if the job asks for that, and return their results."""
+        if job.compiled and job.polish_budget is not None:
+            driver.polish(ChunkedPolish(setup, evaluator, job.polish_budget, driver.tallies, keys, False), self._check)
+        return results_of(job.setup, driver.tallies, driver.gradients)
+
+    def _finished_apart(self, driver: Driver, jobs: list[Job], keys: Array) -> Result:
+        """Finish the runs of one problem after another. The others pass as stopped, so that no shape changes."""
+        searched, result = driver.tallies, None
+        for job in {id(job): job for job in jobs}.values():
+            mine = np.array([each is job for each in jobs])
+            status: Any = np.where(mine, searched.status, np.int32(Status.TARGET))
+            driver.tallies = searched._replace(status=status)
+            found = self._finished(driver, job, job.setup, job.compiled, keys)
+            result = jax.tree.map(lambda new, old, mine=mine: np.where(mine, new.T, old.T).T, found, result or found)
+        return cast(Result, result)
+
+    def _stepper(self, runs: int, own: loop.Own) -> Stepper:
         group = self._group
         if self._compiled is not None:
-            return FusedStepper(self._setup, self._compiled, group.recording, methods, group.compiler_options)
+            return FusedStepper(self._setup, self._compiled, group.recording, runs, own, group.compiler_options)
         evaluator = HostEvaluator(group.case.objective, group.job.setup.space, self._check)
         evaluator.samples = cast(HostEvaluator, group.job.evaluator).samples  # for the case's fingerprint
         return SplitStepper(group.job.setup, evaluator, group.recording)

@@ -11,11 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxswarm.backend.machine import cores, device_memory, host_memory, usable_devices
-from jaxswarm.backend.platform import loop_options
+from jaxswarm.backend.platform import loop_options, tuned_platform
 from jaxswarm.backend.processes import exchange
 from jaxswarm.core.method import Method
 from jaxswarm.engine import memory
 from jaxswarm.engine.job import Job
+from jaxswarm.engine.loop import Own
 from jaxswarm.engine.polish import allowance
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.cases import Case
@@ -24,6 +25,7 @@ from jaxswarm.types import Tree
 
 _CHUNK_ROWS = 256
 _MEMORY_SHARE = 0.5
+_UNSTATED_MEMORY = 4 * 2**30  # of an accelerator that does not say
 _CACHED_COORDINATES = 2**15  # on a CPU, a block that stays in a core's cache is fastest
 _LEAST_WORK = 2**24  # coordinates x generations in a block, against which Python's part is small
 _MOST_COORDINATES = 2**24  # more than this keeps no accelerator busier, and delays the results
@@ -40,9 +42,10 @@ class Machine(NamedTuple):
     def here(cls, shard: str) -> "Machine":
         devices, workers = usable_devices(), len(worker_devices(shard))
         shared = host_memory() / max(workers, len(devices))
+        shared = shared if devices[0].platform == "cpu" else min(shared, _UNSTATED_MEMORY)
         own = [workers, min(device_memory(device, shared) for device in devices)]
         every = [json.loads(message) for message in exchange(json.dumps(own).encode())]
-        return cls(devices[0].platform, sum(count for count, _ in every), min(size for _, size in every))
+        return cls(tuned_platform(), sum(count for count, _ in every), min(size for _, size in every))
 
 
 def worker_devices(shard: str) -> list[Any]:
@@ -50,7 +53,7 @@ def worker_devices(shard: str) -> list[Any]:
     devices = usable_devices()
     if len(devices) > 1:
         return devices[:1] if shard == "evaluations" else devices
-    return devices * (cores() if devices[0].platform == "cpu" else 1)
+    return devices * (cores() if tuned_platform() == "cpu" else 1)
 
 
 class Block(NamedTuple):
@@ -62,7 +65,7 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Group:
-    """Cells of one case whose methods differ in their numbers alone."""
+    """Cells whose methods differ in their numbers alone. They are of one case, or on an accelerator of like ones."""
 
     cells: list[Cell]
     methods: Method  # with an axis of cells on every leaf
@@ -70,6 +73,7 @@ class Group:
     machine: Machine
     least_blocks: int = 1
     brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
+    jobs: list[Job] | None = None  # each cell's, where they are of several cases
 
     @property
     def case(self) -> Case:
@@ -101,7 +105,8 @@ class Group:
 
     @functools.cached_property
     def bytes_per_run(self) -> int:
-        return memory.bytes_per_run(self.job) + 2 * self.recording.nbytes(self.job.setup, 1, _CHUNK_ROWS)
+        own = self.shared_bytes if self.jobs else 0
+        return own + memory.bytes_per_run(self.job) + 2 * self.recording.nbytes(self.job.setup, 1, _CHUNK_ROWS)
 
     @property
     def shared_bytes(self) -> int:
@@ -130,6 +135,18 @@ class Group:
         return self.evaluations * self.case.dim
 
     @property
+    def depth(self) -> int:
+        """The generations of all its blocks, one after another."""
+        return -(-self.runs // self.width) * self.batches
+
+    @functools.cached_property
+    def own(self) -> Own:
+        """What differs among its cells, with an axis of cells on every leaf."""
+        setups = [(job.setup.with_every_limit(), job.compiled) for job in self.jobs or ()]
+        problems = [(setup.space, setup.start, setup.limits.target, evaluator) for setup, evaluator in setups]
+        return Own(self.methods, stacked(problems) if problems else None)
+
+    @property
     def compiler_options(self) -> dict[str, Any]:
         fills_the_cores = self.mesh is None and 2 * self.runs > self.least_blocks * self.width
         return loop_options(self.machine.platform, fills_the_cores, self.brief)
@@ -142,7 +159,7 @@ class Group:
     @property
     def program(self) -> Hashable:
         """Equal for groups that share their compiled loop."""
-        return self.shapes, self.width, tuple(self.compiler_options)
+        return self.shapes, self.width, bool(self.jobs), tuple(self.compiler_options)
 
     def blocks(self, missing: Mapping[str, np.ndarray]) -> Iterator[Block]:
         """Yield the missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
@@ -155,6 +172,10 @@ class Group:
         """Fill up the group's last block with copies, to spare a compile. Any other short one is left short."""
         spare = -self.runs % self.width if len(block.runs) == self.runs % self.width else 0
         return Block(*(np.pad(column, (0, spare), "edge") for column in block)) if spare else block
+
+
+def stacked(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def shape_of(tree: Tree) -> Hashable:

@@ -21,6 +21,8 @@ class Plan:
         memory: an estimate from above of the bytes that a worker needs on its device.
         workers: the devices, or the cores of a lone CPU device, among which the runs are shared.
         failures: why cells are bound to fail, by their variant and case.
+        depth: the most generations that a worker takes one after another, if all share the work evenly. On an
+            accelerator that small cells leave idle, the time follows this and not the evaluations.
     """
 
     cells: int
@@ -30,10 +32,12 @@ class Plan:
     memory: int
     workers: int
     failures: dict[str, str]
+    depth: int
 
     def __str__(self) -> str:
         rows = {name: f"{getattr(self, name):,}" for name in ("cells", "runs", "programs")}
         rows["evaluations"] = f"{self.evaluations:,} at most"
+        rows["depth"] = f"{self.depth:,} generations, one after another"
         rows["memory"] = f"{self.memory / 2**20:,.1f} MiB for each of {self.workers} workers"
         failing = [f"will fail: {name}: {error}" for name, error in self.failures.items()]
         return "\n".join([*(f"{name:12}{text}" for name, text in rows.items()), *failing])
@@ -51,11 +55,12 @@ def plan(study: Any) -> Plan:
     checked = read_study(study)
     machine = Machine.here(checked.shard)
     groups, failures = schedule(checked, machine)
-    programs, memory = set(), 0
+    programs, memory, depth, longest = set(), 0, 0, 0
     for group in groups:
         try:
             programs.add(group.program)
-            memory = max(memory, group.block_bytes)
+            memory, depth = max(memory, group.block_bytes), depth + group.depth
+            longest = max(longest, group.batches)
         except Exception as error:  # a user's method could not be traced
             failures |= {cell.id: described_error(error) for cell in group.cells}
     return Plan(
@@ -65,5 +70,6 @@ def plan(study: Any) -> Plan:
         evaluations=sum(group.evaluations for group in groups),
         memory=memory,
         workers=machine.workers,
+        depth=max(longest, -(-depth // machine.workers)),
         failures={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
     )

@@ -19,8 +19,8 @@ from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.definition.variants import Variant
-from jaxswarm.studies.execution.groups import Group, Machine, shape_of, worker_devices
-from jaxswarm.studies.execution.sharing import share_programs
+from jaxswarm.studies.execution.groups import Group, Machine, shape_of, stacked, worker_devices
+from jaxswarm.studies.execution.sharing import merged, share_programs
 
 _BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
 
@@ -50,14 +50,14 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         space, evaluator, error = staged(cells[0].case)
         job = _checked_job(cells[0], space, evaluator)
         if error is None:
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(methods[cell.variant][0] for cell in cells))
-            groups.append(Group(cells, stacked, job, machine))
+            groups.append(Group(cells, stacked([methods[cell.variant][0] for cell in cells]), job, machine))
         else:
             failures |= {cell.id: error for cell in cells}
     at_once = min(len(worker_devices(study.shard)), sum(group.runs for group in groups))
     for group in groups:
         _refuse_unless_it_fits(group, 1 if group.case.on_host else at_once)
     share_programs(groups)
+    groups = merged(groups)
     _allot(groups, machine)
     return Schedule(sorted(groups, key=lambda group: -group.work), failures)
 

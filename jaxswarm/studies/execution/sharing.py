@@ -1,7 +1,9 @@
-"""Let the classic test functions share a compiled loop, which picks among them as it runs.
+"""Let cells of several problems share a compiled loop, and on an accelerator a batch.
 
-A method takes far longer to compile than such a function does, and often longer than its cell takes to run. The
-branch costs a CPU nothing. It would make a GPU wait for the host, so it is not used there.
+A method takes far longer to compile than a classic test function does, and often longer than its cell takes to run. So
+those functions share a loop, which picks among them. On a CPU that is a branch, which costs nothing. An accelerator
+waits for its kernels to launch rather than to compute, so there each run of one batch has its own problem, and all the
+functions are computed for all runs.
 """
 
 import collections
@@ -22,9 +24,10 @@ def share_programs(groups: list[Group]) -> None:
     families: dict[Hashable, list[Group]] = collections.defaultdict(list)
     for group in groups:
         if _can_share(group):
-            families[shape_of((group.job.setup.with_every_limit(), _instance(group.case.fun))), group.runs].append(
-                group
-            )
+            shapes = shape_of((group.job.setup.with_every_limit(), _instance(group.case.fun)))
+            # On an accelerator, only groups that will be merged: a lone one would wait for the host at each branch.
+            budget = None if group.machine.platform == "cpu" else _budget(group)
+            families[shapes, group.runs, budget].append(group)
     for family in families.values():
         functions = dict(sorted({group.case.name: group.case.fun for group in family}.items()))
         if len(functions) == 1:
@@ -39,10 +42,33 @@ def share_programs(groups: list[Group]) -> None:
             group.job = group.job._replace(evaluator=shared.replace(numbers=jax.tree.leaves(own)))
 
 
+def merged(groups: list[Group]) -> list[Group]:
+    """Join the groups of built-in problems that have one program and one budget, where an accelerator runs them."""
+    families: dict[Hashable, list[Group]] = collections.defaultdict(list)
+    for group in groups:
+        key: Hashable = group
+        if group.machine.platform != "cpu" and group.job.compiled and not (group.mesh or group.case.has_users_code):
+            key = group.shapes, _budget(group)
+        families[key].append(group)
+    return [family[0] if len(family) == 1 else _joined(family) for family in families.values()]
+
+
+def _budget(group: Group) -> Hashable:
+    """Return what the runs of one batch must have in common, apart from shapes."""
+    limits = group.job.setup.with_every_limit().limits._replace(target=None)
+    return group.cells[0].seed, *map(int, jax.tree.leaves([limits, group.job.polish_budget]))
+
+
+def _joined(family: list[Group]) -> Group:
+    methods = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(group.methods for group in family))
+    cells, jobs = zip(*((cell, group.job) for group in family for cell in group.cells), strict=True)
+    return Group(list(cells), methods, jobs[0], family[0].machine, jobs=list(jobs))
+
+
 def _can_share(group: Group) -> bool:
     case, plain = group.case, group.job.compiled is not None and group.mesh is None
     classic = case.built_in and isinstance(case.fun, Benchmark) and not case.constraints
-    return classic and plain and group.job.polish_budget is None and group.machine.platform == "cpu"
+    return classic and plain and group.job.polish_budget is None
 
 
 def _instance(problem: Benchmark) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxswarm.backend.platform import chosen_platform, tuned_for
+from jaxswarm.backend.versions import enable_x64, x64_enabled
 from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.execution.blocks import BlockRunner, Stopped
@@ -51,7 +53,8 @@ class WorkerPool:
         unfinished.sort(key=lambda group: group.case.on_host)  # waiting for a turn must hold up nothing else
         turns = itertools.accumulate((group.least_blocks for group in unfinished), initial=0)
         self._tasks = [_Task(group, missing, turn) for group, turn in zip(unfinished, turns, strict=False)]
-        self._unclaimed, self._devices, self._x64 = iter(self._tasks), devices, jax.enable_x64.value
+        self._unclaimed, self._devices, self._x64 = iter(self._tasks), devices, x64_enabled()
+        self._platform, self._precision = chosen_platform(), jax.default_matmul_precision.value
         self._outcomes: collections.deque[Outcomes] = collections.deque()
         self._failures: dict[str, str] = {}
         self._stop, self._outside_jax = threading.Event(), threading.Lock()
@@ -79,9 +82,11 @@ class WorkerPool:
     def _work(self, device: Any) -> None:
         # A new thread does not see its caller's scoped settings.
         with (
-            jax.enable_x64(self._x64),
+            enable_x64(self._x64),
             jax.disable_jit(False),
             jax.default_device(device),
+            jax.default_matmul_precision(self._precision),
+            tuned_for(self._platform),
             nans_allowed(),
             engine_settings(),
             contextlib.suppress(Stopped),

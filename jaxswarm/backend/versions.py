@@ -1,0 +1,68 @@
+"""Every difference among the versions of JAX that we support."""
+
+import contextlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.experimental
+import numpy as np
+from jax.extend import core
+
+HONOURS_BARRIERS = jax.__version_info__ >= (0, 12)
+"""Before, the CPU compiler drops optimisation barriers ahead of fusing."""
+
+QUICK_COMPILE: dict[str, int | str] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""XLA's options that halve the time to compile on jax 0.10. Some kernels then go unvectorised."""
+
+
+def x64_enabled() -> bool:
+    """Tell whether this thread computes in 64 bits."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def enable_x64(enabled: bool) -> AbstractContextManager[Any]:
+    """Set the precision on this thread."""
+    return getattr(jax if hasattr(jax, "enable_x64") else jax.experimental, "enable_x64")(enabled)  # noqa: B009
+
+
+def inner_jaxprs(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    """Yield the jaxprs in an equation's parameters."""
+    for parameter in eqn.params.values():
+        for each in parameter if isinstance(parameter, tuple) else [parameter]:
+            if isinstance(each, core.Jaxpr | core.ClosedJaxpr):
+                yield getattr(each, "jaxpr", each)  # type: ignore[arg-type]
+
+
+def gathered_indices(eqn: core.JaxprEqn, makers: dict[core.Var, core.JaxprEqn]) -> list[tuple[int, int | None]]:
+    """Return the axis and the index of each constant in `x[i, j]`, which jax 0.7 writes as a gather."""
+
+    def constants(var: Any) -> list[int] | None:
+        if isinstance(var, core.Literal):
+            return [int(var.val)] if np.ndim(var.val) == 0 and np.asarray(var.val).dtype.kind == "i" else None
+        maker = makers.get(var)
+        if maker is None or maker.primitive.name not in (
+            "add",
+            "broadcast_in_dim",
+            "concatenate",
+            "convert_element_type",
+        ):
+            return None
+        parts: list[Any] = list(map(constants, maker.invars))
+        if None in parts:
+            return None
+        if maker.primitive.name != "add":
+            return [index for part in parts for index in part]
+        return parts[0] if parts[0][0] < 0 else None  # it adds the size to a negative index
+
+    axes = eqn.params["dimension_numbers"].start_index_map
+    unchecked = jax.__version_info__ < (0, 10) and eqn.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    found = constants(eqn.invars[1]) if unchecked else None
+    return list(zip(axes, found, strict=True)) if found and len(found) == len(axes) else []
+
+
+def leave_sigterm_alone() -> None:
+    """Keep `jax.distributed` from starting its preemption service, where it can be told to."""
+    with contextlib.suppress(AttributeError):
+        jax.config.update("jax_enable_preemption_service", False)

@@ -1,0 +1,72 @@
+import os
+import types
+
+import jax
+import pytest
+
+from jaxswarm.backend import machine
+from jaxswarm.cli import job
+
+
+@pytest.fixture
+def cgroups(tmp_path, monkeypatch):
+    def lay_out(own, files):
+        for name, text in (files | {"own": own}).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text + "\n")
+
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(machine, "_cgroup_files", machine._cgroup_files.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    return lay_out
+
+
+def test_the_limits_of_a_control_group_above_this_one_count(cgroups):
+    free, limited = {"cpu.max": "max 100000", "memory.max": "max"}, {"cpu.max": "250000 100000", "memory.max": "999"}
+    cgroups(
+        "0::/job/step",
+        {f"job/step/{name}": free[name] for name in free} | {f"job/{name}": limited[name] for name in free},
+    )
+    assert (machine.cores(), machine.host_memory()) == (3, 999)
+
+
+def test_those_of_version_1_count(cgroups):
+    files = {"cpu,cpuacct/cpu.cfs_quota_us": "400000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}
+    cgroups("4:memory:/job\n3:cpu,cpuacct:/docker/a", files | {"memory/job/memory.limit_in_bytes": "77"})
+    assert (machine.cores(), machine.host_memory()) == (4, 77)
+
+
+def test_slurms_count(cgroups, monkeypatch):
+    assert machine.cores() == 64
+    for name, value in {"CPUS_PER_TASK": 6, "CPUS_ON_NODE": 12, "MEM_PER_CPU": 10, "MEM_PER_NODE": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert (machine.cores(), machine.host_memory()) == (6, 120 * 2**20)
+
+
+@pytest.mark.parametrize(
+    ("visible", "layout", "task", "expected"),
+    [
+        ("0,1,2,3", "1(x3)", 0, [0, 1, 2, 3]),
+        ("0,1,2,3", "4(x3)", 2, [2]),
+        ("4,5,6,7", "4(x2),2", 1, [1, 3]),
+        ("5", "4(x3)", 3, [0]),
+        ("", "1(x3)", 0, None),
+    ],
+)
+def test_slurms_tasks_divide_a_hosts_gpus(visible, layout, task, expected, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    for name, value in {"STEP_TASKS_PER_NODE": layout, "NODEID": 2, "LOCALID": task}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert job.slurm_gpus() == expected
+
+
+def test_processes_that_would_share_a_gpu_are_refused(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [types.SimpleNamespace(local_hardware_id=n) for n in (0, 1)])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
+    monkeypatch.setattr(job, "exchange", lambda own: [own, own.replace(b"GPU 2", b"GPU 4")])
+    with pytest.raises(ValueError, match="several processes have GPU 3 of"):
+        job._refuse_shared_gpus()
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    job._refuse_shared_gpus()
