@@ -1,0 +1,17 @@
+"""The command for whoever has a GPU works, with a GPU's programs on the CPU."""
+
+import importlib
+import sys
+from pathlib import Path
+
+
+def test_it_prints_a_table_and_goes_on_past_a_failure(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    benchmark = importlib.import_module("accelerator")
+    monkeypatch.setattr(benchmark, "linear_fit", lambda: 1 / 0)
+    chosen = ["linear", "resume", "reference", "pso in float32"]
+    monkeypatch.setattr(sys, "argv", ["accelerator.py", *chosen, "--tuning", "gpu", "--shrink", "30"])
+    assert benchmark.main() == 1
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:]]
+    assert [row[1] for row in rows] == ["FAILED", "ok", "ok", "ok"]
+    assert "ZeroDivisionError" in rows[0][2]
