@@ -1,6 +1,5 @@
 """Every difference among the versions of JAX that we support."""
 
-import contextlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -60,9 +59,3 @@ def gathered_indices(eqn: core.JaxprEqn, makers: dict[core.Var, core.JaxprEqn]) 
     unchecked = jax.__version_info__ < (0, 10) and eqn.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
     found = constants(eqn.invars[1]) if unchecked else None
     return list(zip(axes, found, strict=True)) if found and len(found) == len(axes) else []
-
-
-def leave_sigterm_alone() -> None:
-    """Keep `jax.distributed` from starting its preemption service, where it can be told to."""
-    with contextlib.suppress(AttributeError):
-        jax.config.update("jax_enable_preemption_service", False)

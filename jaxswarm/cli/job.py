@@ -4,13 +4,13 @@ import collections
 import json
 import os
 import re
+import signal
 import socket
 import sys
 
 import jax
 
 from jaxswarm.backend.processes import exchange
-from jaxswarm.backend.versions import leave_sigterm_alone
 from jaxswarm.core.checks import whole_number
 
 
@@ -18,7 +18,7 @@ def join_job(distributed: bool, coordinator: str | None, processes: int | None, 
     by_hand = (coordinator, processes, process_id) != (None, None, None)
     if not (by_hand or distributed):
         return
-    leave_sigterm_alone()  # so that it ends the job. Runs are saved as they finish.
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     if not by_hand:
         jax.distributed.initialize(local_device_ids=slurm_gpus())
     elif coordinator is None or processes is None or process_id is None:
@@ -30,6 +30,7 @@ def join_job(distributed: bool, coordinator: str | None, processes: int | None, 
             raise ValueError(f"--coordinator is written as HOST:PORT, not {coordinator!r}")
         jax.distributed.initialize(coordinator, processes, process_id, cluster_detection_method="deactivate")
         _refuse_shared_gpus()
+    signal.signal(signal.SIGTERM, on_sigterm)  # JAX's preemption service has taken it, and would swallow it
     if jax.process_index() == 0:
         print(f"Process 0 of {jax.process_count()} writes, on {socket.gethostname()}", file=sys.stderr, flush=True)
 

@@ -26,8 +26,11 @@ def method_subject(method: Method, dim: int) -> Subject | None:
     if not (own := _users_parts(method)):
         return None
     space, limits = Space(Real(-1, 3, dim)), Limits(_GENERATIONS, None, None, None)
-    sums = _rehearse(build_job(method, space, limits, savable=False).setup)
-    return Subject({"method": own}, Fingerprint(values=[str(total) for total in np.asarray(sums)]))
+    try:
+        values = list(map(str, np.asarray(_rehearse(build_job(method, space, limits, savable=False).setup))))
+    except Exception:  # it needs constraints, say, so its source alone must tell
+        values = None
+    return Subject({"method": own}, Fingerprint(values=values))
 
 
 def _users_parts(node: Any) -> list[Any]:

@@ -5,6 +5,7 @@ these numbers, so the points and the sums must not change between releases. An o
 call for this. It is known by its source, and where that has changed, by a point that the run evaluated anyway.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -124,10 +125,13 @@ class ObjectiveSubject(Subject):
         options = [coding.options for coding in space.codings if isinstance(coding, Objects)]
         known = Fingerprint(labels=digest(labels_of([objective.args, bound_arguments(objective.fun), options])))
         quiet = evaluator.without_debugging() if isinstance(evaluator, CompiledEvaluator) else None
-        if quiet is None:
+        probes = None
+        if quiet is not None:
+            with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # it raises where no run may ever go
+                probes = jax.device_get([_evaluate_alone(quiet, space, point) for point in _fixed_points(space)])
+        if probes is None:
             known = known._replace(name=function_name(objective.fun))
         else:
-            probes = jax.device_get([_evaluate_alone(quiet, space, point) for point in _fixed_points(space)])
             values = [str(number) for _, fitness in probes for number in jax.tree.leaves(fitness)]
             sums = [str(total) for evaluation, _ in probes for total in _sums(evaluation.constraints)]
             known = known._replace(values=values, constraints=sums)

@@ -193,6 +193,21 @@ def test_an_edited_method_is_refused_or_warned_of_by_name(stored):
         stored(square, drifting(0.5, 0.6))
 
 
+def test_code_that_fails_only_on_the_probes_still_runs(stored):
+    class Constrained(parts.Motion):
+        def move(self, state, particles, key, context):
+            return particles.current.x + 0 * particles.current.fitness.violation[:, None], state
+
+    def near_the_wall(x):
+        return x.sum() if x.min() > 4 else np.nonsense
+
+    def fun(x):
+        return jax.pure_callback(near_the_wall, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    problem = {"init_bounds": [(4.5, 5)] * 3, "constraints": lambda x: -x[0]}
+    assert stored(fun, parts.Swarm(Constrained(), population=6), **problem) > 13.5
+
+
 def test_a_late_edit_to_a_librarys_schedule_is_warned_of(stored):
     def method(scale):
         return js.qpso(6, beta=optax.piecewise_constant_schedule(1.0, {1500: scale}))

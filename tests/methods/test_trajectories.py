@@ -50,6 +50,8 @@ FURTHER = {
         "many variables": lambda method: trajectory(method, [(-5, 3)] * 300, 20),
         "polish": polished,
     },
+    # Its turns are slopes modulo 2 pi, which multiply a rounding error many times over in each generation.
+    "essqga": {"": lambda method: trajectory(method, generations=5)},
     "qpso": {"many variables": lambda method: trajectory(method, [(-5, 3)] * 60, 8)},
 }
 CASES = {

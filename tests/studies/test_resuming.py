@@ -343,3 +343,16 @@ def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
     for status, said in outcomes:
         assert status == 0, said
         assert json.loads(said.splitlines()[-1]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_sigterm_ends_a_process_of_a_job(two_processes):
+    outcomes = two_processes("""
+        import os, signal, time
+        from jaxswarm.backend.processes import exchange
+        from jaxswarm.cli.job import join_job
+        join_job(False, "127.0.0.1:7001", 2, int(os.environ["RANK"]))
+        exchange(b"ready")
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(5)
+    """)
+    assert outcomes[0][0] == 128 + signal.SIGTERM, outcomes

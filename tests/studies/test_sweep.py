@@ -208,6 +208,21 @@ def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
     np.testing.assert_allclose(*(np.stack(each.points["x"]) for each in (together, apart)), rtol=1e-6)
 
 
+def test_so_it_does_a_users_objective_with_different_data(tmp_path):
+    def swept(centres):
+        entry = {"name": lambda x, c: jnp.sum((x - c) ** 2), "bounds": BOX, "constraints": lambda x, c: c - x[0]}
+        study = {"runs": 2, "max_generations": 10, "methods": js.qpso(6)}
+        study["problems"] = [entry | {"args": centre} for centre in centres]
+        with tuned_for("gpu"):
+            assert js.plan(study).depth == 11
+            return js.sweep(study, tmp_path)
+
+    results = swept([0.0, 1.0])
+    for centre, fun, x in zip([0, 0, 1, 1], results.runs["fun"], results.points["x"], strict=True):
+        assert fun == pytest.approx(np.sum((x - centre) ** 2), rel=1e-4)
+    assert len(swept([0.0, 1.0, 0.5]).runs) == 6
+
+
 def test_a_papers_study_is_a_third_as_deep_on_an_accelerator(x64):
     cells = labelled(load_paper("som-qpso", quick=True).cells)
     with tuned_for("gpu"):

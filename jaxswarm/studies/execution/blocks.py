@@ -42,7 +42,7 @@ class BlockRunner:
     def run(self, block: Block) -> Outcomes:
         """Return the outcomes of a block's runs."""
         group, job, (cells, runs) = self._group, self._group.job, self._group.padded(block)
-        own = jax.tree.map(lambda leaf: leaf[cells], group.own)
+        own = group.own(cells)
         states = loop.quick_start(self._setup, self._seed, runs, job.constrained, own)
         log = Log(group.recording, job.setup, len(runs), self._marks)
         driver = Driver(self._stepper(len(runs), own), states, log, steps=self._steps)

@@ -139,12 +139,15 @@ class Group:
         """The generations of all its blocks, one after another."""
         return -(-self.runs // self.width) * self.batches
 
-    @functools.cached_property
-    def own(self) -> Own:
-        """What differs among its cells, with an axis of cells on every leaf."""
-        setups = [(job.setup.with_every_limit(), job.compiled) for job in self.jobs or ()]
-        problems = [(setup.space, setup.start, setup.limits.target, evaluator) for setup, evaluator in setups]
-        return Own(self.methods, stacked(problems) if problems else None)
+    def own(self, cells: np.ndarray) -> Own:
+        """Return what differs among runs of the cells with these indices."""
+        methods = jax.tree.map(lambda leaf: leaf[cells], self.methods)
+        if self.jobs is None:
+            return Own(methods)
+        distinct, places = np.unique(cells, return_inverse=True)
+        setups = [(self.jobs[cell].setup.with_every_limit(), self.jobs[cell].compiled) for cell in distinct]
+        problems = stacked([(setup.space, setup.start, setup.limits.target, evaluator) for setup, evaluator in setups])
+        return Own(methods, jax.tree.map(lambda leaf: leaf[places], problems))
 
     @property
     def compiler_options(self) -> dict[str, Any]:

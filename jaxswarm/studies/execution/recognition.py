@@ -1,6 +1,7 @@
 """Tell whether the user's code in a study is that with which a folder's cells were begun."""
 
 import functools
+from itertools import repeat
 from typing import Any, cast
 
 from jaxswarm.engine.rehearsal import method_subject
@@ -21,7 +22,8 @@ class UsersCode:
     """
 
     def __init__(self, groups: list[Group], methods: bool) -> None:
-        jobs = {group.case: group.job for group in groups if group.case.has_users_code}
+        pairs = (pair for group in groups for pair in zip(group.cells, group.jobs or repeat(group.job), strict=False))
+        jobs = {cell.case: job for cell, job in pairs if cell.case.has_users_code}
 
         @functools.cache
         def subject(owner: Case | Variant, dim: int) -> Subject | None:

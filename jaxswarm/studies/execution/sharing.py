@@ -18,6 +18,8 @@ from jaxswarm.objective.functions import Objective
 from jaxswarm.problems.benchmark import Benchmark
 from jaxswarm.studies.execution.groups import Group, shape_of
 
+_MOST_BYTES = 2**18
+
 
 def share_programs(groups: list[Group]) -> None:
     """Give one evaluator to the groups that differ in nothing else that is compiled."""
@@ -43,14 +45,21 @@ def share_programs(groups: list[Group]) -> None:
 
 
 def merged(groups: list[Group]) -> list[Group]:
-    """Join the groups of built-in problems that have one program and one budget, where an accelerator runs them."""
+    """Join the groups that have one program, one budget and little data, where an accelerator runs them."""
     families: dict[Hashable, list[Group]] = collections.defaultdict(list)
     for group in groups:
         key: Hashable = group
-        if group.machine.platform != "cpu" and group.job.compiled and not (group.mesh or group.case.has_users_code):
+        if group.machine.platform != "cpu" and group.job.compiled and not group.mesh and _is_small(group):
             key = group.shapes, _budget(group)
         families[key].append(group)
     return [family[0] if len(family) == 1 else _joined(family) for family in families.values()]
+
+
+def _is_small(group: Group) -> bool:
+    """Tell whether each run can have a copy of its problem's data."""
+    leaves = jax.tree.leaves(group.job.compiled)
+    has_key = any(jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key) for leaf in leaves)
+    return group.shared_bytes <= _MOST_BYTES and not has_key  # NumPy cannot stack keys
 
 
 def _budget(group: Group) -> Hashable:
@@ -68,7 +77,9 @@ def _joined(family: list[Group]) -> Group:
 def _can_share(group: Group) -> bool:
     case, plain = group.case, group.job.compiled is not None and group.mesh is None
     classic = case.built_in and isinstance(case.fun, Benchmark) and not case.constraints
-    return classic and plain and group.job.polish_budget is None
+    return (
+        classic and plain and group.job.polish_budget is None and (group.machine.platform == "cpu" or _is_small(group))
+    )
 
 
 def _instance(problem: Benchmark) -> dict[str, Any]:
