@@ -1,11 +1,11 @@
 """Find the cases whose optimum lies at the origin or the box's centre, which favours methods that are drawn there."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from jaxswarm.core.checks import spelling
 from jaxswarm.problems.registry import BENCHMARKS
 from jaxswarm.studies.store.results import Results
 
@@ -27,7 +27,7 @@ def centred_cases(results: Results, runs: pd.DataFrame) -> list[str]:
     written, centred = _written_boxes(results._manifest.study), []
     for first, last in zip(best.itertuples(), worst.itertuples(), strict=True):
         optimum, cell = points[first.cell, first.run], cells[first.cell]
-        boxes = [box for box in written.get(_spelling(first.problem), []) if len(box) in (1, len(optimum))]
+        boxes = [box for box in written.get(spelling(first.problem), []) if len(box) in (1, len(optimum))]
         # Only a user's code has a fingerprint, and it may bear a test function's name.
         if first.problem in BENCHMARKS and "objective" not in cell.get("fingerprints", {}):
             benchmark = BENCHMARKS[first.problem]
@@ -61,14 +61,9 @@ def _written_boxes(study: object) -> dict[str, list[np.ndarray]]:
             continue
         if box.shape[1:] == (2,):
             for name in [entry.get("label"), *np.ravel(np.array(entry.get("name"), object))]:
-                boxes.setdefault(_spelling(name), []).append(box)
+                boxes.setdefault(spelling(name), []).append(box)
     return boxes
 
 
 def _by_spelling(table: object) -> dict[str, object]:
-    return {_spelling(key): value for key, value in table.items()} if isinstance(table, Mapping) else {}
-
-
-def _spelling(name: object) -> str:
-    """Return a key or a name without what a study may vary in it: case, spaces, `-` and `_`."""
-    return re.sub(r"[\s_-]", "", str(name).lower())
+    return {spelling(key): value for key, value in table.items()} if isinstance(table, Mapping) else {}

@@ -27,6 +27,7 @@ __all__ = [
     "nearest_name",
     "positive_number",
     "real_number",
+    "spelling",
     "warn",
     "whole_number",
 ]
@@ -97,11 +98,11 @@ def assert_part_shape(kind: str, part: object, points: jax.Array, shape: tuple[i
 
 def known_name(kind: str, name: object, names: Iterable[str]) -> str:
     """Return the one of `names` that `name` spells, without regard to case, spaces, `-` or `_`, or raise."""
-    by_spelling = {_spelling(known): known for known in names}
+    by_spelling = {spelling(known): known for known in names}
     if not isinstance(name, str):
         raise TypeError(f"the {kind} must be a name such as {next(iter(by_spelling.values()))!r}, not {name!r}")
-    if _spelling(name) in by_spelling:
-        return by_spelling[_spelling(name)]
+    if spelling(name) in by_spelling:
+        return by_spelling[spelling(name)]
     close = nearest_name(name, by_spelling.values())
     hint = f" Did you mean {close!r}?" if close else ""
     raise ValueError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_spelling.values())}")
@@ -109,10 +110,11 @@ def known_name(kind: str, name: object, names: Iterable[str]) -> str:
 
 def nearest_name(name: str, names: Iterable[str]) -> str | None:
     """Return the one of `names` that is spelled most like `name`, or else the first that begins as it does."""
-    by_spelling, typed = {_spelling(known): known for known in names}, _spelling(name)
+    by_spelling, typed = {spelling(known): known for known in names}, spelling(name)
     close = difflib.get_close_matches(typed, by_spelling, n=1) or [key for key in by_spelling if key[:3] == typed[:3]]
     return by_spelling[close[0]] if close else None
 
 
-def _spelling(name: str) -> str:
-    return "".join(letter for letter in name.casefold() if letter not in "-_ ")
+def spelling(name: object) -> str:
+    """Return a key or a name without what a user may vary in it: case, spaces, `-` and `_`."""
+    return "".join(letter for letter in str(name).casefold() if letter not in "-_ ")

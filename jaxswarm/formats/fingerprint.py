@@ -104,9 +104,10 @@ class Subject:
         """Compare it with what was stored."""
         if stored.differences(self.fingerprint, tolerance):
             return Judgement(["the moves that its method's code makes"], None)
-        return Judgement([], self._doubt(stored, _SAME if stored.is_telling else "no values can show the effect"))
+        return Judgement([], self._doubt(stored))
 
-    def _doubt(self, stored: Fingerprint, evidence: str) -> str | None:
+    def _doubt(self, stored: Fingerprint, evidence: str | None = None) -> str | None:
+        evidence = evidence or (_SAME if stored.is_telling else "no values can show the effect")
         if edits := self.edits(stored):
             return f"{_listed(edits)} changed, and {evidence}"
         if stored.values is not None and self.fingerprint.values is not None:
@@ -157,8 +158,8 @@ class ObjectiveSubject(Subject):
         """
         if found := stored.differences(self.fingerprint, tolerance):
             return Judgement(found, None)
-        evidence = _SAME if stored.is_telling else "no values can show the effect"
-        if stored.samples and self._doubt(stored, evidence):
+        evidence = None
+        if stored.samples and self._doubt(stored):
             tries = [(self._again(each), each) for each in stored.samples]
             if not all(same_numbers(now, each["numbers"], 1e-9) for now, each in tries):
                 evidence = "its values are not all what they were"

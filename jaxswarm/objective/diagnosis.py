@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxswarm.backend.versions import gathered_indices
-from jaxswarm.core.checks import ENABLE_X64
+from jaxswarm.core.checks import ENABLE_X64, add_note
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -36,7 +36,7 @@ def explained(what: str, args: tuple[Any, ...]) -> Iterator[None]:
         ) from error
     except (TypeError, IndexError) as error:
         for hint in _hints(error, args):
-            error.add_note(f"jaxswarm: {hint}")
+            add_note(error, hint)
         raise
 
 
