@@ -17,7 +17,7 @@ from launches import loop_costs
 
 import jaxswarm as js
 from jaxswarm.backend import platform
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.recording import plan_recording
 from jaxswarm.engine.stopping import Limits

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from gpu import compile_for_h100, device_bytes
 
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule

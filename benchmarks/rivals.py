@@ -15,7 +15,7 @@ from scipy.stats import ttest_ind_from_stats
 from variants import main, report
 
 import jaxswarm as js
-from jaxswarm.algorithms.differential_evolution import STRATEGIES
+from jaxswarm.algorithms.differential.differential_evolution import STRATEGIES
 
 # Mean and deviation of the error in jSO's 51 submitted runs on 30-D CEC 2017.
 SUBMITTED = {5: (8.56, 2.1), 7: (38.9, 1.5), 10: (1528, 277), 15: (1.09, 0.69), 21: (209.3, 2.0), 27: (497, 7)}

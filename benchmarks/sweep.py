@@ -21,7 +21,8 @@ import numpy as np
 
 import jaxswarm as js
 from jaxswarm.core import draws
-from jaxswarm.engine import loop, steppers
+from jaxswarm.engine import steppers
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution import blocks

@@ -12,6 +12,7 @@ from jaxswarm.api.pareto import pareto
 from jaxswarm.api.result import Result
 from jaxswarm.api.saving import restore, save
 from jaxswarm.api.scipy_method import scipy_method
+from jaxswarm.components.schedules import constant, geometric, linear
 from jaxswarm.engine.stopping import Status
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.binary_pso import binary_pso
@@ -28,7 +29,6 @@ from jaxswarm.methods.qpso import qpso
 from jaxswarm.methods.registry import method, method_names
 from jaxswarm.objective.constraints import Equal
 from jaxswarm.objective.functions import host, noisy
-from jaxswarm.parts.schedules import constant, geometric, linear
 from jaxswarm.problems.registry import problem, problem_names
 from jaxswarm.space.variables import Binary, Choice, Integer, Permutation, Real
 from jaxswarm.studies.definition.outside import outside

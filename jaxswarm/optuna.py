@@ -14,10 +14,10 @@ from jaxswarm.backend.versions import enable_x64
 from jaxswarm.core import draws
 from jaxswarm.core.checks import engine_settings, nans_allowed, whole_number
 from jaxswarm.core.method import Method
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.host.ledger import KNOWN, Books, with_starts
+from jaxswarm.engine.host.pipeline import SPARE, Pipeline, Ticket
 from jaxswarm.engine.job import build_job
-from jaxswarm.engine.ledger import KNOWN, Books, with_starts
-from jaxswarm.engine.pipeline import SPARE, Pipeline, Ticket
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.formats.identity import digest
 from jaxswarm.formats.journal import Record

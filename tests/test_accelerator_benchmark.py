@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_it_prints_a_table_and_goes_on_past_a_failure(monkeypatch, capsys):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     benchmark = importlib.import_module("accelerator")

@@ -15,7 +15,7 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 EXAMPLES = {page.name: re.findall(r"```(python|toml|sh)\n(.*?)```", text, re.DOTALL) for page, text in PAGES.items()}
 
 
-LONG = dict.fromkeys(["problems.md", "running.md"], (pytest.mark.quality, pytest.mark.ci))
+LONG = dict.fromkeys(["problems.md", "running.md"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=LONG.get(name, ())) for name in EXAMPLES if EXAMPLES[name]])
@@ -53,13 +53,10 @@ def test_links_lead_somewhere():
                 assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], heading
 
 
-NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.ci] * (path.stem[0] == "1"))
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
+NOTEBOOKS = [pytest.param(path, id=path.stem) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS)
 def test_a_notebook_runs_from_top_to_bottom_and_draws(path, tmp_path):
     import nbclient

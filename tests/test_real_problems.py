@@ -8,7 +8,7 @@ from scipy import optimize
 
 import jaxswarm as js
 
-pytestmark = pytest.mark.quality
+pytestmark = pytest.mark.slow
 
 
 def test_an_ode_is_fitted_to_100_data_sets_at_once():

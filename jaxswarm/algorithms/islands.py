@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.wrapper import Wrapper
+from jaxswarm.components.topologies import Ring, as_topology
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.checks import whole_number
@@ -13,7 +14,6 @@ from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import is_traced, select, static, take
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.parts.topologies import Ring, as_topology
 from jaxswarm.types import Tree
 
 

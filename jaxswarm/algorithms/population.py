@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxswarm.components.initializers import INITIALIZERS, initial_points
+from jaxswarm.components.schedules import Schedule
 from jaxswarm.core.box import Box
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static
-from jaxswarm.parts.initializers import INITIALIZERS, initial_points
-from jaxswarm.parts.schedules import Schedule
 
 Part = TypeVar("Part", bound=Callable[..., jax.Array])
 

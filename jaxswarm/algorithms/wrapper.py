@@ -2,10 +2,10 @@
 
 import jax
 
-from jaxswarm.algorithms.cma_es import CovarianceAdaptation
-from jaxswarm.algorithms.ma_es import LearnedBasis
-from jaxswarm.algorithms.quantum_genetic import DoubleChain
-from jaxswarm.algorithms.restarts import Restarts
+from jaxswarm.algorithms.gaussian.cma_es import CovarianceAdaptation
+from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis
+from jaxswarm.algorithms.gaussian.restarts import Restarts
+from jaxswarm.algorithms.genetic.quantum_genetic import DoubleChain
 from jaxswarm.core.box import Box
 from jaxswarm.core.method import Method
 

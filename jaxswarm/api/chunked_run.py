@@ -10,9 +10,9 @@ import numpy as np
 from jaxswarm.api.call import Call, with_history
 from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.result import Result, results_of
+from jaxswarm.api.resuming import resume
 from jaxswarm.core.checks import add_note
-from jaxswarm.core.fitness import Fitness
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.driver import Driver
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.host_polish import HostPolish
@@ -21,13 +21,9 @@ from jaxswarm.engine.linked_stepper import LinkedStepper, plain_stepper
 from jaxswarm.engine.pareto_archive import valid_rows
 from jaxswarm.engine.polish import ChunkedPolish
 from jaxswarm.engine.recording import Log, Recording
-from jaxswarm.engine.rehearsal import method_subject
 from jaxswarm.engine.steppers import Stepper
 from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.checkpoints import Checkpoints
-from jaxswarm.formats.fingerprint import ObjectiveSubject, Subject, probe
-from jaxswarm.formats.identity import bound_arguments
-from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.functions import Objective
 from jaxswarm.types import Array
@@ -55,6 +51,7 @@ class ChunkedRun:
         deadline: float,
     ) -> None:
         self._call, self._checkpoints, self._recording = call, checkpoints, recording
+        self._note: str | None = None
         self._runs = 1 if call.runs is None else int(call.runs)
         self._job = job = self._prepare(job, deadline)
         self._log = Log(recording, job.setup, self._runs)
@@ -117,28 +114,8 @@ class ChunkedRun:
     def _resume(
         self, checkpoints: Checkpoints, objective: Objective, states: State, seed: Array, known: Any = None
     ) -> State:
-        setup, evaluator = self._job.setup, cast(Evaluator, self._job.evaluator)
-        facts: dict[str, Any] = {"seed": seed, "runs": self._runs, "record": self._recording.kind}
-        facts["args"], facts["size"] = objective.args, self._call.size
-        facts["constraints"] = [(each.low, each.high) for each in objective.constraints]
-        facts["shared keys"] = setup.incumbent.shares_keys
-        facts["polish"] = self._job.polish_budget is not None
-        facts["the arguments of the partial function"] = bound_arguments(objective.fun)
-        facts |= {"js.host": objective.on_host, "asynchronous": objective.asynchronous}
-        facts["keep_feasible"] = [each.kept for each in objective.constraints if each.kept is not None]
-        facts["known"] = known
-        subjects: dict[str, Subject] = {"objective": ObjectiveSubject(objective, evaluator, setup.space)}
-        if own := method_subject(as_method(self._call.method), setup.space.box.dim):
-            subjects["method"] = own
-        checkpoints.begin(setup.method.revision, facts, subjects)
-
-        def minimised(point: Array) -> Fitness:
-            value, violation = probe(evaluator, setup.space, point)
-            return Fitness(setup.signed(value), violation)
-
-        self._log.reach(checkpoints.batches)
-        repeatable = None if objective.noisy or objective.several else minimised
-        return checkpoints.resume(states, self._log.rows, repeatable, objective.on_host)
+        states, self._note = resume(checkpoints, self._call, objective, self._job, seed, states, self._log, known)
+        return states
 
     def _search(self, bar: Any) -> Status:
         call, driver, setup = self._call, self._driver, self._job.setup
@@ -179,6 +156,7 @@ class ChunkedRun:
         result = fronts_of(setup, tallies) if setup.front_shape else results_of(setup, tallies, driver.gradients)
         if cast(Evaluator, self._job.evaluator).noisy and driver.tallies.memory is None:  # it keeps the luckiest point
             result = result.replace(stderr=np.full_like(result.fun, np.nan))
+        result = result.replace(_note=self._note)
         return self._returned(with_history(result, self._job, self._log.rows, driver.last_rows) if whole else result)
 
     def _returned(self, result: Result | Front) -> Result | Front:

@@ -44,12 +44,15 @@ class Front(WithFixedLeaves):
     history: History | None = None
     _failures: Any = None  # the evaluations in which a call was skipped, if there were any
     _first_error: str | None = static(default=None)
+    _note: str | None = static(default=None)  # a last sentence for the message
 
     @property
     @engine_settings()
     def message(self) -> Any:
         """Why the run stopped, in words. For a batch, a list with one for each run."""
-        describe = np.vectorize(functools.partial(_describe, first_error=self._first_error), otypes=[object])
+        describe = np.vectorize(
+            functools.partial(_describe, first_error=self._first_error, note=self._note), otypes=[object]
+        )
         has_values = np.isfinite(self.fun).any(axis=(-2, -1))
         failures = np.asarray(0 if self._failures is None else self._failures)
         return describe(np.asarray(self.status), has_values, np.asarray(self.violation)[..., 0], failures).tolist()
@@ -84,7 +87,9 @@ class Front(WithFixedLeaves):
 Front.x, Front.history = unwrapping("x"), unwrapping("history")
 
 
-def _describe(status: int, has_values: bool, violation: float, failures: int, first_error: str | None) -> str:
+def _describe(
+    status: int, has_values: bool, violation: float, failures: int, first_error: str | None, note: str | None
+) -> str:
     sentences = [REASONS[Status(status)]]
     if 0 < violation < np.inf or (violation > 0 and has_values):
         sentences.append(f"No feasible point was found: the least violation was {violation:.3g}.")
@@ -92,7 +97,7 @@ def _describe(status: int, has_values: bool, violation: float, failures: int, fi
         sentences.append("No point had a finite value for every objective.")
     if failures:
         sentences.append(describe_failures(failures, first_error))
-    return " ".join(sentences)
+    return " ".join([*sentences, note] if note else sentences)
 
 
 def fronts_of(setup: Setup, tallies: Tally) -> Front:

@@ -13,10 +13,10 @@ from jaxswarm.api.result import Calls, Result, with_objects
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.engine.async_stepper import AsyncStepper
 from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.ledger import KNOWN, Books, with_starts
 from jaxswarm.engine.host_polish import HostPolish
 from jaxswarm.engine.host_stepper import SplitStepper
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.ledger import KNOWN, Books, with_starts
 from jaxswarm.engine.steppers import Stepper
 from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.checkpoints import Checkpoints

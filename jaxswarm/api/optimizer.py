@@ -18,9 +18,9 @@ from jaxswarm.core.fitness import Fitness, with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, is_traced, static
 from jaxswarm.engine import generation
+from jaxswarm.engine.compiled.memory import refuse_batches
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
-from jaxswarm.engine.memory import refuse_batches
 from jaxswarm.engine.pareto_archive import SIZE
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Limits

@@ -98,6 +98,7 @@ class Result(WithFixedLeaves):
     _calls: Calls | None = None  # where the history does not tell them all
     _failures: Any = None  # the evaluations in which a call was skipped, if there were any
     _first_error: str | None = static(default=None)
+    _note: str | None = static(default=None)  # a last sentence for the message
     _constrained: bool = static(default=False)  # and the history holds no violations
 
     @property
@@ -105,7 +106,9 @@ class Result(WithFixedLeaves):
     def message(self) -> Any:
         """Why the run stopped, in words. For a batch, a list with one for each run."""
         fields = (self.status, self.fun, self.violation, self.success, self._float32_limited, self._flat, self.stderr)
-        describe = np.vectorize(functools.partial(_describe, first_error=self._first_error), otypes=[object])
+        describe = np.vectorize(
+            functools.partial(_describe, first_error=self._first_error, note=self._note), otypes=[object]
+        )
         failures = np.asarray(0 if self._failures is None else self._failures)
         return describe(*map(np.asarray, fields), self._was_improving(), failures).tolist()
 
@@ -216,6 +219,7 @@ def _describe(
     improving: bool,
     failures: int,
     first_error: str | None,
+    note: str | None,
 ) -> str:
     sentences = [REASONS[Status(status)]]
     if np.isnan(fun):
@@ -237,7 +241,7 @@ def _describe(
         sentences.append("Every value was equal. If they should differ, look for a penalty or an offset that hides it.")
     if float32_limited:
         sentences.append(f"float32 cannot tell the best points apart. For more digits, first run {ENABLE_X64}")
-    return " ".join(sentences)
+    return " ".join([*sentences, note] if note else sentences)
 
 
 def describe_failures(failures: int, first_error: str | None) -> str:

@@ -15,19 +15,19 @@ from jaxswarm.api.chunked_run import ChunkedRun
 from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.host_run import HostRun, refuse_unless_asynchrony_suits
 from jaxswarm.api.result import Result, traceable_results
+from jaxswarm.api.resuming import Settled, settled_by
 from jaxswarm.core import draws
 from jaxswarm.core.checks import engine_settings, known_name, nans_allowed, positive_number, whole_number
-from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.memory import refuse_batches, refuse_unless_it_fits
 from jaxswarm.engine.job import SHARDS, Job, build_job
-from jaxswarm.engine.memory import refuse_batches, refuse_unless_it_fits
 from jaxswarm.engine.polish import polish_whole
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.formats.checkpoints import Checkpoints
-from jaxswarm.methods.registry import as_method, earlier_revisions
+from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import CompiledEvaluator, make_evaluator
 from jaxswarm.objective.functions import Objective, as_args, host, own_constraints
@@ -61,19 +61,17 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
     objective = Objective(call.fun, constraints, as_args(call.args), several=call.size is not None)
     if call.known is not None and not objective.on_host:
         objective = objective._replace(fun=host(call.fun))
-    method, checkpoints = as_method(call.method), None
-    if call.checkpoint is not None:
-        checkpoints = Checkpoints(call.checkpoint)
-        revisions = earlier_revisions(method) | {method.revision: method}
-        method = revisions[checkpoints.revision(revisions)]
-        if objective.on_host and call.objectives is None:
-            call = call._replace(objectives=checkpoints.objectives)
+    settled = Settled(as_method(call.method))
+    checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
+    if checkpoints:
+        settled = settled_by(checkpoints, call, objective)
     runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
-    call = call._replace(method=method)
+    call = call._replace(
+        method=settled.method, objectives=settled.objectives if call.objectives is None else call.objectives
+    )
     if objective.on_host:
         refuse_unless_asynchrony_suits(objective, runs)
-    estimate = None if checkpoints is None or checkpoints.estimates else False
-    job, seed = _job(call, method, objective, maximize, runs, estimate), draws.seed_words(call.seed)
+    job, seed = _job(call, settled, objective, maximize, runs), draws.seed_words(call.seed)
     recording = plan_recording(call.record, job.setup, runs)
 
     # Under `jit` even a constant becomes a tracer, which shows a transformation that no input does.
@@ -90,7 +88,8 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
             ).run(bar)
 
 
-def _job(call: Call, method: Method, objective: Objective, maximize: bool, runs: int, estimate: bool | None) -> Job:
+def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, runs: int) -> Job:
+    method, estimate = settled.method, settled.estimate
     savable, devices = call.checkpoint is not None, []
     if known_name("shard", call.shard, SHARDS) == "evaluations":
         if objective.on_host:
@@ -107,6 +106,7 @@ def _job(call: Call, method: Method, objective: Objective, maximize: bool, runs:
     evaluator = make_evaluator(objective, space, devices)
     alone = plain and call.runs is None and isinstance(evaluator, CompiledEvaluator)
     wide = alone and not is_traced((call.seed, call.args, space)) and loop.suits_wide_batch(cast(Any, evaluator))
+    wide = wide if settled.wide is None else settled.wide
     return build_job(method, space, limits, evaluator, **options, savable=savable, estimate=estimate, wide=wide)
 
 

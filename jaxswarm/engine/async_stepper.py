@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.ledger import POLISH, Books
+from jaxswarm.engine.host.pipeline import Pipeline, Ticket
 from jaxswarm.engine.host_stepper import MOST_IDLE, log_row
-from jaxswarm.engine.ledger import POLISH, Books
-from jaxswarm.engine.pipeline import Pipeline, Ticket
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.steppers import Stepper

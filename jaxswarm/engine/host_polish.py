@@ -11,11 +11,11 @@ from jaxswarm.backend.platform import quick_jit
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness, Scored
-from jaxswarm.engine import sqp, sqp_restarts
-from jaxswarm.engine.ledger import POLISH, Books, Request
+from jaxswarm.engine.host.ledger import POLISH, Books, Request
 from jaxswarm.engine.polish import allowance, is_due, scale_of
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.local import sqp, sqp_restarts
 from jaxswarm.objective.functions import Evaluation
 from jaxswarm.objective.host import Outcome
 from jaxswarm.objective.slopes import Linearisation

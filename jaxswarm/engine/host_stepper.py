@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxswarm.core.fitness import with_objectives
 from jaxswarm.engine.generation import State
-from jaxswarm.engine.host_program import UNKNOWN, Asked, Held, HostProgram
-from jaxswarm.engine.ledger import Books, Request
+from jaxswarm.engine.host.ledger import Books, Request
+from jaxswarm.engine.host.program import UNKNOWN, Asked, Held, HostProgram
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.steppers import Stepper

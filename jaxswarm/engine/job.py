@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxswarm.algorithms.portfolio import Portfolio
+from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method, Traits
 from jaxswarm.core.pytree import array_module

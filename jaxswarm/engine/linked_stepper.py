@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxswarm.backend import linking
 from jaxswarm.backend.platform import brief_options, loop_options
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup

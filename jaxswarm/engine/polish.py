@@ -19,10 +19,10 @@ from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.pytree import array_module, select
-from jaxswarm.engine import lbfgs, sqp_restarts
-from jaxswarm.engine.loop import Looped
+from jaxswarm.engine.compiled.loop import Looped
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.local import lbfgs, sqp_restarts
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.linked import LinkedEvaluator, Slopes
 from jaxswarm.objective.slopes import has_jacobian, slopes_of

@@ -65,6 +65,7 @@ class Log:
     """What a batch of runs has recorded, in NumPy: every row, or only those of the batches that `marks` lists."""
 
     def __init__(self, recording: Recording, setup: Setup, runs: int, marks: np.ndarray | None = None) -> None:
+        self.kind = recording.kind
         self._marks, self._length = marks, recording.rows if marks is None else len(marks)
         shapes = recording.shapes(setup, runs, self._length)
         self.rows: Rows = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}

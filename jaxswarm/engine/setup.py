@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.staging import stage
+from jaxswarm.components.schedules import FromCount, StagedCount
 from jaxswarm.core.box import Box, Frame, far
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
@@ -16,7 +17,6 @@ from jaxswarm.core.pytree import PyTree, array_module, static
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
 from jaxswarm.engine.pareto_archive import ParetoArchive
 from jaxswarm.engine.stopping import BatchSizes, Limits
-from jaxswarm.parts.schedules import FromCount, StagedCount
 from jaxswarm.space.coordinates import Coordinates
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array

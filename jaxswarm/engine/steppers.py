@@ -16,7 +16,7 @@ from jaxswarm.backend.processes import exchange
 from jaxswarm.backend.programs import Programs
 from jaxswarm.backend.versions import enable_x64, x64_enabled
 from jaxswarm.core.checks import engine_settings, nans_allowed
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup

@@ -17,10 +17,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxswarm.components.schedules import FromCount
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.objective.functions import Host, unwrapped
-from jaxswarm.parts.schedules import FromCount
 from jaxswarm.space.codings import Options
 from jaxswarm.space.fixed import Fixed
 

@@ -1,5 +1,6 @@
 """The default method, in each of its revisions."""
 
+from jaxswarm.components.initializers import Initializer
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import (
     AxisSearch,
@@ -12,7 +13,6 @@ from jaxswarm.parts import (
     SuccessRate,
     Transfer,
 )
-from jaxswarm.parts.initializers import Initializer
 
 
 @recipe(revision=2)

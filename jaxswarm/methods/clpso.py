@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxswarm.components.schedules import Coefficient, linear
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import ComprehensiveLearning, Swarm
-from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_INERTIA = linear(0.9, 0.4)
 

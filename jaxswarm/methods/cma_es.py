@@ -1,8 +1,8 @@
 """CMA-ES, the covariance matrix adaptation evolution strategy."""
 
+from jaxswarm.components.initializers import Initializer
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import CovarianceAdaptation
-from jaxswarm.parts.initializers import Initializer
 
 
 @recipe(revision=1)

@@ -1,10 +1,10 @@
 """CSO, the competitive swarm optimizer."""
 
+from jaxswarm.components.boundaries import Boundary
+from jaxswarm.components.initializers import Initializer
+from jaxswarm.components.schedules import Coefficient
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Competition
-from jaxswarm.parts.boundaries import Boundary
-from jaxswarm.parts.initializers import Initializer
-from jaxswarm.parts.schedules import Coefficient
 
 
 @recipe(revision=1)

@@ -1,10 +1,10 @@
 """Differential evolution: the classic strategies, L-SHADE and jSO."""
 
+from jaxswarm.components.boundaries import Boundary
+from jaxswarm.components.initializers import Initializer
+from jaxswarm.components.schedules import Coefficient, linear
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import DifferentialEvolution, Steps, SuccessHistory
-from jaxswarm.parts.boundaries import Boundary
-from jaxswarm.parts.initializers import Initializer
-from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_ELITE = linear(0.25, 0.125)
 

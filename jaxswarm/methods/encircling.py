@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from jaxswarm.components.motions.encircling import FALLING_A
+from jaxswarm.components.schedules import Coefficient
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import GreyWolves, Swarm, Whales
-from jaxswarm.parts.motions.encircling import FALLING_A
-from jaxswarm.parts.schedules import Coefficient
 
 _CLIPPED: dict[str, Any] = {"boundary": "clip"}
 

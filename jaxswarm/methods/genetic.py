@@ -2,10 +2,10 @@
 
 import math
 
+from jaxswarm.components.initializers import Initializer
+from jaxswarm.components.schedules import Coefficient
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Breeding, DoubleChain, GradientStep, MomentumStep
-from jaxswarm.parts.initializers import Initializer
-from jaxswarm.parts.schedules import Coefficient
 
 
 @recipe(revision=1)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxswarm.components.schedules import Coefficient
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Damped, EvaluatedMeanBest, QuadraticInterpolation, QuantumWell, StallBoost, Swarm
-from jaxswarm.parts.schedules import Coefficient
 
 
 @recipe(revision=1)

@@ -5,11 +5,11 @@ Each recipe also takes the settings of the swarm beneath it.
 
 from typing import Any
 
+from jaxswarm.components.schedules import Coefficient, geometric
 from jaxswarm.methods.pso import pso_in
 from jaxswarm.methods.qpso import qpso
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Cauchy, Mutation, SobolPoint, SobolStep, Swarm
-from jaxswarm.parts.schedules import Coefficient, geometric
 
 _EQUATION_6: dict[str, Any] = {"c1": 1.0, "c2": 1.0}  # the attractor as the Sobol-mutation paper prints it
 _COOLING = geometric(0.1, 1e-5)

@@ -5,9 +5,9 @@ from typing import Any
 from jaxswarm.algorithms.pareto.decomposition import DecomposedBreeding, DecomposedSwarm
 from jaxswarm.algorithms.pareto.nsga_ii import NondominatedSorting
 from jaxswarm.algorithms.pareto.smpso import SpeedConstrained
+from jaxswarm.components.initializers import Initializer
+from jaxswarm.components.schedules import Coefficient, linear
 from jaxswarm.methods.revisions import recipe
-from jaxswarm.parts.initializers import Initializer
-from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING = linear(1.0, 0.5)
 

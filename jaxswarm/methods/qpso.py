@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxswarm.components.schedules import Coefficient, linear
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import QuantumWell, Swarm
-from jaxswarm.parts.schedules import Coefficient, linear
 
 _FALLING_BETA = linear(1.0, 0.5)
 

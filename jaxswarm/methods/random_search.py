@@ -1,8 +1,8 @@
 """Random search: the control that any method should beat."""
 
 from jaxswarm.algorithms.population import RandomSearch
+from jaxswarm.components.initializers import Initializer
 from jaxswarm.methods.revisions import recipe
-from jaxswarm.parts.initializers import Initializer
 
 
 @recipe(revision=1)

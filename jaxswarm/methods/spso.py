@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from jaxswarm.components.motions.hypersphere import ACCELERATION, INERTIA
+from jaxswarm.components.schedules import Coefficient
 from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import Hypersphere, Swarm
-from jaxswarm.parts.motions.hypersphere import ACCELERATION, INERTIA
-from jaxswarm.parts.schedules import Coefficient
 
 
 @recipe(revision=1)

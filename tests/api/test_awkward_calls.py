@@ -11,7 +11,7 @@ import pytest
 import jaxswarm as js
 from jaxswarm.backend.versions import enable_x64
 from jaxswarm.cli import main
-from jaxswarm.engine import loop, memory
+from jaxswarm.engine.compiled import loop, memory
 
 BOX = [(-5, 5)] * 3
 SHORT = {"method": js.qpso(10), "max_generations": 30}
@@ -53,7 +53,7 @@ def test_an_optimizer_or_a_study_that_cannot_fit_is_refused(tmp_path, monkeypatc
     assert "GiB" in capsys.readouterr().err
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_limit_on_address_space_counts(python):
     python("""
         import resource, pytest, jax, jaxswarm as js
@@ -79,7 +79,7 @@ def globally(name, value):
     "setting",
     [
         lambda: enable_x64(True),
-        pytest.param(lambda: globally("jax_disable_jit", True), marks=[pytest.mark.quality, pytest.mark.ci]),
+        pytest.param(lambda: globally("jax_disable_jit", True), marks=pytest.mark.slow),
         lambda: globally("jax_transfer_guard", "disallow"),
         lambda: globally("jax_default_prng_impl", "rbg"),
     ],

@@ -76,7 +76,7 @@ def test_a_limit_on_generations_keeps_the_methods_own_course():
     assert len(fun.calls) == distinct(fun.calls) == history.nfev[-1] < 60
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("name", js.method_names())
 def test_every_method_tries_each_ordering_and_log_integer_once(name):
     space = {"order": js.Permutation(3), "n": js.Integer(1, 5, log=True), "on": js.Binary(), "held": js.Real(2, 2)}
@@ -85,7 +85,7 @@ def test_every_method_tries_each_ordering_and_log_integer_once(name):
     assert (len(fun.calls), distinct(fun.calls), result.fun, result.status) == (60, 60, 5, js.Status.EXHAUSTED)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_noisy_objective_may_repeat_a_point_and_uses_a_known_value_once():
     calls = []
     fun = js.noisy(js.host(lambda key, x: calls.append(int(x)) or x + np.random.default_rng(key).normal()))
@@ -161,7 +161,7 @@ def test_what_cannot_leave_out_a_call_refuses_by_name():
             jax.jit(lambda option=option: js.minimize(bowl, BOX, method=METHOD, **option))()
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_polish_keeps_feasible_too(curved):
     rule = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 4, keep_feasible=True) if curved else HALF_PLANE
@@ -234,7 +234,7 @@ def test_a_kill_in_the_middle_of_a_batch_repeats_no_finished_call(fun, bounds, r
     assert killed.resume() == []
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_kill_in_the_polish_repeats_no_finished_call(tmp_path, monkeypatch):
     options = {"method": "auto", "constraints": lambda x: x.sum() - 4, "max_evaluations": 200, "runs": 2}
     killed = Killed(tmp_path, monkeypatch, bowl, 330, **options)
@@ -254,7 +254,7 @@ def test_a_torn_record_is_dropped_and_a_journal_without_its_checkpoint_ignored(t
     np.testing.assert_equal(killed.resume(), killed.calls)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_frame_names_variables_and_runs_for_a_compiled_objective_too():
     space = {"fun": js.Integer(0, 3), "layer": {"w": js.Real(0, 1, (1, 2))}}
     result = js.minimize(
@@ -269,7 +269,7 @@ def test_a_frame_names_variables_and_runs_for_a_compiled_objective_too():
         run(bowl, max_evaluations=1).to_frame()
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_study_counts_calls_too():
     problem = {"name": js.host(fun := Logged(np.sum)), "bounds": js.Integer(0, 6, 2)}
     results = js.sweep({"runs": 1, "max_evaluations": 45, "methods": METHOD, "problems": problem})

@@ -82,8 +82,7 @@ def test_what_needs_python_is_refused_under_a_transformation(option):
         jax.vmap(lambda c: js.minimize(lambda x: distance(x, c), BOX, **option))(jnp.ones(2))
 
 
-@pytest.mark.quality
-@pytest.mark.ci
+@pytest.mark.slow
 def test_save_and_restore_in_a_new_process_bit_for_bit(python):
     code = """
         import os, jax, numpy as np, jaxswarm as js
@@ -104,8 +103,8 @@ def test_save_and_restore_in_a_new_process_bit_for_bit(python):
     assert python(code) == python(code)
 
 
-@pytest.mark.quality
-@pytest.mark.parametrize("method", [pytest.param("qpso", marks=pytest.mark.ci), "auto"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["qpso", "auto"])
 def test_a_killed_run_resumes_bit_for_bit(python, tmp_path, method):
     code = f"""
         import os, jax, numpy as np, jaxswarm as js

@@ -8,7 +8,8 @@ import optax
 import pytest
 
 import jaxswarm as js
-from jaxswarm.engine import driver, loop
+from jaxswarm.engine import driver
+from jaxswarm.engine.compiled import loop
 
 BOX = [(-5, 5)] * 3
 swarm_minimize = functools.partial(
@@ -73,7 +74,7 @@ def test_the_message_says_when_float32_stopped_a_run(dtype):
     assert ("jax_enable_x64" in result.message) == (dtype == np.float32)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_an_offset_changes_nothing(x64):
     for offset in (0, 100):
         assert np.abs(js.minimize(lambda x, c: sphere(x) + c, BOX, args=(float(offset),)).x).max() < 1e-6
@@ -130,7 +131,7 @@ def test_both_drivers_agree(x64):
     chex.assert_trees_all_close(run(1), jax.jit(run)(1), jax.jit(lambda: run(1))(), rtol=1e-8)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_vmap_over_data_closures_bounds_and_coefficients():
     centres = jnp.array([[1.0, 2, 3], [-1, 0, 1]])
 

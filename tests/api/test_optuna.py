@@ -85,7 +85,7 @@ def test_a_new_sampler_goes_on_from_the_storage_alone(tmp_path):
     assert points(study) == points(study_of(bowl, 40))
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_the_default_method_resumes_in_a_new_process(python, tmp_path):
     code = """
         import optuna, jaxswarm.optuna
@@ -99,7 +99,7 @@ def test_the_default_method_resumes_in_a_new_process(python, tmp_path):
     assert study.best_value < 1e-6
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "de"])
 def test_a_conditional_space_with_every_kind_of_parameter(method):
     def loss(trial):
@@ -115,7 +115,7 @@ def test_a_conditional_space_with_every_kind_of_parameter(method):
     assert study.best_params == {"n": 41, "s": pytest.approx(0.3), "kind": "rbf", "gamma": pytest.approx(0.01, 0.1)}
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("name", js.method_names())
 def test_every_method_runs(name):
     assert study_of(bowl, 300, name, n_jobs=2).best_value < 1
@@ -127,7 +127,7 @@ except ImportError:  # an older Optuna
     pass
 else:
 
-    @pytest.mark.quality
+    @pytest.mark.slow
     class TestOptunasOwn(
         shipped.BasicSamplerTestCase, shipped.RelativeSamplerTestCase, shipped.SingleOnlySamplerTestCase
     ):

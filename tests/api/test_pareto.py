@@ -293,7 +293,7 @@ def test_the_tools_for_one_objective_point_to_those_for_several():
         js.Optimizer("nsga-ii", BOUNDS, target=0)
 
 
-@pytest.mark.parametrize("name", ["auto", *(pytest.param(name, marks=pytest.mark.quality) for name in PARETO)])
+@pytest.mark.parametrize("name", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in PARETO)])
 def test_lowers_for_accelerators_and_a_large_population_needs_no_table_of_pairs(name):
     def search(seed, population, objectives):
         method = js.method(name, population=population)

@@ -22,7 +22,7 @@ def winners(found, question):
     return set(found.evidence.query("question == @question")["winner"])
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_sobol_mutation_is_drawn_to_the_origin_and_does_not_earn_its_evaluations():
     found = js.audit("som-qpso1", **SMALL)
     assert found.origin_bias
@@ -36,13 +36,13 @@ def test_a_pull_to_the_centre_of_the_box_is_found(x64):
     assert winners(found, "origin") == {"neither"}
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_plain_qpso_is_cleared_but_depends_on_the_axes(x64):
     found = js.audit("qpso", **SMALL)
     assert (found.origin_bias, found.axis_bias, found.beats_random, found.operators) == (False, True, True, {})
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_the_invariant_mutation_is_cleared_and_earns_its_keep_on_a_swarm_that_stalls():
     found = js.audit(js.method("som-qpso1", invariant=True, beta=0.1), **SMALL)
     assert not found.origin_bias

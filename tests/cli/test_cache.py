@@ -11,7 +11,7 @@ import jaxswarm as js
 STUDY = 'runs = 2\nmax_generations = 5\nmethods = ["pso"]\nproblems = ["sphere"]\n'
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the cache folder only there")
 def test_programs_are_kept_in_the_users_own_folder_unless_they_say_no(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)

@@ -16,7 +16,7 @@ from jaxswarm.cli import main
 pytestmark = pytest.mark.usefixtures("x64")  # the command turns x64 on; the fixture turns it off again
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_the_quick_study_reproduces_the_paper(tmp_path, capsys):
     assert main(["reproduce", "som-qpso", "--quick", "--out", str(tmp_path)]) == 0
     keys = ["method", "problem", "dim", "population"]
@@ -57,7 +57,7 @@ def test_errors_are_one_line(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("paper", "figure"), [pytest.param("essqga", "landscape-rosenbrock", marks=pytest.mark.quality), ("mqpso", "beta")]
+    ("paper", "figure"), [pytest.param("essqga", "landscape-rosenbrock", marks=pytest.mark.slow), ("mqpso", "beta")]
 )
 def test_other_statistics_controls_and_figures(paper, figure, tmp_path, capsys, monkeypatch):
     jax.config.update("jax_enable_x64", False)
@@ -76,7 +76,7 @@ def test_other_statistics_controls_and_figures(paper, figure, tmp_path, capsys, 
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_audit_of_a_users_own_method(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

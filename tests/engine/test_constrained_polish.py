@@ -12,7 +12,8 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.engine import driver, memory
+from jaxswarm.engine import driver
+from jaxswarm.engine.compiled import memory
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.objective.constraints import read_constraints
@@ -21,7 +22,6 @@ from jaxswarm.objective.functions import Objective
 from jaxswarm.space.space import Space
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "constrained.py"))
-quality = pytest.mark.quality
 
 
 class Guesses(js.parts.Method):
@@ -59,7 +59,7 @@ HS71 = {"bounds": [(1, 5)] * 4, "constraints": [lambda x: 25 - x.prod(), js.Equa
 HS71_OPTIMUM = 17.0140173
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_auto_solves_a_linear_program_with_redundant_equalities_in_float32_whatever_the_chunks(monkeypatch):
     fun, bounds, rule, best = BENCHMARK["transport"](np.random.default_rng(0))
     result = js.minimize(fun, bounds, constraints=rule, max_evaluations=1000)
@@ -150,7 +150,7 @@ def test_it_lowers_for_accelerators_without_the_host():
     assert "callback" not in jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(0).mlir_module()
 
 
-@quality
+@pytest.mark.slow
 def test_it_runs_under_vmap_with_open_sides_and_a_traced_tolerance(dtype):
     def nearest(centre, tol):
         ring = js.Equal(lambda x: x @ x - 1, tol)
@@ -163,7 +163,7 @@ def test_it_runs_under_vmap_with_open_sides_and_a_traced_tolerance(dtype):
     assert (result.njev < 1000).all()  # its descents agree
 
 
-@quality
+@pytest.mark.slow
 def test_many_entries_and_a_custom_derivative(x64):
     @jax.custom_vjp
     def height(x):
@@ -178,7 +178,7 @@ def test_many_entries_and_a_custom_derivative(x64):
         assert float(result.fun) == pytest.approx(0.25, abs=1e-9)  # Chebyshev's
 
 
-@quality
+@pytest.mark.slow
 def test_constraints_that_cannot_hold_leave_the_result_no_worse():
     options = {"constraints": [lambda x: 2 - x[0], lambda x: x @ x - 1], "runs": 4, **ALONE}
     rough, fine = (js.minimize(jnp.sum, [(-9, 9)] * 3, polish=polish, **options) for polish in (False, True))
@@ -187,7 +187,7 @@ def test_constraints_that_cannot_hold_leave_the_result_no_worse():
     assert (fine.violation < 2).all()  # the least is 1
 
 
-@quality
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_a_study_polishes_as_minimize_does(host, x64):
     options = {"runs": 2, "max_evaluations": 1000}
@@ -199,7 +199,7 @@ def test_a_study_polishes_as_minimize_does(host, x64):
     np.testing.assert_allclose(runs["fun"], HS71_OPTIMUM, atol=1e-4)
 
 
-@quality
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tight-transport-60", "dense-program-100", "monotone-table-144", "entropy-64"])
 def test_large_problems_under_linear_constraints(name, dtype):
     fun, bounds, constraints, best = BENCHMARK["LINEAR"][name](np.random.default_rng(10))
@@ -208,7 +208,7 @@ def test_large_problems_under_linear_constraints(name, dtype):
     assert float(result.fun) == pytest.approx(best, rel=1e-4)
 
 
-@quality
+@pytest.mark.slow
 def test_a_limit_that_stands_for_infinity_does_not_blur_the_other_variables():
     cost, a, totals = BENCHMARK["shipping"](np.random.default_rng(10), 7, 9, 30)
     for wide in (1, 3):
@@ -219,7 +219,7 @@ def test_a_limit_that_stands_for_infinity_does_not_blur_the_other_variables():
         assert float(result.fun) == pytest.approx(optimize.linprog(cost, None, None, a, totals, bounds).fun, rel=1e-5)
 
 
-@quality
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [5, 10, 14, 21, 23])
 def test_cec_2006_from_a_random_point(number, x64):
     problem = js.problem(f"cec2006-g{number}")

@@ -36,7 +36,7 @@ def assert_alike(blocks, steps):
         {"method": js.pso(20), "record": "swarm"},
         pytest.param(
             {"method": js.method("som-qpso2", population=5), "constraints": jnp.sum, "record": None},
-            marks=pytest.mark.quality,
+            marks=pytest.mark.slow,
         ),
         {"max_evaluations": 390},
     ],
@@ -52,7 +52,7 @@ def test_runs_that_stop_inside_a_block_keep_their_counts(x64):
     assert_alike(blocks, steps)
 
 
-@pytest.mark.parametrize("generations", [3, pytest.param(31, marks=pytest.mark.quality), 40])
+@pytest.mark.parametrize("generations", [3, pytest.param(31, marks=pytest.mark.slow), 40])
 def test_under_jit_and_vmap_the_history_ends_where_the_budget_does(generations, x64):
     def run(name):
         return jax.jit(jax.vmap(lambda seed: on(name, seed=seed, max_generations=generations)))(jnp.arange(2))

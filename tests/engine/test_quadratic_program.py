@@ -3,7 +3,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxswarm.core.box import Box
-from jaxswarm.engine.quadratic_program import QuadraticProgram, solve
+from jaxswarm.local.quadratic_program import QuadraticProgram, solve
 
 
 def test_it_agrees_with_highs_and_with_least_squares(dtype):

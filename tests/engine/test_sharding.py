@@ -4,8 +4,7 @@ import pytest
 import jaxswarm as js
 
 
-@pytest.mark.quality
-@pytest.mark.ci
+@pytest.mark.slow
 def test_devices_share_each_batchs_evaluations(python):
     python(
         """

@@ -38,7 +38,7 @@ def test_a_spread_limits_nothing_within_bounds():
     assert result.fun < 1e-3
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_variable_with_no_effect_stays_finite_and_so_does_an_endless_slope():
     for method in ("auto", "pso"):
         result = js.minimize(lambda x: jnp.sum(x[0] * jnp.array([1, 0])), x0=jnp.ones(2), method=method)
@@ -46,7 +46,7 @@ def test_a_variable_with_no_effect_stays_finite_and_so_does_an_endless_slope():
         assert result.fun < -1e20
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_warm_start_in_a_scan_needs_no_new_optimiser():
     optimizer = js.Optimizer("auto", None, x0={"w": jnp.zeros(3)}, spread=0.1, max_generations=60)
 
@@ -73,7 +73,7 @@ def test_a_moved_window_is_saved_with_a_checkpoint(tmp_path):
     chex.assert_trees_all_equal(js.minimize(**call, checkpoint=tmp_path / "run"), js.minimize(**call))
 
 
-@pytest.mark.parametrize("bounds", [pytest.param(None, marks=pytest.mark.quality), [(0, None), (None, None)]])
+@pytest.mark.parametrize("bounds", [pytest.param(None, marks=pytest.mark.slow), [(0, None), (None, None)]])
 def test_scipy_needs_no_box_either(bounds):
     found = optimize.minimize(optimize.rosen, [-1.2, 1], method=js.scipy_method, bounds=bounds)
     np.testing.assert_allclose(found.x, 1, atol=1e-3)

@@ -125,7 +125,7 @@ def test_every_new_kind_of_state_is_restored(states, expected):
         np.testing.assert_array_equal(state.tally.best.fitness.value, expected["best"][name], err_msg=name)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_every_new_kind_of_state_goes_on(states, expected):
     for name, state in states.items():
         batch = told(name, state, [4, 6, 0, 5, 7]).batch

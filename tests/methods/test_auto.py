@@ -96,7 +96,7 @@ def test_a_good_guess_is_refined_and_a_bowl_is_left_early():
     assert "still improving" not in unplanned.message + planned.message
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_an_early_best_that_restarts_seldom_find_ends_a_run_but_a_plateau_does_not():
     def styblinski_tang(x, weight):
         return weight * jnp.sum(x**4 - 16 * x**2 + 5 * x) / 2
@@ -134,7 +134,7 @@ def test_an_accelerator_gets_a_wide_batch_only_if_nothing_was_asked(monkeypatch)
     assert sizes == [1024, 8, 8, 20, 8, 8]
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_lanes_lower_for_accelerators():
     def run(seed):
         return js.minimize(jnp.sum, [(0, 1)] * 3, method=js.auto(101), seed=seed, polish=False).fun

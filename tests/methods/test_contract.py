@@ -15,7 +15,7 @@ from jaxswarm.backend.platform import tuned_for
 # These have the parts of another method, with other settings. Their trajectories are always checked.
 ALIKE = {"pso-in", "qdpso", "qpso-in", "qpso-co", "qpso-annealed", "sm-pso1", "sm-pso2", "som-qpso1", "l-shade"}
 pytestmark = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.quality] * (name in ALIKE)) for name in js.method_names()]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ALIKE)) for name in js.method_names()]
 )
 
 BOUNDS = np.array([(-3.0, 0.7), (2.0, 2.0), (0.1, 5.0), (-40.0, -1.0)])

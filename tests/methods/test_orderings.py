@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
-from jaxswarm.parts.permutation_moves import Move, Permutations
+from jaxswarm.components.permutation_moves import Move, Permutations
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "orderings.py"))
 instances, tour_length = BENCHMARK["instances"], BENCHMARK["tour_length"]
@@ -70,7 +70,7 @@ def test_a_tour_is_solved_whatever_the_offset_and_scale_and_among_nan():
         assert tour_length(order, *case.args) <= 1.02 * case.reference
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_several_permutations_and_reals_outside_jax_with_a_constraint_a_start_and_a_checkpoint(tmp_path):
     space = {"a": js.Permutation(5), "b": js.Real(-2, 2, 2), "c": js.Permutation(1), "d": js.Permutation(3)}
     x0 = {"a": [4, 2, 0, 1, 3], "b": [1.5, 1.5], "c": [0], "d": [1, 2, 0]}
@@ -95,7 +95,7 @@ def test_several_permutations_and_reals_outside_jax_with_a_constraint_a_start_an
     np.testing.assert_equal(vars(run(checkpoint=tmp_path / "run")), vars(whole))
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_lowers_for_accelerators_under_jit_and_vmap():
     def shortest(distance):
         return js.minimize(tour_length, js.Permutation(9), args=(distance,)).x
@@ -114,7 +114,7 @@ def test_the_default_call_ends_near_the_optimum(problem, allowed):
         assert BENCHMARK["gap"](case, BENCHMARK["ours"](case, seed, None)) <= allowed
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_the_shortest_permutations(size, dtype):
     result = js.minimize(lambda order: order @ jnp.arange(size), js.Permutation(size))
@@ -143,7 +143,7 @@ def test_a_noisy_tour():
     assert tour_length(np.asarray(result.x), *case.args) <= case.reference + 0.1
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_study_runs_what_minimize_does():
     distance = jnp.asarray(instances("tour-12", [2000])[0].args[0])
     problem = {"name": lambda order: tour_length(order, distance), "bounds": js.Permutation(12)}

@@ -123,9 +123,8 @@ def test_every_revision_has_an_entry_and_none_was_dropped():
 
 
 # CI runs them all. `make test` leaves out the further cases of `auto`, each of which compiles it again.
-@pytest.mark.ci
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.quality] * bool(re.match(r"auto@\d [a-z]", case))) for case in CASES]
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * bool(re.match(r"auto@\d [a-z]", case))) for case in CASES]
 )
 def test_a_revision_keeps_its_trajectory(case, x64):
     np.testing.assert_allclose(CASES[case](js.method(case.split()[0])), golden()[case], rtol=1e-7, atol=1e-7)

@@ -59,7 +59,7 @@ def simulate(tmp_path, monkeypatch):
     return importlib.import_module("simulator").simulate
 
 
-@pytest.mark.parametrize("method", [METHOD, pytest.param("auto", marks=pytest.mark.quality)])
+@pytest.mark.parametrize("method", [METHOD, pytest.param("auto", marks=pytest.mark.slow)])
 def test_no_worker_waits_and_the_result_is_about_as_good(method, costly):
     found = {}
     for asynchronous, seed in itertools.product([False, True], range(5)):
@@ -108,14 +108,14 @@ def test_a_slow_call_holds_nobody_up_and_its_value_is_used(method):
     assert np.sort(result.history.values.ravel())[1] < 0.1
 
 
-@pytest.mark.parametrize("method", [METHOD, pytest.param("auto", marks=pytest.mark.quality)])
+@pytest.mark.parametrize("method", [METHOD, pytest.param("auto", marks=pytest.mark.slow)])
 def test_asynchronous_calls_differ_though_a_continuous_optimum_lies_in_a_corner(method, costly):
     with costly.Clock(6, 0).waited_for() as clock:
         frame = run(np.sum, clock, options={"method": method, "max_evaluations": 900}, asynchronous=True).to_frame()
     assert (len(frame), frame.duplicated().sum(), frame["fun"].min()) == (900, 0, -10)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_asynchrony_wastes_no_call_either(costly):
     def rule(x):
         return x.sum()
@@ -285,7 +285,7 @@ def test_a_kill_repeats_only_the_calls_that_were_under_way(tmp_path):
             run(optimize.rosen, counted, options={"checkpoint": tmp_path / "run"})
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_finished_asynchronous_run_with_a_polish_needs_no_further_call(tmp_path):
     options = {"method": "auto", "max_evaluations": 400, "constraints": optimize.LinearConstraint([1, 1], ub=1)}
     calls = []

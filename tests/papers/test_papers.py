@@ -100,7 +100,7 @@ def test_a_paper_still_knows_every_cell_that_the_release_ran(name, x64):
     assert not any(cell.variant.earlier_revisions() for cell in paper.cells)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_an_old_folder_keeps_its_cells_and_gains_the_corrected_ones(tmp_path):
     paper = load_paper("essqga", quick=True)
     old, new = (next(cell for cell in cells if cell.method == "dcqga") for cells in (paper.superseded, paper.cells))

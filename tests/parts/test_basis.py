@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
+from jaxswarm.components.boundaries import fold, unfold
 from jaxswarm.parts import AxisStep, Box, LearnedBasis, Mutation, Swarm
-from jaxswarm.parts.boundaries import fold, unfold
 
 
 @pytest.mark.parametrize("slices", [1, 3])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-from jaxswarm.algorithms import cma_update
+from jaxswarm.algorithms.gaussian import cma_update
 
 with warnings.catch_warnings(action="ignore"):
     import cma
@@ -62,7 +62,7 @@ def test_it_needs_as_many_evaluations_as_cma_on_a_rotated_ellipsoid(x64):
     assert np.median(result.nfev) == pytest.approx(np.median(theirs), rel=0.15)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("restarts", ["ipop", "bipop"])
 def test_restarts_double_the_population_and_bipop_shares_the_budget(restarts, float32):
     optimizer = js.Optimizer(js.cma_es(restarts=restarts, doublings=4), [(-5, 5)] * 2, max_generations=6000)

@@ -10,8 +10,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxswarm as js
-from jaxswarm.algorithms import success_history
-from jaxswarm.parts import Box, Fitness, Scored, Steps, draws, recombination, value_of
+from jaxswarm.algorithms.differential import success_history
+from jaxswarm.components import recombination
+from jaxswarm.parts import Box, Fitness, Scored, Steps, draws, value_of
 
 MUTANTS = {
     "rand1": lambda x, best, a, b, c, *_: a + 0.3 * (b - c),
@@ -113,7 +114,7 @@ def test_a_memory_of_zero_cr_stays_finite_and_gains_on_nan_count(roomy, key):
     np.testing.assert_allclose(after.memory[0], [(0.04 + 0.36) / 0.8, -1])
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_jso_has_its_papers_sizes_and_meets_its_budget_and_its_submitted_error(x64):
     assert [js.jso().batch_size(dim) for dim in (10, 30, 50)] == [182, 466, 692]
     problem = js.problem("cec2017-f5", 30)

@@ -122,7 +122,7 @@ def test_a_generation_is_one_point_and_the_default_budget_is_the_same():
     assert (result.fun < 1e-8).all()
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_study_and_a_loop_of_ones_own_make_the_same_runs(x64):
     problem, entry = js.problem("sphere", dim=2), {"name": "qdpso", "population": 4, "updating": "immediate"}
     runs = js.sweep({"runs": 3, "max_evaluations": 50, "methods": entry, "problems": {"name": "sphere", "dim": 2}}).runs

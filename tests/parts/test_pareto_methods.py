@@ -11,8 +11,8 @@ import jaxswarm as js
 from jaxswarm.algorithms.pareto.decomposition import Subproblems
 from jaxswarm.algorithms.pareto.nsga_ii import crowded_order
 from jaxswarm.algorithms.pareto.smpso import Flight
+from jaxswarm.components.directions import directions, neighbourhoods
 from jaxswarm.parts import Box, Context, Fitness, Order, Scored, draws
-from jaxswarm.parts.directions import directions, neighbourhoods
 
 KEY = jax.random.key(0)
 CONTEXT = Context(Box(jnp.zeros(3), jnp.array([1.0, 2.0, 4.0])), Order(), None, jnp.int32(1), jnp.float32(0), 0)

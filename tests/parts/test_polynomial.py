@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from scipy import stats
 
+from jaxswarm.components.polynomial import polynomial_mutation, simulated_binary
 from jaxswarm.core.box import Box
-from jaxswarm.parts.polynomial import polynomial_mutation, simulated_binary
 
 COUNT = 20_000
 LOW, HIGH = np.array([0.0, -50.0, 1.0, 2.0]), np.array([1.0, 30.0, 3.0, 2.0])

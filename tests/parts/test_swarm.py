@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
+from jaxswarm.components.boundaries import BOUNDARIES
 from jaxswarm.parts import Box, Motion, Swarm
-from jaxswarm.parts.boundaries import BOUNDARIES
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
-from jaxswarm.algorithms import scheduled_population
+from jaxswarm.algorithms.swarm import scheduled_population
 from jaxswarm.backend import tiles
 from jaxswarm.backend.platform import tuned_for
 from jaxswarm.core.fitness import rank_active

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-from jaxswarm.algorithms.competitive_swarm import Competitors
+from jaxswarm.algorithms.swarm.competitive_swarm import Competitors
+from jaxswarm.components.motions.comprehensive_learning import Learners
 from jaxswarm.parts import Box, Fitness, Particles, draws
-from jaxswarm.parts.motions.comprehensive_learning import Learners
 
 RING = np.array([[(i + 1) % 9, (i - 1) % 9] for i in range(9)])
 OTHERS = np.array([[(i + k) % 9 for k in range(1, 9)] for i in range(9)])

@@ -20,7 +20,7 @@ ROUGH = ["cec2017-f19", "cec2022-f7", "cec2022-f8", "cec2022-f10"]
 
 
 def long_unless(quick, members):
-    return [pytest.param(*each, marks=() if quick(*each) else pytest.mark.quality) for each in members]
+    return [pytest.param(*each, marks=() if quick(*each) else pytest.mark.slow) for each in members]
 
 
 def organisers(name, dim, points):

@@ -76,7 +76,7 @@ def at_least(x, least, xp=None):
     return least - x["a"]
 
 
-@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.quality)])
+@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_your_own_objective_with_constraints(host, tmp_path):
     own = {"name": tradeoff, "bounds": {"a": js.Real(0, 4), "n": js.Integer(0, 3)}, "constraints": at_least}
     own |= {"reference": (4, 4), "host": host, "size": 6}
@@ -154,7 +154,7 @@ def test_a_vector_without_a_reference_is_told_to_give_one():
     assert "needs reference = [...]" in error
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_curve_holds_the_hypervolumes_that_shorter_runs_end_with():
     study = STUDY | {"problems": {"name": "dtlz2", "objectives": [3, 6], "size": 20, "max_generations": [5, 15]}}
     results = js.sweep(study)
@@ -164,7 +164,7 @@ def test_a_curve_holds_the_hypervolumes_that_shorter_runs_end_with():
         assert long.curves.query("nfev == 72")["fun"].tolist() == short.runs["fun"].tolist()
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_problems_that_share_a_program_keep_their_own_values_and_references(platform):
     problems = [ZDT, ZDT | {"reference": [2, 9]}, ZDT | {"name": "zdt3"}, ZDT | {"name": "zdt4", "reference": [2, 99]}]
@@ -177,7 +177,7 @@ def test_problems_that_share_a_program_keep_their_own_values_and_references(plat
         assert row.fun == pytest.approx(area(values, json.loads(row.reference)))
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_two_processes_pool_their_fronts(saved, two_processes):
     outcomes = two_processes(f"""
         import os, jax, jaxswarm as js

@@ -311,7 +311,7 @@ def test_ctrl_c_stops_a_solver_and_the_study_resumes(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(resumed.runs, js.sweep(study(hanging, max_evaluations=20)).runs, check_exact=True)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_the_audit_finds_a_solvers_pull_to_the_origin():
     def shrinking(fun, bounds, max_evaluations, seed):
         fun(np.random.default_rng(seed).uniform(*bounds.T, (40, len(bounds))) * 0.7 ** np.arange(40)[:, None])

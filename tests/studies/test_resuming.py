@@ -306,7 +306,7 @@ JOB = """
 """
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_two_processes_share_a_study_and_survive_the_loss_of_one(unbroken, tmp_path, two_processes):
     (tmp_path / "study.toml").write_text(LONG)
     (tmp_path / "doomed").touch()
@@ -326,7 +326,7 @@ def test_two_processes_share_a_study_and_survive_the_loss_of_one(unbroken, tmp_p
     pd.testing.assert_frame_equal(js.load(tmp_path / "out").runs, unbroken.runs, check_exact=True)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
     outcomes = two_processes(
         f"""
@@ -351,7 +351,7 @@ def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
         assert json.loads(said.splitlines()[-1]) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_sigterm_ends_a_process_of_a_job(two_processes):
     outcomes = two_processes("""
         import os, signal, time

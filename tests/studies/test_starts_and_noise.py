@@ -83,7 +83,7 @@ class Suiting(type(js.method("random"))):
         return js.qpso(6, beta=0.5) if traits.noisy and traits.orderings else self
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_a_method_suits_itself_to_noise_and_a_permutation_as_it_does_in_minimize():
     def tour(key, order):
         return jnp.sum(jnp.abs(order - jnp.arange(6)[::-1])) + jax.random.normal(key)

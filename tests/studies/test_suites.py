@@ -95,7 +95,7 @@ def test_a_pool_holds_cocos_errors_compiles_once_and_grows(tmp_path, x64, compil
         js.sweep(study([1, 2, 72], 8), tmp_path)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_pooled_shifts_and_rotations_are_the_runs_of_separate_cases(x64):
     study = {"runs": 3, "max_evaluations": 120, "polish": True, "methods": PSO}
     pooled = js.sweep(study | {"problems": {"name": "ackley", "shift": [1, 2], "rotate": 7, "pool": True}}).runs

@@ -50,7 +50,7 @@ def test_a_row_for_each_run_on_disk_equal_to_minimize(tmp_path):
         pd.testing.assert_frame_equal(*frames)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_long_runs_that_stop_and_polish_match_minimize(x64):
     options = {"runs": 3, "max_evaluations": 5000, "polish": True}
     problems = [{"name": "rosenbrock", "dim": 3, "shift": 5, "rotate": 6, "target_error": 1e-3}, "spring"]
@@ -180,7 +180,7 @@ def test_a_curve_spans_its_run(batches):
     assert min(batches, 32) <= len(set(marks)) == len(marks) <= blocks.CURVE_POINTS
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_any_number_of_runs_on_several_devices(python):
     code = """
         import os, jax, jaxswarm as js
@@ -214,7 +214,7 @@ def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
     np.testing.assert_allclose(*(np.stack(each.points["x"]) for each in (together, apart)), rtol=1e-6)
 
 
-@pytest.mark.quality
+@pytest.mark.slow
 def test_so_it_does_a_users_objective_with_different_data(tmp_path):
     def swept(centres):
         entry = {"name": lambda x, c: jnp.sum((x - c) ** 2), "bounds": BOX, "constraints": lambda x, c: c - x[0]}

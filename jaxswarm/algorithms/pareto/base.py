@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax
 
 from jaxswarm.algorithms.population import Population
+from jaxswarm.components.polynomial import polynomial_mutation
 from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import take
-from jaxswarm.parts.polynomial import polynomial_mutation
 
 
 class ParetoMethod(Population):

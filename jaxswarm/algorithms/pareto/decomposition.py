@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.algorithms.pareto.base import ParetoMethod, unevaluated
+from jaxswarm.components.directions import directions, neighbourhoods
+from jaxswarm.components.polynomial import simulated_binary
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.dominance import excess_of, joined
@@ -15,9 +18,6 @@ from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.parts.directions import directions, neighbourhoods
-from jaxswarm.parts.polynomial import simulated_binary
-from jaxswarm.parts.schedules import Coefficient, coefficient, value_of
 
 _LEAST_WEIGHT = 1e-3  # with none at all, a member could be as bad as it liked in the other objectives
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.pareto.base import ParetoMethod, unevaluated
+from jaxswarm.components.polynomial import simulated_binary
 from jaxswarm.core import draws
 from jaxswarm.core.dominance import chosen_first, joined, sort_into_fronts
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.thinning import thinned
-from jaxswarm.parts.polynomial import simulated_binary
 
 _CROSSOVER_ETA, _WEIGHT = 15.0, 0.5
 _MUTATED = 0.3  # of the differential children. The others keep to the directions in which the population lies.

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.pareto.base import ParetoMethod, unevaluated
+from jaxswarm.components.polynomial import simulated_binary
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, real_number
 from jaxswarm.core.dominance import crowding, joined, sort_into_fronts
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import take
-from jaxswarm.parts.polynomial import simulated_binary
 
 
 def crowded_order(fitness: Fitness, order: Order) -> jax.Array:

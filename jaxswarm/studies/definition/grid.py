@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxswarm.parts.schedules import FromCount, Linear
+from jaxswarm.components.schedules import FromCount, Linear
 
 _NEVER_AXES = ("bounds", "init_bounds", "x0", "args", "constraints", "operators", "reference")
 

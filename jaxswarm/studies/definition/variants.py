@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
+from jaxswarm.components.schedules import geometric, linear
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Method, Traits
 from jaxswarm.methods import registry
-from jaxswarm.parts.schedules import geometric, linear
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.outside import ARGUMENTS, Outside

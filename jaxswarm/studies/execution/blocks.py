@@ -13,13 +13,13 @@ from jaxswarm.api.front import fronts_of
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.backend import linking
 from jaxswarm.core import draws
-from jaxswarm.engine import loop
+from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.driver import Driver
 from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.ledger import Books
 from jaxswarm.engine.host_polish import HostPolish
 from jaxswarm.engine.host_stepper import SplitStepper
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.ledger import Books
 from jaxswarm.engine.linked_stepper import LinkedStepper
 from jaxswarm.engine.polish import ChunkedPolish
 from jaxswarm.engine.recording import Log, Rows
@@ -70,13 +70,21 @@ class BlockRunner:
         self._warm: set[int] = set()  # the numbers of runs for which the loop is compiled
         self._stopwatch = Stopwatch()
 
+    def compile(self, block: Block) -> None:
+        """Compile the programs that a block's search needs, and evaluate nothing. Any thread may call it."""
+        padded = self._group.padded(block)
+        own = self._group.own(padded)
+        self._warm_up(self._stepper(len(padded.runs), own), self._first_states(padded.runs, own))
+
+    def _first_states(self, runs: np.ndarray, own: loop.Own) -> State:
+        constrained = self._group.job.constrained
+        return loop.quick_start(self._setup.in_coordinates(), self._seed, runs, constrained, own.without_objectives())
+
     def run(self, block: Block) -> Outcomes:
         """Return the outcomes of a block's runs."""
         group, job, padded = self._group, self._group.job, self._group.padded(block)
         (cells, runs), own = padded, group.own(padded)
-        states = loop.quick_start(
-            self._setup.in_coordinates(), self._seed, runs, job.constrained, own.without_objectives()
-        )
+        states = self._first_states(runs, own)
         log = Log(group.recording, job.setup, len(runs), self._marks)
         stepper, self._stopwatch = self._stepper(len(runs), own), Stopwatch()
         self._warm_up(stepper, states)

@@ -16,10 +16,10 @@ from jaxswarm.backend.machine import cores, device_memory, host_memory, usable_d
 from jaxswarm.backend.platform import loop_options, tuned_platform
 from jaxswarm.backend.processes import exchange
 from jaxswarm.core.method import Method
-from jaxswarm.engine import loop, memory
+from jaxswarm.engine.compiled import loop, memory
+from jaxswarm.engine.compiled.loop import Own
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.loop import Own
 from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.polish import allowance
 from jaxswarm.engine.recording import Recording, Rows

@@ -11,7 +11,7 @@ import numpy as np
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Method, Traits
-from jaxswarm.engine import memory
+from jaxswarm.engine.compiled import memory
 from jaxswarm.engine.job import Job, build_job
 from jaxswarm.engine.setup import prepared
 from jaxswarm.methods.random_search import random_search

@@ -1,0 +1,1 @@
+"""The default method, and the searches that only it uses."""

@@ -1,0 +1,104 @@
+"""Differential evolution, after Storn and Price, with the strategies that SciPy names."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.algorithms.population import SizedByDimension, named_part
+from jaxswarm.components.boundaries import BOUNDARIES
+from jaxswarm.components.recombination import CROSSOVERS, distinct_others
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.checks import Scalar, assert_part_shape, known_name, real_number, whole_number
+from jaxswarm.core.fitness import Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, static, take
+
+
+class _Mutation(NamedTuple):
+    """A mutant as a function of the factor F, the member, the best member, and this many distinct others."""
+
+    others: int
+    mutant: Callable[..., jax.Array]
+
+
+_MUTATIONS = {
+    "rand1": _Mutation(3, lambda f, x, best, a, b, c: a + f * (b - c)),
+    "rand2": _Mutation(5, lambda f, x, best, a, b, c, d, e: a + f * ((b - c) + (d - e))),
+    "best1": _Mutation(2, lambda f, x, best, a, b: best + f * (a - b)),
+    "best2": _Mutation(4, lambda f, x, best, a, b, c, d: best + f * ((a - b) + (c - d))),
+    "currenttobest1": _Mutation(2, lambda f, x, best, a, b: x + f * ((best - x) + (a - b))),
+    "randtobest1": _Mutation(3, lambda f, x, best, a, b, c: a + f * ((best - a) + (b - c))),
+}
+STRATEGIES = [mutation + crossover for mutation in _MUTATIONS for crossover in CROSSOVERS]
+
+
+class DifferentialEvolution(SizedByDimension):
+    """The DE method. Each member is crossed with a mutant, and the trial replaces it unless it is worse.
+
+    With no box, or from a `spread`, the worst member's trial is instead a random point of `Context.box`.
+
+    Args:
+        strategy: "rand1", "rand2", "best1", "best2", "currenttobest1" or "randtobest1", and then "bin" or "exp".
+        mutation: the factor F on differences of members.
+        recombination: the crossover rate CR.
+        dither: F is raised by a uniform share of this, drawn for each generation.
+        boundary: as for `Swarm`.
+        population: by default 5 for each variable, and at least 20.
+    """
+
+    strategy: str = static(default="rand1bin")
+    mutation: Coefficient = 0.5
+    recombination: Coefficient = 0.9
+    dither: Scalar = 0.0
+    boundary: Any = static(default="halfway")  # given by name or not, it is held as a `Boundary`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.strategy
+        given = given.casefold().removeprefix("de/").replace("/", "") if isinstance(given, str) else given
+        self._set(
+            strategy=known_name("strategy", given, STRATEGIES),
+            mutation=coefficient("mutation", self.mutation, 0, 2),
+            recombination=coefficient("recombination", self.recombination, 0, 1),
+            dither=real_number("dither", self.dither, 0, 2),
+            boundary=named_part("boundary", self.boundary, BOUNDARIES),
+        )
+        if self.population is not None:
+            whole_number(f"the population of {self.strategy}", self.population, self._mutation.others + 1)
+
+    def default_population(self, dim: int) -> int:
+        return max(20, 5 * dim)
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, Scored]:
+        return points, Scored(points, context.best.fitness.worst_like(len(points)))
+
+    def update(self, state: Scored, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Scored]:
+        (count, dim), (others, mutant_of) = batch.x.shape, self._mutation
+        members = select(context.order.better(state.fitness, batch.fitness), state, batch)
+        best, context = context.order.best(members).x, context._replace(fitness=members.fitness)
+        factor = value_of(self.mutation, context) + self.dither * draws.uniform(key, (), batch.x.dtype, stream=1)
+
+        def trial(own: jax.Array, x: jax.Array, words: jax.Array, factor: jax.Array, rate: jax.Array) -> jax.Array:
+            chosen = distinct_others(words[3:], own, [count] * others)
+            mutant = mutant_of(factor, x, best, *(take(members.x, index) for index in chosen))
+            first = (words[2] % jnp.uint32(dim)).astype(jnp.int32)
+            return jnp.where(CROSSOVERS[self.strategy[-3:]](words[:2], dim, rate, first), mutant, x)
+
+        settings = (
+            jnp.broadcast_to(each, (count, 1))[:, 0] for each in (factor, value_of(self.recombination, context))
+        )
+        words = draws.bits(key, (count, 3 + others))
+        proposed = jax.vmap(trial)(jnp.arange(count, dtype=jnp.int32), members.x, words, *settings)
+        if context.frame is not None:  # differences shrink on a slope, so members alone would never leave their start
+            immigrant = context.box.from_unit(draws.uniform(key, (1, dim), proposed.dtype, stream=2))
+            proposed = select(jnp.arange(count) == context.order.argworst(members.fitness), immigrant, proposed)
+        trials = self.boundary(members.x, proposed, context.box)
+        assert_part_shape("boundary rule", self.boundary, trials, (count, dim))
+        return trials, members
+
+    @property
+    def _mutation(self) -> _Mutation:
+        return _MUTATIONS[self.strategy[:-3]]

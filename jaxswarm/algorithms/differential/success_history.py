@@ -1,0 +1,223 @@
+"""Success-history adaptive differential evolution with a shrinking population: L-SHADE and its descendants."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.algorithms.population import SizedByDimension, named_part
+from jaxswarm.backend.tiles import map_active
+from jaxswarm.components.boundaries import BOUNDARIES
+from jaxswarm.components.population_sizes import PopulationSizes
+from jaxswarm.components.recombination import binomial, distinct_others
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.checks import Scalar, assert_part_shape, known_name, real_number, whole_number
+from jaxswarm.core.fitness import Fitness, Scored, rank_active
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, static, take
+from jaxswarm.core.stored_names import stored_as
+
+_SPREAD = 0.1  # of F and CR about the remembered means
+_POPULATIONS = {"linear": lambda dim: 18 * dim, "root-log": lambda dim: round(25 * math.sqrt(dim) * math.log(dim))}
+_LEAST_DEFAULT = 18
+
+
+@stored_as("members", "active", "archive", "archived", "memory", "cursor", "tried")
+class ShadeState(NamedTuple):
+    """The state of `SuccessHistory`."""
+
+    members: Scored  # (population, dim), from the best. Row i of a batch is the trial of member i.
+    active: jax.Array  # how many are left
+    archive: jax.Array  # (capacity, dim) members that were beaten
+    archived: jax.Array  # how many of its rows are in use
+    memory: jax.Array  # (memory, 2) means of the successful F and CR. A negative CR stands for exactly 0.
+    cursor: jax.Array  # its row that is written next
+    tried: jax.Array  # (population, 2) the F and CR of each trial
+
+
+class SuccessHistory(SizedByDimension):
+    """The SHADE method: differential evolution that draws F and CR about the means of those that lately succeeded.
+
+        v = x + weight F (x_elite - x) + F (a - b),    then binomial crossover with x at the rate CR
+
+    x_elite is one of the best members, a is another member, and b is a member or an archived one. F is Cauchy and CR
+    normal about a random row of the memory. After each generation one row takes the Lehmer means of the successful
+    F and CR, weighted by their gains. The population falls linearly with the run's progress, and loses its worst.
+
+    Args:
+        elite: the share of the members from which x_elite is drawn. At least two are.
+        memory: the number of rows of the memory.
+        archive: the archive's size, as a multiple of the population.
+        mutation, recombination: the F and CR that the memory starts with.
+        retention: the share of its old means that a row keeps when it is written.
+        anchor: if given, the last row of the memory always gives this for both F and CR.
+        max_mutation, min_recombination: limits on the F and CR that are drawn.
+        weight: as in the equation.
+        other_elite_until: up to this progress, x_elite is never x itself.
+        boundary: as for `Swarm`.
+        population: the first population. By default `sizing` gives it: 18 dim for "linear", and
+            25 sqrt(dim) ln(dim) for "root-log", but at least 18.
+        final_population: the last one. Give the first, for a population that does not shrink.
+    """
+
+    elite: Coefficient = 0.11
+    memory: int = static(default=6)
+    archive: float = static(default=2.6)
+    mutation: Scalar = 0.5
+    recombination: Scalar = 0.5
+    retention: Scalar = 0.0
+    anchor: Scalar | None = None
+    max_mutation: Coefficient = 1.0
+    min_recombination: Coefficient = 0.0
+    weight: Coefficient = 1.0
+    other_elite_until: Scalar = 0.0
+    boundary: Any = static(default="halfway")  # given by name or not, it is held as a `Boundary`
+    sizing: str = static(default="linear", kw_only=True)
+    final_population: int = static(default=4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("elite", "max_mutation", "min_recombination"):
+            self._set(**{name: coefficient(name, getattr(self, name), 0, 1)})
+        for name in ("mutation", "recombination", "retention", "other_elite_until"):
+            self._set(**{name: real_number(name, getattr(self, name), 0, 1)})
+        self._set(
+            memory=whole_number("memory", self.memory, 1, 10**6),
+            archive=real_number("archive", self.archive, 0, 100),
+            anchor=None if self.anchor is None else real_number("anchor", self.anchor, 0, 1),
+            weight=coefficient("weight", self.weight, low=0),
+            boundary=named_part("boundary", self.boundary, BOUNDARIES),
+            sizing=known_name("sizing", self.sizing, _POPULATIONS),
+            final_population=whole_number("final_population", self.final_population, 3),
+        )
+        if self.population is not None and self.population < self.final_population:
+            raise ValueError(
+                f"population must be at least the final one, {self.final_population}, not {self.population}"
+            )
+
+    def default_population(self, dim: int) -> int:
+        return max(_POPULATIONS[self.sizing](dim), _LEAST_DEFAULT, self.final_population)
+
+    def active_rows(self, state: ShadeState) -> jax.Array:
+        return state.active
+
+    def min_batch_size(self, dim: int) -> int:
+        return self.final_population
+
+    def most_batches(self, dim: int, evaluations: int) -> int:
+        return self._sizes(dim).most_batches(evaluations)
+
+    def default_evaluations(self, dim: int, compiled: bool) -> int:
+        return min(10_000 * dim, 10**6) if compiled else min(2000 * dim, 50_000)
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, ShadeState]:
+        (count, dim), zero = points.shape, jnp.int32(0)
+        members = Scored(points, context.best.fitness.worst_like(count))
+        archive = jnp.zeros((max(round(self.archive * count), 1), dim), points.dtype)
+        memory = jnp.tile(jnp.array([self.mutation, self.recombination], points.dtype), (self.memory, 1))
+        return points, ShadeState(
+            members, zero + count, archive, zero, memory, zero, jnp.zeros((count, 2), points.dtype)
+        )
+
+    def update(
+        self, state: ShadeState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, ShadeState]:
+        order, (count, dim), before = context.order, batch.x.shape, state.members
+        rows = jnp.arange(count, dtype=jnp.int32)
+        succeeded = order.better(batch.fitness, before.fitness) & (rows < state.active) & (context.generation > 0)
+        state = self._archived(self._remembered(state, succeeded, batch.fitness), succeeded, key)
+
+        survivors = select(order.better(before.fitness, batch.fitness), before, batch)
+        by_rank = (
+            jnp.zeros_like(rows).at[rank_active(order, survivors.fitness, state.active)].set(rows, unique_indices=True)
+        )
+        active = jnp.minimum(state.active, self._sizes(dim).at(context.progress))
+        archived = jnp.minimum(state.archived, self._capacity(active))
+        state = state._replace(members=take(survivors, by_rank), active=active, archived=archived)
+        trials, tried = self._trials(state, key, context._replace(fitness=state.members.fitness))
+        return trials, state._replace(tried=tried)
+
+    def _remembered(self, state: ShadeState, succeeded: jax.Array, told: Fitness) -> ShadeState:
+        """Write the weighted Lehmer means of the successful F and CR to the memory, if any succeeded."""
+        weights = _gains(state.members.fitness, told, succeeded)[:, None] * state.tried
+        sums = jnp.sum(weights, axis=0)
+        means = jnp.where(sums > 0, jnp.sum(weights * state.tried, axis=0) / sums, -1)
+        written = (jnp.arange(self.memory) == state.cursor) & (sums[0] > 0)
+        memory = select(written, means[None] + self.retention * (state.memory - means[None]), state.memory)
+        return state._replace(memory=memory, cursor=(state.cursor + (sums[0] > 0)) % self.memory)
+
+    def _archived(self, state: ShadeState, beaten: jax.Array, key: jax.Array) -> ShadeState:
+        """Add the beaten members to the archive. Once it is full, each takes the place of a random one."""
+        capacity, (count, length) = self._capacity(state.active), (len(beaten), len(state.archive))
+        after = state.archived + jnp.cumsum(beaten, dtype=jnp.int32)
+        places = jnp.where(after <= capacity, after - 1, draws.integers(key, (count,), jnp.maximum(capacity, 1), 1))
+        # Of several members that take one place, the last stays. A scatter of rows would leave that to the hardware.
+        rows = jnp.arange(count, dtype=jnp.int32)
+        owner = jnp.full(length, -1, jnp.int32).at[jnp.where(beaten, places, length)].max(rows, mode="drop")
+        places = jnp.where(beaten & (take(owner, places) == rows), places, length + rows)
+        archive = state.archive.at[places].set(state.members.x, mode="drop", unique_indices=True)
+        return state._replace(archive=archive, archived=jnp.minimum(after[-1], capacity))
+
+    def _trials(self, state: ShadeState, key: jax.Array, context: Context) -> tuple[jax.Array, jax.Array]:
+        """Return a trial for each active member, and its F and CR."""
+        members, active = state.members.x, state.active
+        (count, dim), dtype = members.shape, members.dtype
+        memory = state.memory if self.anchor is None else state.memory.at[-1].set(self.anchor)
+        shy = context.progress < self.other_elite_until
+
+        def trial(own: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
+            elite, max_mutation, min_recombination, weight = settings
+            words = draws.threefry(
+                draws.seed_words(key), own.astype(jnp.uint32) * 4 + jnp.arange(4, dtype=jnp.uint32), 2
+            )
+            own_key, (row, first), (pick, _), others = jnp.stack(words, axis=1)
+            mean_factor, mean_rate = take(memory, row % jnp.uint32(self.memory))
+            factor = jnp.minimum(_positive_cauchy(own_key, mean_factor), max_mutation)
+            rate = jnp.where(mean_rate < 0, 0, mean_rate + _SPREAD * draws.normal(own_key, (), dtype, stream=2))
+            rate = jnp.clip(rate, min_recombination, 1)
+
+            elites = jnp.maximum(jnp.floor(elite * active + 0.5), 2).astype(jnp.int32)
+            skips = shy & (own < elites)
+            leader = (pick % (elites - skips).astype(jnp.uint32)).astype(jnp.int32)
+            leader += skips & (leader >= own)
+            a, b = distinct_others(others, own, [active, active + state.archived])
+            away = jnp.where(b < active, take(members, b), take(state.archive, b - active))
+            mutant = x + factor * (weight * (take(members, leader) - x) + (take(members, a) - away))
+            crossed = binomial(own_key, dim, rate, (first % jnp.uint32(dim)).astype(jnp.int32))
+            return jnp.where(crossed, mutant, x), jnp.stack([factor, rate])
+
+        def trials(rows: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
+            proposed, tried = jax.vmap(trial)(rows, x, settings)
+            inside = self.boundary(x, proposed, context.box)
+            assert_part_shape("boundary rule", self.boundary, inside, x.shape)
+            return inside, tried
+
+        settings = (self.elite, self.max_mutation, self.min_recombination, self.weight)
+        columns = jnp.hstack([jnp.broadcast_to(value_of(each, context), (count, 1)) for each in settings])
+        return map_active(trials, active, jnp.arange(count, dtype=jnp.int32), members, columns)
+
+    def _sizes(self, dim: int) -> PopulationSizes:
+        return PopulationSizes(self.batch_size(dim), self.final_population)
+
+    def _capacity(self, active: jax.Array) -> jax.Array:
+        return jnp.floor(self.archive * active).astype(jnp.int32)
+
+
+def _positive_cauchy(key: jax.Array, centre: jax.Array) -> jax.Array:
+    """Draw from the positive part of a Cauchy distribution, by inversion in place of a loop that draws again."""
+    lowest, share = jnp.arctan(-centre / _SPREAD), draws.weights(key, (), centre.dtype)[0]
+    return jnp.maximum(centre + _SPREAD * jnp.tan(lowest + share * (math.pi / 2 - lowest)), 1e-6)
+
+
+def _gains(before: Fitness, after: Fitness, succeeded: jax.Array) -> jax.Array:
+    """Return the successes' gains in value, or in violation where the value got no better, as shares of the largest.
+
+    A gain on an infinity or a NaN counts as the largest.
+    """
+    gains = before.value - after.value
+    if before.violation is not None and after.violation is not None:
+        gains = jnp.where(gains > 0, gains, before.violation - after.violation)
+    known = succeeded & jnp.isfinite(gains) & (gains > 0)
+    return jnp.where(known, gains / jnp.max(gains, where=known, initial=0), succeeded)

@@ -1,0 +1,1 @@
+"""Genetic algorithms, real-coded and quantum-inspired."""

@@ -1,0 +1,115 @@
+"""A population of qubit chromosomes, each of which decodes to several points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.algorithms.population import Population
+from jaxswarm.components.initializers import Initializer
+from jaxswarm.components.quantum_gates import StepRule, not_gate, rotation_direction
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.box import Box
+from jaxswarm.core.checks import known_name
+from jaxswarm.core.fitness import Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import static, take
+from jaxswarm.core.stored_names import stored_as
+
+
+def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
+    """Decode `(n, dim)` angles into `(decodings x n, dim)` points, in blocks of n: equations 4 to 7.
+
+    A point is (high (1 + s) + low (1 - t)) / 2, where (s, t) is (cos, cos), (sin, sin), (cos, sin) or (sin, cos).
+    The last two depend on where the origin is. They coincide on a box that is symmetric about it, and can leave one
+    that is not, to be clipped by the engine.
+    """
+    cos, sin = jnp.cos(angles), jnp.sin(angles)
+    pairs = ((cos, cos), (sin, sin), (cos, sin), (sin, cos))[:decodings]
+    return jnp.concatenate([(box.high[None] * (1 + s) + box.low[None] * (1 - t)) / 2 for s, t in pairs])
+
+
+@stored_as("angles", "turns", "values", "best", "step_rule")
+class ChainState(NamedTuple):
+    """What `DoubleChain` keeps between generations."""
+
+    angles: jax.Array  # (population, dim)
+    turns: jax.Array  # (population, dim), how far each angle last moved
+    values: jax.Array  # (population,), before that move
+    best: Scored  # the best chromosome so far, as angles
+    step_rule: Any  # the rule's own state
+
+
+class DoubleChain(Population):
+    """A genetic algorithm whose chromosomes are angles, which turn towards the best chromosome so far.
+
+    A chromosome is as fit as the best of its decodings.
+
+    Args:
+        step_rule: how far they turn.
+        decodings: 2 or 4 points for each chromosome.
+        rotation_rate: the probability that a chromosome turns in a generation.
+        mutation_rate: the probability that an angle passes the NOT gate, in a chromosome that mutates.
+        mutated: which chromosomes mutate in a generation: "all", or "one" that is drawn at random.
+    """
+
+    step_rule: StepRule
+    decodings: int = static(default=2)
+    rotation_rate: Coefficient = 0.8
+    mutation_rate: Coefficient = 0.1
+    mutated: str = static(default="all", kw_only=True)
+    initializer: str | Initializer = static(default="arcsine", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.decodings not in (2, 4):
+            raise ValueError(f"decodings must be 2 or 4, not {self.decodings!r}")
+        self._set(decodings=int(self.decodings), mutated=known_name("mutated", self.mutated, ("all", "one")))
+        for name in ("rotation_rate", "mutation_rate"):
+            self._set(**{name: coefficient(name, getattr(self, name), 0, 1)})
+
+    def batch_size(self, dim: int) -> int:
+        return self.decodings * self.population
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, ChainState]:
+        box = context.box
+        cosines = 2 * (points[: self.population] - box.low[None]) / jnp.where(box.width > 0, box.width, 1)[None] - 1
+        angles = jnp.arccos(jnp.clip(cosines, -1, 1))
+        angles = jnp.where(draws.integers(key, angles.shape, 2) == 0, angles, -angles)
+        best = Scored(angles[0], context.best.fitness.worst_like())
+        unknown = jnp.full_like(angles[:, 0], jnp.nan)
+        state = ChainState(angles, jnp.zeros_like(angles), unknown, best, self.step_rule.init(angles))
+        return decode_chains(angles, box, self.decodings), state
+
+    def update(
+        self, state: ChainState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, ChainState]:
+        by_chromosome = jax.tree.map(lambda leaf: leaf.reshape(self.decodings, -1).T, batch.fitness)
+        fitness = jax.vmap(lambda own: take(own, context.order.argbest(own)))(by_chromosome)
+        best = context.order.keep_better(state.best, context.order.best(Scored(state.angles, fitness)))
+        context = context._replace(fitness=fitness)
+
+        gain = _finite_or_zero(state.values - fitness.value)
+        slope = _finite_or_zero(jnp.abs(gain[:, None] / state.turns))
+        sizes, step_rule = self.step_rule.sizes(state.step_rule, gain, slope, context)
+
+        shape, dtype = sizes.shape, sizes.dtype
+        coin, mutation = draws.weights(key, shape, dtype)
+        rotates = draws.uniform(key, (shape[0], 1), dtype, stream=1) < value_of(self.rotation_rate, context)
+        angles = state.angles + jnp.where(rotates, rotation_direction(state.angles, best.x, coin < 0.5) * sizes, 0)
+        mutates = mutation < value_of(self.mutation_rate, context)
+        if self.mutated == "one":
+            mutates &= jnp.arange(shape[0])[:, None] == draws.integers(key, (1, 1), shape[0], stream=2)
+        angles = _wrap(jnp.where(mutates, not_gate(angles), angles))
+        state = ChainState(angles, _wrap(angles - state.angles), fitness.value, best, step_rule)
+        return decode_chains(angles, context.box, self.decodings), state
+
+
+def _wrap(angles: jax.Array) -> jax.Array:
+    """Return the same angles in [-pi, pi]. Those that are there already keep every bit."""
+    return angles - 2 * jnp.pi * jnp.round(angles / (2 * jnp.pi))
+
+
+def _finite_or_zero(values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

@@ -1,0 +1,61 @@
+"""A real-coded genetic algorithm (GA), with binary tournaments, BLX-0.5 crossover, Gaussian mutation and elitism."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.algorithms.population import Population
+from jaxswarm.components.boundaries import halfway
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Order, Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, take
+
+
+def tournament(points: Scored, key: jax.Array, order: Order) -> Scored:
+    """Select as many parents as there are points, each the better of two that are drawn at random."""
+    count = len(points.x)
+    first, second = draws.integers(key, (2, count), count)
+    return order.keep_better(take(points, first), take(points, second))
+
+
+def blend(first: jax.Array, second: jax.Array, key: jax.Array) -> jax.Array:
+    """Cross parents by BLX-0.5: each gene is uniform on their interval, widened by half its length at both ends."""
+    return first + (2 * draws.uniform(key, first.shape, first.dtype) - 0.5) * (second - first)
+
+
+class Breeding(Population):
+    """A generational GA of tournaments, blend crossover and Gaussian mutation.
+
+    The best point so far replaces the worst of a generation that has lost it.
+
+    Args:
+        crossover_rate: the probability that a child is a blend, not a copy of its first parent.
+        mutation_rate: the probability that a gene mutates.
+        scale: a mutation's deviation, as a share of the box's width.
+    """
+
+    crossover_rate: Coefficient = 0.8
+    mutation_rate: Coefficient = 0.1
+    scale: Coefficient = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("crossover_rate", "mutation_rate", "scale"):
+            self._set(**{name: coefficient(name, getattr(self, name), 0, 1)})
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
+        return points, None
+
+    def update(self, state: None, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
+        order, shape, dtype = context.order, batch.x.shape, batch.x.dtype
+        lost = order.better(context.best.fitness, order.best(batch).fitness)
+        elite = jax.tree.map(lambda leaf: leaf[None], context.best)
+        pool = select(lost & (jnp.arange(shape[0]) == order.argworst(batch.fitness)), elite, batch)
+
+        first, second = (tournament(pool, draws.fold_in(key, i), order).x for i in range(2))
+        crosses = draws.uniform(key, (shape[0], 1), dtype, stream=1) < value_of(self.crossover_rate, context)
+        mutates = draws.uniform(key, shape, dtype, stream=2) < value_of(self.mutation_rate, context)
+        step = value_of(self.scale, context) * context.box.width[None] * draws.normal(key, shape, dtype, stream=3)
+        children = jnp.where(crosses, blend(first, second, key), first) + jnp.where(mutates, step, 0)
+        return halfway(first, children, context.box), None

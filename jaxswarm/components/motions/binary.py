@@ -1,0 +1,72 @@
+"""The motion of binary PSO, Kennedy and Eberhart's swarm of bit strings."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxswarm.components.particles import Motion, Particles
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.checks import whole_number
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import static
+
+
+class Bitwise(Motion):
+    """The binary PSO update, in which a velocity is the log-odds that a bit is set.
+
+    For each bit x, v <- inertia v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), and x <- u < sigmoid(v).
+
+    r1, r2 and u are uniform, drawn for each bit. v starts at 0 and is limited to +-`max_speed`, so even a settled
+    bit flips with the probability sigmoid(-max_speed). Under a local topology, the neighbourhood's best stands for
+    the global best.
+
+    A variable of n bits is a fixed-point number: its range is cut into 2^n equal cells, its bits are a cell's
+    number, and its value is the one at that cell's centre. A real has `bits` bits. A discrete variable has the
+    fewest that reach all of its values, up to `bits`, so a `Binary` has one.
+    """
+
+    inertia: Coefficient = 1.0
+    c1: Coefficient = 2.0
+    c2: Coefficient = 2.0
+    max_speed: Coefficient = 6.0
+    bits: int = static(default=16)
+
+    def __post_init__(self) -> None:
+        self._set(inertia=coefficient("inertia", self.inertia), bits=whole_number("bits", self.bits, 1, 30))
+        for name in ("c1", "c2", "max_speed"):
+            self._set(**{name: coefficient(name, getattr(self, name), low=0)})
+
+    def init(self, positions: jax.Array, context: Context) -> jax.Array:
+        """Return zero velocities, `(bits, population, dim)`, the least significant bit first."""
+        return jnp.zeros((self.bits, *positions.shape), positions.dtype)
+
+    def move(
+        self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array]:
+        lengths, shape, dtype = self._lengths(context), particles.current.x.shape, particles.current.x.dtype
+        cells = 1 << lengths[None]
+        low, size = context.box.low[None], context.box.width[None] / cells.astype(dtype)
+        points = particles.current.x, particles.personal_best.x, particles.neighbourhood_best(context.order)
+        codes = [jnp.clip(((x - low) / jnp.where(size > 0, size, 1)).astype(jnp.int32), 0, cells - 1) for x in points]
+        inertia, c1, c2, limit = (value_of(c, context) for c in (self.inertia, self.c1, self.c2, self.max_speed))
+
+        def move_bit(place: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            new_codes, velocities = carry
+            bit_key = draws.fold_in(key, place)
+            x, personal_best, guide = ((code >> place & 1).astype(dtype) for code in codes)
+            r1, r2 = draws.weights(bit_key, shape, dtype)
+            pull = c1 * r1 * (personal_best - x) + c2 * r2 * (guide - x)
+            velocity = jnp.clip(inertia * velocities[place] + pull, -limit, limit)
+            bit = draws.uniform(bit_key, shape, dtype, stream=1) < jax.nn.sigmoid(velocity)
+            return new_codes | bit.astype(jnp.int32) << place, velocities.at[place].set(velocity)
+
+        # The loop ends with the longest variable, so a space of flags pays for one bit, not for `bits`.
+        new_codes, state = lax.fori_loop(jnp.int32(0), jnp.max(lengths), move_bit, (jnp.zeros(shape, jnp.int32), state))
+        return low + ((new_codes & cells - 1).astype(dtype) + 0.5) * size, state
+
+    def _lengths(self, context: Context) -> jax.Array:
+        """Return the number of bits of each variable, `(dim,)`."""
+        values = jnp.clip(context.box.width, 1, 2**self.bits).astype(jnp.int32)
+        discrete = False if context.discrete is None else context.discrete
+        return jnp.where(discrete, 32 - lax.clz(values - 1), self.bits)

@@ -1,0 +1,57 @@
+"""The motion of SPSO-2011, Clerc's standard particle swarm, which does not depend on the axes."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.components.particles import Motion, Particles
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.method import Context
+
+INERTIA, ACCELERATION = 1 / (2 * math.log(2)), 0.5 + math.log(2)
+
+
+class Hypersphere(Motion):
+    """The SPSO-2011 update, which aims at a random point of a ball about the centre of gravity G.
+
+        G = x + c (personal_best + neighbourhood's best - 2 x) / 3,    v <- w v + (point - x),    x <- x + v
+
+    The ball's radius is |G - x|, in box widths. The point's direction and its distance from G are uniform. A particle
+    that leads its neighbourhood takes G = x + c (personal_best - x) / 2. Its first velocity would take it anywhere
+    in the box. Along an axis on which it leaves the box, its velocity turns round and halves.
+
+    Args:
+        inertia: w.
+        acceleration: c.
+    """
+
+    inertia: Coefficient = INERTIA
+    acceleration: Coefficient = ACCELERATION
+
+    def __post_init__(self) -> None:
+        self._set(
+            inertia=coefficient("inertia", self.inertia),
+            acceleration=coefficient("acceleration", self.acceleration, low=0),
+        )
+
+    def init(self, positions: jax.Array, context: Context) -> jax.Array:
+        return jnp.zeros_like(positions)
+
+    def move(
+        self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array]:
+        x, own, box = particles.current.x, particles.personal_best.x, context.box
+        guide = particles.neighbourhood_best(context.order)
+        leads = jnp.all(guide == own, axis=1, keepdims=True)
+        pull = value_of(self.acceleration, context) * jnp.where(leads, (own - x) / 2, ((own - x) + (guide - x)) / 3)
+        radius = jnp.linalg.norm(pull / jnp.where(box.width > 0, box.width, 1)[None], axis=1, keepdims=True)
+        direction = jnp.where(box.width[None] > 0, draws.normal(key, x.shape, x.dtype), 0)
+        length = jnp.maximum(jnp.linalg.norm(direction, axis=1, keepdims=True), 1e-9)
+        offset = draws.uniform(key, radius.shape, x.dtype, stream=1) * radius / length * direction * box.width[None]
+
+        anywhere = box.from_unit(draws.weights(key, x.shape, x.dtype, stream=2)[0])
+        velocity = value_of(self.inertia, context) * jnp.where(context.generation == 0, anywhere - x, state)
+        velocity += pull + offset
+        return x + velocity, jnp.where(box.outside(x + velocity), -0.5 * velocity, velocity)

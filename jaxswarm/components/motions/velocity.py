@@ -1,0 +1,106 @@
+"""The velocity updates of PSO, Kennedy and Eberhart's particle swarm: inertia weight and constriction factor."""
+
+import abc
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.backend.platform import stored
+from jaxswarm.components.particles import Motion, Particles
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.box import Box
+from jaxswarm.core.checks import Scalar
+from jaxswarm.core.method import Context
+
+
+def constriction_factor(c1: Scalar, c2: Scalar) -> jax.Array:
+    """Return Clerc's K = 2 / |2 - phi - sqrt(phi^2 - 4 phi)| for phi = c1 + c2 > 4, and 1 otherwise.
+
+    >>> round(float(constriction_factor(2.05, 2.05)), 4)
+    0.7298
+    """
+    phi = jnp.maximum(c1 + c2, 4)
+    return 2 / (phi - 2 + jnp.sqrt(phi * (phi - 4)))
+
+
+def advance(x: jax.Array, velocity: jax.Array, box: Box) -> tuple[jax.Array, jax.Array]:
+    """Return x + v, and v with zero along each axis on which the particle would leave the box."""
+    velocity = stored(velocity)
+    proposed = x + velocity
+    return proposed, jnp.where(box.outside(proposed), 0, velocity)
+
+
+class _Velocity(Motion):
+    """Base class of the PSO updates, with a cognitive and a social pull.
+
+    Particles start at rest, and lose their speed along an axis on which they would leave the box.
+    """
+
+    _: dataclasses.KW_ONLY
+    c1: Coefficient = 1.49618
+    c2: Coefficient = 1.49618
+    max_speed: Coefficient = 0.5
+
+    def __post_init__(self) -> None:
+        for name in ("c1", "c2", "max_speed"):
+            self._set(**{name: coefficient(name, getattr(self, name), low=0)})
+
+    @abc.abstractmethod
+    def _accelerate(self, velocity: jax.Array, pull: jax.Array, context: Context) -> jax.Array:
+        """Return the new velocity, before the speed limit."""
+
+    def init(self, positions: jax.Array, context: Context) -> jax.Array:
+        return jnp.zeros_like(positions)
+
+    def move(
+        self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array]:
+        x = particles.current.x
+        r1, r2 = draws.weights(key, x.shape, x.dtype)
+        cognitive = value_of(self.c1, context) * r1 * (particles.personal_best.x - x)
+        social = value_of(self.c2, context) * r2 * (particles.neighbourhood_best(context.order) - x)
+        limit = value_of(self.max_speed, context) * context.box.width[None]
+        return advance(x, jnp.clip(self._accelerate(state, cognitive + social, context), -limit, limit), context.box)
+
+
+class Inertia(_Velocity):
+    """The PSO update with an inertia weight.
+
+    v <- w v + c1 r1 (personal_best - x) + c2 r2 (global_best - x), then x <- x + v.
+
+    `inertia` is w. r1 and r2 are uniform, drawn for each coordinate. Each component of v is limited to
+    `max_speed` times the box's width. Under a local topology, the neighbourhood's best stands for the global best.
+    """
+
+    _: dataclasses.KW_ONLY
+    inertia: Coefficient = 0.7298
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(inertia=coefficient("inertia", self.inertia))
+
+    def _accelerate(self, velocity: jax.Array, pull: jax.Array, context: Context) -> jax.Array:
+        return value_of(self.inertia, context) * velocity + pull
+
+
+class Constriction(_Velocity):
+    """The PSO update with Clerc's constriction factor.
+
+    v <- K [v + c1 r1 (personal_best - x) + c2 r2 (global_best - x)], with K = `constriction_factor`.
+
+    Otherwise as `Inertia`.
+    """
+
+    _: dataclasses.KW_ONLY
+    c1: Coefficient = 2.05
+    c2: Coefficient = 2.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.c1, float) and isinstance(self.c2, float) and self.c1 + self.c2 <= 4:
+            raise ValueError(f"a constriction factor needs c1 + c2 > 4, not {self.c1:g} + {self.c2:g}")
+
+    def _accelerate(self, velocity: jax.Array, pull: jax.Array, context: Context) -> jax.Array:
+        return constriction_factor(value_of(self.c1, context), value_of(self.c2, context)) * (velocity + pull)

@@ -1,0 +1,206 @@
+"""Mutagens, which make mutants of a point: Sobol, Gaussian, Cauchy, Levy, chaotic and axis-parallel mutation."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.components.schedules import Coefficient, coefficient, value_of
+from jaxswarm.core import draws
+from jaxswarm.core.checks import Scalar, positive_number, real_number
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import PyTree
+from jaxswarm.core.stored_names import stored_as
+from jaxswarm.qmc.sobol_sequence import MAX_DIM, direction_numbers, sobol_words
+from jaxswarm.types import Tree
+
+Shape = tuple[int, int]
+
+
+class Mutagen(PyTree, abc.ABC):
+    """Base class of the rules that make mutants from a parent."""
+
+    def init(self, count: int, key: jax.Array, context: Context) -> Tree:
+        """Return the state that the mutagen keeps between generations, or None."""
+        return None
+
+    @abc.abstractmethod
+    def mutate(
+        self, state: Tree, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Tree]:
+        """Return `(count, dim)` mutants of a `(dim,)` parent, and the new state."""
+
+
+@stored_as("next_index", "shift")
+class SobolCursor(NamedTuple):
+    """A run's position in its own digitally shifted Sobol sequence."""
+
+    next_index: jax.Array
+    shift: jax.Array  # (2 dim,) words, XORed into every point
+
+
+class SobolPoint(Mutagen):
+    """The mutant R1 + R2 / ln R1 of Pant, Thangaraj and Singh, "Sobol Mutated Quantum Particle Swarm Optimization".
+
+    It is a point, not a step: it ignores its parent and falls near the origin, so it helps only where the
+    optimum lies there. `SobolStep` has no such bias. R1 and R2 are the two halves of one Sobol point of 2 x dim
+    coordinates. Points are taken in order from index 1, and each run has its own digital shift, so no two runs
+    share any.
+    """
+
+    def init(self, count: int, key: jax.Array, context: Context) -> SobolCursor:
+        if 2 * context.box.dim > MAX_DIM:
+            raise ValueError(f"Sobol mutation takes at most {MAX_DIM // 2} variables, not {context.box.dim}")
+        return SobolCursor(jnp.ones((), jnp.uint32), draws.bits(key, (2 * context.box.dim,)))
+
+    def mutate(
+        self, state: SobolCursor, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, SobolCursor]:
+        words = sobol_words(direction_numbers(len(state.shift)), state.next_index, count) ^ state.shift[None]
+        # The middle of each cell, so that R1 is never 0 or 1.
+        kept_bits = 23 if parent.dtype == np.float32 else 31
+        cells = (words >> np.uint32(32 - kept_bits)).astype(jnp.int32).astype(parent.dtype)
+        r1, r2 = jnp.split((cells + 0.5) * 2.0**-kept_bits, 2, axis=1)
+        return r1 + r2 / jnp.log(r1), state._replace(next_index=state.next_index + np.uint32(count))
+
+
+class _Step(Mutagen):
+    """Base class of mutagens that take a step: mutant = parent + scale x the box's width x a symmetric deviate.
+
+    The step is the same wherever the origin is.
+    """
+
+    scale: Coefficient = 0.01
+
+    def __post_init__(self) -> None:
+        self._set(scale=coefficient("scale", self.scale, low=0))
+
+    @abc.abstractmethod
+    def _deviates(self, state: Tree, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        """Return symmetric deviates of `shape`, and the new state."""
+
+    def mutate(
+        self, state: Tree, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, Tree]:
+        deviates, state = self._deviates(state, (count, len(parent)), key, context)
+        return parent[None] + value_of(self.scale, context) * context.box.width[None] * deviates, state
+
+
+class Gaussian(_Step):
+    """A normal step from the parent, with a deviation of `scale` times the box's width."""
+
+    def _deviates(self, state: None, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
+        return draws.normal(key, shape, context.box.low.dtype), None
+
+
+class Cauchy(_Step):
+    """A Cauchy step from the parent, half of which are longer than `scale` times the box's width."""
+
+    def _deviates(self, state: None, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
+        return draws.cauchy(key, shape, context.box.low.dtype), None
+
+
+class Levy(_Step):
+    """A Levy flight's step from the parent, of `scale` times the box's width. `alpha` is as for `draws.levy`."""
+
+    alpha: Scalar = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(alpha=real_number("alpha", positive_number("alpha", self.alpha), high=2))
+
+    def _deviates(self, state: None, shape: Shape, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
+        return draws.levy(key, shape, context.box.low.dtype, alpha=self.alpha), None
+
+
+class Chaotic(_Step):
+    """A step of (2 z - 1) `scale` times the box's width, where z follows the logistic map z <- 4 z (1 - z)."""
+
+    def init(self, count: int, key: jax.Array, context: Context) -> jax.Array:
+        return draws.uniform(key, (count, context.box.dim), context.box.low.dtype)
+
+    def _deviates(
+        self, state: jax.Array, shape: Shape, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array]:
+        z = 4 * state * (1 - state)
+        # Rounding lands an orbit on a fixed point sooner or later. It then starts afresh.
+        z = jnp.where(z == state, draws.uniform(key, shape, z.dtype), z)
+        return 2 * z - 1, z
+
+
+class SobolStep(_Step):
+    """The translation-invariant Sobol mutation: a step of +-(R1 + R2 / ln R1) `scale` times the box's width.
+
+    R1 and R2 are those of `SobolPoint`. The sign is random, because the formula alone leans downwards.
+    """
+
+    def init(self, count: int, key: jax.Array, context: Context) -> SobolCursor:
+        return SobolPoint().init(count, key, context)
+
+    def _deviates(
+        self, state: SobolCursor, shape: Shape, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, SobolCursor]:
+        sizes, state = SobolPoint().mutate(state, context.best.x, shape[0], key, context)
+        return jnp.where(draws.integers(key, shape, 2) == 0, sizes, -sizes), state
+
+
+class AxisStep(Mutagen):
+    """Change one variable of the parent, or at times two, by a step whose logarithm is uniform.
+
+    Steps range from the box's width down through `decades` powers of ten, but reach at least a discrete variable's
+    next value. One that leaves the box comes back in at the other side. Where the variables act independently, this
+    hops between local minima far faster than any move in all of them at once.
+    """
+
+    decades: Scalar = 3.0
+    pairs: Scalar = 0.2
+
+    def __post_init__(self) -> None:
+        self._set(decades=real_number("decades", self.decades, low=0), pairs=real_number("pairs", self.pairs, 0, 1))
+
+    def mutate(
+        self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, None]:
+        box = context.box
+        depth, coin = draws.weights(key, (3, count), parent.dtype)
+        axes = draws.integers(key, (2, count), len(parent), stream=1)
+        sizes = jnp.maximum(box.width[axes] * 10 ** (-self.decades * depth[:2]), context.discrete[axes])
+        first, second = (jnp.where(coin[i] < 0.5, sizes[i], -sizes[i])[:, None] for i in range(2))
+        on_first, on_second = (jnp.arange(len(parent))[None] == axes[i][:, None] for i in range(2))
+        on_second &= (coin[2] < self.pairs)[:, None]
+        moved = parent[None] + jnp.where(on_first, first, jnp.where(on_second, second, 0))
+        width = box.width[None]
+        wrapped = jnp.where(
+            moved > box.high[None], moved - width, jnp.where(moved < box.low[None], moved + width, moved)
+        )
+        return wrapped, None
+
+
+class Transfer(AxisStep):
+    """`AxisStep`, but a share of the mutants move an amount from one variable to another.
+
+    That keeps their sum, as a budget, a mixture or a balance of power requires. It stops at the first wall.
+    """
+
+    transfers: Scalar = 0.4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(transfers=real_number("transfers", self.transfers, 0, 1))
+
+    def mutate(
+        self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, None]:
+        (low, high), dim = context.box, len(parent)
+        (coin, depth), places = draws.weights(key, (2, count), parent.dtype, stream=2)
+        giver = (places[0] * dim).astype(jnp.int32)
+        taker = (giver + 1 + (places[1] * (dim - 1)).astype(jnp.int32)) % dim
+        amount = jnp.minimum((high - low)[giver], (high - low)[taker]) * 10 ** (-2 / 3 * self.decades * depth)
+        amount = jnp.where(context.discrete[giver] | context.discrete[taker], jnp.ceil(amount), amount)
+        amount = jnp.minimum(amount, jnp.minimum((parent - low)[giver], (high - parent)[taker]))[:, None]
+        gives, takes = (jnp.arange(dim, dtype=jnp.int32)[None] == each[:, None] for each in (giver, taker))
+        moved = parent[None] + jnp.where(takes, amount, jnp.where(gives, -amount, 0))
+        steps, _ = super().mutate(state, parent, count, key, context)
+        return jnp.where((coin[:, None] < self.transfers) & (amount > 0), moved, steps), None

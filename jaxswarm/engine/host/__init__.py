@@ -1,0 +1,1 @@
+"""The executor of objectives that run outside JAX."""
