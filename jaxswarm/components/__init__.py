@@ -1,1 +1,1 @@
-"""The interchangeable pieces of a method: motions, topologies, schedules, operators, boundary rules and initialisers."""
+"""The pieces of a method: motions, topologies, schedules, operators, boundary rules and initialisers."""
