@@ -1,21 +1,22 @@
 """A sampler that runs any of the methods under Optuna. It needs `pip install "jaxswarm[optuna]"`."""
 
-import contextlib
 import math
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxswarm.backend.settings import run_settings
 from jaxswarm.backend.versions import enable_x64
 from jaxswarm.core import draws
-from jaxswarm.core.checks import engine_settings, nans_allowed, whole_number
+from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
-from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.host.ledger import KNOWN, Books, with_starts
+from jaxswarm.engine import generation
+from jaxswarm.engine.host.known import with_starts
+from jaxswarm.engine.host.ledger import KNOWN
+from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.pipeline import SPARE, Pipeline, Ticket
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.stopping import Limits
@@ -82,7 +83,7 @@ class Sampler(optuna.samplers.BaseSampler):
         self._raise_error_if_multi_objective(study)
         if not search_space:
             return {}
-        with self._lock, _settings():
+        with self._lock, enable_x64(True), run_settings():
             trials, search = _trials(study), self._search
             owner = study._storage, study._study_id, search_space
             if search is None or search.owner != owner:
@@ -132,10 +133,8 @@ class _Search:
         job = build_job(method, space, Limits(None, budget, None, None), evaluator, maximize=maximize, savable=False)
         job = job._replace(setup=with_starts(job.setup, known))
         run = np.array([self._first], np.int32)
-        states = jax.device_get(
-            loop.quick_start(job.setup.with_every_limit().in_coordinates(), draws.seed_words(seed), run, True)
-        )
-        self._pipeline = Pipeline(job.setup, states, Books(job, evaluator, 1, known=known))
+        states = generation.first_states_in_numpy(job.setup, draws.seed_words(seed), run, True)
+        self._pipeline = Pipeline(job.setup, states, Ledgers(job, 1, known=known))
 
     def propose(self, trials: Sequence[FrozenTrial], number: int) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """Catch up with the trials. Return the note and the parameters of the one with this number."""
@@ -235,9 +234,3 @@ def _same(first: Any, second: Any) -> bool:
 def _trials(study: optuna.Study) -> list[FrozenTrial]:
     """List all the trials. A pruner may hand the sampler a study that shows only some."""
     return study._storage.get_all_trials(study._study_id, deepcopy=False)
-
-
-@contextlib.contextmanager
-def _settings() -> Iterator[None]:
-    with enable_x64(True), engine_settings(), nans_allowed(), jax.disable_jit(False):
-        yield

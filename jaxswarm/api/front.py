@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxswarm.api.frames import frame_of
-from jaxswarm.api.result import REASONS, History, WithFixedLeaves, describe_failures, unwrapping
+from jaxswarm.api.result import REASONS, History, WithFixedLeaves, decoded, describe_failures, unwrapping
 from jaxswarm.core.checks import engine_settings
 from jaxswarm.core.pytree import array_module, is_traced, static
 from jaxswarm.engine.pareto_archive import valid_rows
@@ -102,19 +102,16 @@ def _describe(
 
 def fronts_of(setup: Setup, tallies: Tally) -> Front:
     """Return the front of a run, or of each of a batch of runs, with no history. It is in NumPy unless it is traced."""
-    traced = is_traced((tallies, setup.space))
-    tallies = tallies if traced else jax.device_get(tallies)
-    (points, (values, violation)), xp = tallies.best, array_module(tallies)
+    xp = array_module(tallies)
+    points, (values, violation) = tallies.best
     valid: Any = valid_rows(tallies.best.fitness)
     return Front(
-        x=jax.lax.stop_gradient(setup.space).decode(points)
-        if traced
-        else setup.space.decode_in_numpy(np.asarray(points)),
+        x=decoded(setup.space, points),
         fun=setup.signed(values),
         valid=valid,
         violation=xp.zeros(valid.shape, values.dtype) if violation is None else violation,
         nfev=tallies.nfev,
-        nit=xp.maximum(tallies.batches - 1, 0),
+        nit=tallies.nit,
         success=valid.any(axis=-1),
         status=tallies.status,
     )

@@ -6,7 +6,10 @@ import jax
 import numpy as np
 
 from jaxswarm.api.frames import column_names
+from jaxswarm.engine.host.ledger import KNOWN
+from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import as_numbers
+from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space import codings
 from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
@@ -17,19 +20,23 @@ class Known(NamedTuple):
     """Points with their values."""
 
     x: np.ndarray  # (n, dim) coordinates
-    values: np.ndarray  # (n,) in the user's sign
+    values: np.ndarray  # (n,), or (n, m) for several objectives, in the user's sign
     reals: dict[int, np.ndarray]  # by their place among the variables, the real ones with all their digits
+    records: list[Record]
 
 
-def read_known(given: Any, space: Space) -> Known:
-    """Check what a user gave as `known`, and find its points in the space."""
+def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
+    """Check what a user gave as `known`, and find its points in the space. Only the constraints are called."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError("known must be a pair (xs, values) of points and the objective's values there")
     try:
         values = np.asarray(as_numbers(given[1]), float)
     except (TypeError, ValueError):
         values = np.zeros(())
-    if values.ndim != 1:
+    if evaluator.objective.several:
+        if values.shape != (0,) and (values.ndim != 2 or values.shape[1] < 2):
+            raise ValueError("known[1] must hold a row of two or more values for each point. NaN marks a failed call")
+    elif values.ndim != 1:
         raise ValueError("known[1] must be a list of numbers, one for each point. NaN marks a call that failed")
     points = _points(given[0], len(values), space)
     x = np.empty((len(points), space.box.dim), space.box.low.dtype)
@@ -41,7 +48,22 @@ def read_known(given: Any, space: Space) -> Known:
             raise ValueError(problem.replace("x0", f"known[0][{index}]", 1)) from None
     leaves = [space.structure.flatten_up_to(space._as_own_sequence(point)) for point in points]
     places = [place for place, coding in enumerate(space.codings) if isinstance(coding, codings.Linear)]
-    return Known(x, values, {place: np.array([each[place] for each in leaves], float) for place in places})
+    reals = {place: np.array([each[place] for each in leaves], float) for place in places}
+    return Known(x, values, reals, _records(x, values, reals, space, evaluator) if len(x) else [])
+
+
+def _records(
+    x: np.ndarray, values: np.ndarray, reals: dict[int, np.ndarray], space: Space, evaluator: HostEvaluator
+) -> list[Record]:
+    """Return the records of known points, with their constraints evaluated where they were given."""
+    decoded = space.structure.flatten_up_to(space.decode_in_numpy(x))
+    points = space.structure.unflatten([reals.get(place, leaf) for place, leaf in enumerate(decoded)])
+    screened = evaluator.screen(np.zeros((len(x), 2), np.uint32), points, range(len(x)))
+    records = []
+    for row, value in enumerate(values):
+        outcome = screened[row]._replace(value=value if value.ndim else float(value), barred=False)
+        records.append(Record(0, KNOWN, row, x[row], outcome))
+    return records
 
 
 def _points(xs: Any, count: int, space: Space) -> list[Tree]:

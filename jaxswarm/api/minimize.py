@@ -72,7 +72,8 @@ def minimize(
             broken, and so runs from Python, as with `host`.
         polish: finish with local descents, on 5% of a large budget or up to a fifth of a small one. None does so with
             "auto" alone, where JAX can differentiate `fun`, and through `host` if there are constraints, but not
-            where its own descents have the budget to do as well. It never makes a result worse.
+            where its own descents have the budget to do as well. Through `host` its slopes are finite differences. It
+            never makes a result worse.
         record: None, "best" (the best value after each batch) or "swarm" (every point and value too). "auto"
             is "best", unless runs x batches would pass four million.
         progress: whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+from jax.typing import ArrayLike
+
 from jaxswarm.api.call import Call
 from jaxswarm.api.front import Front
 from jaxswarm.api.solve import solve
@@ -38,6 +40,7 @@ def pareto(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     shard: str = "runs",
+    known: tuple[Any, ArrayLike] | None = None,
 ) -> Front:
     """Minimise all the values of `fun(x, *args)` at once, and return the points that trade one against another best.
 
@@ -54,6 +57,7 @@ def pareto(
         patience: stop after this many generations in which no point enters the front.
         record: None, "best" (the front's values after each batch) or "swarm" (every point and its values too). "auto"
             is "best", unless that would pass four million numbers.
+        known: `(xs, values)` of earlier evaluations, with a row of values for each point. The front begins as theirs.
 
     >>> import jax.numpy as jnp
     >>> front = pareto(lambda x: (jnp.sum(x**2), jnp.sum((x - 1) ** 2)), [(-2, 2)] * 2, size=20)
@@ -61,4 +65,4 @@ def pareto(
     (20, True)
     """
     size = whole_number("size", size, 1)
-    return cast(Front, solve(Call(**locals(), target=None, polish=False, known=None), maximize=False))
+    return cast(Front, solve(Call(**locals(), target=None, polish=False), maximize=False))

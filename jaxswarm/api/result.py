@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.api.frames import frame_of
-from jaxswarm.backend.platform import quick_jit
 from jaxswarm.core.checks import ENABLE_X64, engine_settings
 from jaxswarm.core.fitness import Fitness, Order
-from jaxswarm.core.pytree import PyTree, array_module, is_traced, static, take
+from jaxswarm.core.pytree import PyTree, array_module, is_traced, rows_of, static, take
+from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Rows
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally, Variation
+from jaxswarm.engine.stopping import Limits, Status, Tally, Variation
 from jaxswarm.space.fixed import unwrapped
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array
@@ -152,10 +152,10 @@ class Result(WithFixedLeaves):
             return self
         if self.fun.ndim > 1:
             return jax.vmap(Result.best)(self)
-        index = Order().argbest(
-            Fitness(jnp.asarray(-self.fun if self._maximize else self.fun), jnp.asarray(self.violation))
-        )
-        return take(self, index) if is_traced(self) else jax.tree.map(lambda leaf: leaf[int(index)], self)
+        fitness = Fitness(-self.fun if self._maximize else self.fun, self.violation)
+        if is_traced(self):
+            return take(self, Order().argbest(fitness))
+        return rows_of(self, int(Order().argsort(jax.device_get(fitness))[0]))
 
     @engine_settings()
     def __repr__(self) -> str:
@@ -250,49 +250,49 @@ def describe_failures(failures: int, first_error: str | None) -> str:
     return f"{count} as NaN. The first error was {str(first_error).rstrip('.')}."
 
 
-@jax.jit
-def result_of(setup: Setup, tally: Tally) -> Result:
-    """Return one run's result, with no history."""
+def _result(setup: Setup, limits: Limits, tally: Tally, gradients: Array) -> Result:
+    """Return the result of one run or of a batch, with no history. It is in NumPy unless it is traced."""
+    xp = array_module((tally, setup.space))
     point, (value, violation) = tally.best
-    target = setup.limits.target
+    stderr = xp.zeros_like(value) + setup.incumbent.stderr(tally.memory)
     limited = tally.at_resolution & (tally.variation == Variation.FINE) & setup.space.has_reals
-    flat, unfinished = (tally.variation == Variation.NONE) & (tally.nfev > 1), tally.status != Status.TARGET
+    flat = (tally.variation == Variation.NONE) & (tally.nfev > 1)
+    unfinished = tally.status != Status.TARGET
     return Result(
-        x=jax.lax.stop_gradient(setup.space).decode(point),
+        x=decoded(setup.space, point),
         fun=setup.signed(value),
-        violation=jnp.zeros_like(value) if violation is None else violation,
+        violation=xp.zeros_like(value) if violation is None else violation,
         nfev=tally.nfev,
-        njev=jnp.zeros_like(tally.nfev),
+        njev=gradients.astype(tally.nfev.dtype),
         nit=tally.nit,
-        success=jnp.isfinite(value) & tally.feasible & (target is None or value <= target),
+        success=limits.is_success(tally.best.fitness, stderr),
         status=tally.status,
         history=None,
         _float32_limited=limited & unfinished,
         _flat=flat & unfinished,
         _maximize=setup.maximize,
-        stderr=jnp.asarray(setup.incumbent.stderr(tally.memory), value.dtype),
+        stderr=stderr,
     )
 
 
-traceable_results = jax.jit(jax.vmap(result_of, (None, 0)))
-_quick_results = quick_jit(traceable_results)
+@jax.jit
+def result_of(setup: Setup, tally: Tally) -> Result:
+    """Return the result of one run that had no polish, on the device."""
+    return _result(setup, setup.limits, tally, jnp.zeros_like(tally.nfev))
 
 
-def results_of(setup: Setup, tallies: Tally, gradients: Array) -> Result:
-    """Return the results of a batch of runs in NumPy, with no history. It cannot serve under a transformation."""
-    value, violation = fitness = tallies.best.fitness
-    with np.errstate(over="ignore"):
-        rounded = tallies.best._replace(fitness=jax.tree.map(lambda leaf: leaf.astype(tallies.best.x.dtype), fitness))
-    result = jax.device_get(_quick_results(setup.after_search().in_coordinates(), tallies._replace(best=rounded)))
-    result = result.replace(x=setup.space.decode_in_numpy(result.x), njev=gradients)
-    if not setup.on_host or tallies.memory is not None:
-        return result
-    # Outside JAX the best point's numbers have 64 bits, in which the target has been judged.
-    on_target = setup.limits.target is None or tallies.status == Status.TARGET
-    excess = np.zeros_like(value) if violation is None else violation
-    return result.replace(
-        fun=setup.signed(value), violation=excess, success=np.isfinite(value) & (excess == 0) & on_target
-    )
+def results_of(job: Job, tallies: Tally, gradients: Array) -> Result:
+    """Return the results of a job's runs, with no history."""
+    result = _result(job.setup, job.limits, tallies, gradients)
+    keeps_the_luckiest = job.evaluator is not None and job.evaluator.noisy and tallies.memory is None
+    return result.replace(stderr=result.stderr + np.nan) if keeps_the_luckiest else result
+
+
+def decoded(space: Space, points: Array) -> Any:
+    """Return the user's variables at some coordinates, in NumPy unless they are traced."""
+    if is_traced((space, points)):
+        return jax.lax.stop_gradient(space).decode(points)  # type: ignore[no-any-return]
+    return space.decode_in_numpy(np.asarray(points))
 
 
 def history_of(setup: Setup, log: Rows, last_rows: Array, result: Any) -> History | None:
@@ -300,13 +300,16 @@ def history_of(setup: Setup, log: Rows, last_rows: Array, result: Any) -> Histor
     if not log:
         return None
     xp = array_module(log)
-    source = xp.minimum(xp.arange(log["fun"].shape[1], dtype=result.nit.dtype)[None], last_rows[:, None])
-    padded = {name: rows[xp.arange(len(source))[:, None], source] for name, rows in log.items()}
-    if "x" in padded:
-        points = setup.space.decode(padded["x"])
-        padded["x"] = points if xp is jnp else jax.device_get(points)
-    last = source == last_rows[:, None]  # it includes a polish
-    padded["fun"] = xp.where(last.T, result.fun[:, None].T, padded["fun"].T).T
-    padded["nfev"] = xp.where(last, result.nfev[:, None], padded.get("nfev", (source + 1) * setup.batch_size))
-    padded["nfev"] = padded["nfev"].astype(result.nfev.dtype)
-    return History(**padded)
+    runs = xp.arange(len(last_rows))
+    batches = xp.arange(log["fun"].shape[1], dtype=result.nfev.dtype)[None]
+    has_ended = batches >= last_rows[:, None]
+
+    def padded(rows: Array, last: Array) -> Any:
+        return xp.where(has_ended.reshape(has_ended.shape + (1,) * (rows.ndim - 2)), last[:, None], rows)
+
+    counts = log.get("nfev", (batches + 1) * setup.batch_size).astype(result.nfev.dtype)
+    history = History(padded(log["fun"], result.fun), padded(counts, result.nfev))  # the last row includes a polish
+    if "x" not in log:
+        return history
+    x, values = (padded(log[name], log[name][runs, last_rows]) for name in ("x", "values"))
+    return history._replace(x=decoded(setup.space, x), values=values)

@@ -4,25 +4,23 @@ import contextlib
 import dataclasses
 import math
 import time
-from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxswarm.api.call import Call, with_history
-from jaxswarm.api.chunked_run import ChunkedRun
 from jaxswarm.api.front import Front, fronts_of
-from jaxswarm.api.host_run import HostRun, refuse_unless_asynchrony_suits
-from jaxswarm.api.result import Result, traceable_results
+from jaxswarm.api.plain_run import PlainRun
+from jaxswarm.api.result import Result, results_of
 from jaxswarm.api.resuming import Settled, settled_by
+from jaxswarm.backend.settings import engine_settings, run_settings
+from jaxswarm.backend.staging import is_staging
 from jaxswarm.core import draws
-from jaxswarm.core.checks import engine_settings, known_name, nans_allowed, positive_number, whole_number
+from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_unless_it_fits
+from jaxswarm.engine.compiled.traced import run_traced
 from jaxswarm.engine.job import SHARDS, Job, build_job
-from jaxswarm.engine.polish import polish_whole
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
 from jaxswarm.engine.stopping import Limits
@@ -30,7 +28,7 @@ from jaxswarm.formats.checkpoints import Checkpoints
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import CompiledEvaluator, make_evaluator
-from jaxswarm.objective.functions import Objective, as_args, host, own_constraints
+from jaxswarm.objective.functions import Host, Objective, as_args, host, own_constraints
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array
 
@@ -57,40 +55,45 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
     deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
+    objective = _objective(call)
+    checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
+    settled = settled_by(checkpoints, call, objective) if checkpoints else Settled(as_method(call.method))
+    objectives = settled.objectives if call.objectives is None else call.objectives
+    call = call._replace(method=settled.method, objectives=objectives)
+    runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
+    under_jit = is_staging()
+    job = _job(call, settled, objective, maximize, runs, under_jit)
+    seed = draws.seed_words(call.seed)
+    recording = plan_recording(call.record, job.setup, runs)
+
+    if under_jit or is_traced((job, seed, objective.args)):
+        _refuse_python(call, objective)
+        return call.shaped(_traced_result(job, seed, runs, recording))
+    refuse_unless_it_fits(job, runs)
+    with run_settings(), checkpoints.claimed() if checkpoints else contextlib.nullcontext():
+        total = job.setup.limits.most_batches(job.setup.sizes)
+        with progress_bar(call.progress, total=total, unit=" batches") as bar:
+            run = PlainRun(call, objective, job, seed, recording, checkpoints, deadline)
+            return run.execute(None if bar.disable else bar)
+
+
+def _objective(call: Call) -> Objective:
+    """Return a call's functions, once they are seen to suit each other."""
     constraints = read_constraints(own_constraints(call.fun) if call.constraints is None else call.constraints)
     objective = Objective(call.fun, constraints, as_args(call.args), several=call.size is not None)
     if call.known is not None and not objective.on_host:
         objective = objective._replace(fun=host(call.fun))
-    settled = Settled(as_method(call.method))
-    checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
-    if checkpoints:
-        settled = settled_by(checkpoints, call, objective)
-    runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
-    call = call._replace(
-        method=settled.method, objectives=settled.objectives if call.objectives is None else call.objectives
-    )
-    if objective.on_host:
-        refuse_unless_asynchrony_suits(objective, runs)
-    job, seed = _job(call, settled, objective, maximize, runs), draws.seed_words(call.seed)
-    recording = plan_recording(call.record, job.setup, runs)
-
-    # Under `jit` even a constant becomes a tracer, which shows a transformation that no input does.
-    if is_traced((job, seed, objective.args, jax.device_put(np.int32(0)))):
-        _refuse_python(call, objective)
-        return call.shaped(_run_whole(job, seed, runs, recording))
-    refuse_unless_it_fits(job, runs)
-    # The loop cannot run uncompiled. js.host is the way to debug an objective.
-    with nans_allowed(), jax.disable_jit(False), checkpoints.claimed() if checkpoints else contextlib.nullcontext():
-        total = job.setup.limits.most_batches(job.setup.sizes)
-        with progress_bar(call.progress, total=total, unit=" batches") as bar:
-            return (HostRun if objective.on_host else ChunkedRun)(
-                call, objective, job, seed, recording, checkpoints, deadline
-            ).run(bar)
+    if objective.asynchronous and objective.noisy:
+        raise ValueError("asynchronous cannot serve a noisy objective, whose answer is checked in whole batches")
+    rules = (each.function for each in constraints)
+    if not objective.asynchronous and any(isinstance(rule, Host) and rule.asynchronous for rule in rules):
+        raise ValueError("a constraint can be asynchronous only if the objective is")
+    return objective
 
 
-def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, runs: int) -> Job:
-    method, estimate = settled.method, settled.estimate
-    savable, devices = call.checkpoint is not None, []
+def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, runs: int, under_jit: bool) -> Job:
+    savable = call.checkpoint is not None
+    devices = []
     if known_name("shard", call.shard, SHARDS) == "evaluations":
         if objective.on_host:
             raise TypeError('shard="evaluations" needs a compiled objective. Give js.host an executor instead')
@@ -98,16 +101,28 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
             raise ValueError('shard="evaluations" over several processes cannot take a checkpoint')
         devices = jax.devices()
     space = Space(call.bounds, objective.on_host, x0=call.x0, spread=call.spread, init_bounds=call.init_bounds)
-    if plain := not is_traced(jax.device_put(np.int32(0))):  # under `jit`, the program may be meant for another device
-        refuse_batches(method, space.box.dim, runs)
-    limits = Limits(call.max_generations, call.max_evaluations, call.target, call.patience)
-    options = {"x0": call.x0, "init_bounds": call.init_bounds, "maximize": maximize, "polish": call.polish}
-    options |= {"size": call.size, "objectives": call.objectives}
+    if not under_jit:  # where the program may be meant for another device
+        refuse_batches(settled.method, space.box.dim, runs)
     evaluator = make_evaluator(objective, space, devices)
-    alone = plain and call.runs is None and isinstance(evaluator, CompiledEvaluator)
-    wide = alone and not is_traced((call.seed, call.args, space)) and loop.suits_wide_batch(cast(Any, evaluator))
-    wide = wide if settled.wide is None else settled.wide
-    return build_job(method, space, limits, evaluator, **options, savable=savable, estimate=estimate, wide=wide)
+    wide = settled.wide
+    if wide is None:
+        wide = isinstance(evaluator, CompiledEvaluator) and loop.suits_wide_batch(evaluator)
+        wide = wide and not (under_jit or is_traced((call.seed, call.args, space)))
+    return build_job(
+        settled.method,
+        space,
+        Limits(call.max_generations, call.max_evaluations, call.target, call.patience),
+        evaluator,
+        x0=call.x0,
+        init_bounds=call.init_bounds,
+        maximize=maximize,
+        polish=call.polish,
+        savable=savable,
+        estimate=settled.estimate,
+        wide=wide,
+        size=call.size,
+        objectives=call.objectives,
+    )
 
 
 def _refuse_python(call: Call, objective: Objective) -> None:
@@ -121,14 +136,7 @@ def _refuse_python(call: Call, objective: Objective) -> None:
             )
 
 
-def _run_whole(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
-    setup, evaluator = job.setup, cast(CompiledEvaluator, job.evaluator)
-    states = loop.start(setup, seed, np.arange(runs, dtype=np.int32), job.constrained)
-    states, log = loop.advance(setup, evaluator, states, None, recording)
-    if setup.front_shape:
-        return with_history(fronts_of(setup, states.tally), job, log, states.tally.nit)
-    tallies, gradients = states.tally, jnp.zeros_like(states.tally.nfev)
-    if job.polish_budget is not None:
-        tallies, gradients = polish_whole(setup.after_search(), evaluator, job.polish_budget, tallies, states.key)
-    result = traceable_results(setup.after_search(), tallies).replace(njev=gradients)
+def _traced_result(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
+    tallies, gradients, log = run_traced(job, seed, runs, recording)
+    result = fronts_of(job.setup, tallies) if job.setup.front_shape else results_of(job, tallies, gradients)
     return with_history(result, job, log, result.nit)

@@ -1,5 +1,6 @@
 """Every choice that depends on the hardware. None of them changes which numbers are drawn."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -82,6 +83,13 @@ def exact_products() -> AbstractContextManager[None]:
     `vmap` turns a user's `A @ x` into a product of matrices, which a GPU would round to TF32 and a TPU to bfloat16.
     """
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
+def exact_user_products() -> AbstractContextManager[None]:
+    """`exact_products` for the user's functions. A CPU is exact unasked, and asking takes it off its fastest path."""
+    if tuned_platform() == jax.default_backend() == "cpu":
+        return contextlib.nullcontext()
+    return exact_products()
 
 
 class Tuning(NamedTuple):

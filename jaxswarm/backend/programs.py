@@ -1,4 +1,4 @@
-"""A bounded cache of compiled programs.
+"""Bounded caches of compiled programs.
 
 JAX keeps thousands for each jitted function, at tens of megabytes each, so a process whose objective is edited
 again and again would run out of memory maps. It frees them with their function. So each structure of inputs gets a
@@ -6,19 +6,24 @@ function of its own, and only the recent ones are kept.
 """
 
 import functools
+import threading
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
+from jax.tree_util import PyTreeDef
 
-from jaxswarm.types import Tree
+from jaxswarm.types import Array, Tree
+
+Program = TypeVar("Program")
 
 
 class Programs:
     """`jax.jit` of a function that takes the user's traced code. It keeps the `kept` latest programs."""
 
-    def __init__(self, function: Callable[..., Tree], kept: int = 16, donate_argnums: tuple[int, ...] = ()) -> None:
-        self._function, self._donated, self._jitted = function, donate_argnums, functools.lru_cache(kept)(self._jit)
+    def __init__(self, function: Callable[..., Tree], kept: int = 16) -> None:
+        self._function = function
+        self._jitted = functools.lru_cache(kept)(self._jit)
 
     def of(self, inputs: Tree, options: Mapping[str, Any] | None = None, **static: Hashable) -> Any:
         """Return the jitted function for inputs that hold these. `options` are XLA's, and `static` are keywords."""
@@ -29,4 +34,37 @@ class Programs:
             return self._function(*inputs, **static)
 
         function.__name__ = self._function.__name__
-        return jax.jit(function, compiler_options=dict(options), donate_argnums=self._donated)
+        return jax.jit(function, compiler_options=dict(options))
+
+
+class ProgramCache(Generic[Program]):
+    """Keeps programs that are compiled ahead of time, for the `kept` latest structures of inputs.
+
+    It tells inputs apart as `jit` does, and finds a program in a small part of the time that lowering again would take.
+    `build(structure, leaves, **static)` makes one.
+    """
+
+    def __init__(self, build: Callable[..., Program], kept: int = 16) -> None:
+        self._build = build
+        self._family = functools.lru_cache(kept)(lambda structure: (threading.Lock(), {}))
+
+    def of(self, structure: PyTreeDef, leaves: list[Array], **static: Hashable) -> Program:
+        """Return the program for a flattened pytree of inputs."""
+        types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+        key = types, tuple(static.items()), jax.default_device.value, _settings_token.eval_shape()
+        lock, programs = self._family(structure)
+        with lock:
+            if key not in programs:
+                programs[key] = self._build(structure, leaves, **static)
+            return programs[key]
+
+
+@jax.tree_util.register_static
+class _Token:
+    """An object that equals only itself."""
+
+
+@jax.jit
+def _settings_token() -> _Token:
+    """Return the same token for as long as JAX would use a trace again, which all its settings decide."""
+    return _Token()

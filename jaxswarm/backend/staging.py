@@ -43,6 +43,14 @@ class _Program:
     def _hash(self) -> int:
         return hash(self._identity)
 
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        return _calls_back(self.jaxpr)
+
+    @functools.cached_property
+    def work(self) -> float:
+        return _work(self.jaxpr)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -65,12 +73,12 @@ class Staged:
     @property
     def calls_back(self) -> bool:
         """Whether it calls Python, as `jax.pure_callback` does."""
-        return _calls_back(self.program.jaxpr)
+        return self.program.calls_back
 
     @property
     def work(self) -> float:
         """The number of array elements that a call reads and writes, or infinity if it has a loop."""
-        return _work(self.program.jaxpr)
+        return self.program.work
 
     def without_debugging(self) -> "Staged | None":
         """Return the function without its `jax.debug` prints and callbacks, or None if it has other side effects."""
@@ -103,6 +111,11 @@ def stage(function: Callable[..., Tree], *args: Tree) -> Staged:
     jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def is_staging() -> bool:
+    """Tell whether a program is being traced, as under `jit`. Even a constant then becomes a tracer."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def _silenced(node: Any) -> Any:

@@ -1,19 +1,19 @@
 """Checks on what users pass, with errors that name the argument and the fix."""
 
-import contextlib
 import difflib
 import inspect
 import itertools
 import math
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import chex
 import jax
 import numpy as np
 
+from jaxswarm.backend.settings import engine_settings, nans_allowed
 from jaxswarm.qmc.request import whole_number
 
 __all__ = [
@@ -36,20 +36,6 @@ ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 Scalar: TypeAlias = float | jax.Array
 """A numeric setting: a Python float as a user gives it, and a traced scalar inside a compiled run."""
-
-
-@contextlib.contextmanager
-def nans_allowed() -> Iterator[None]:
-    """Turn off JAX's own checks for NaN and infinity, which are ordinary values in a state."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
-
-
-@contextlib.contextmanager
-def engine_settings() -> Iterator[None]:
-    """Lift JAX's strict checks on transfers and type promotion. The engine mixes NumPy and JAX, and kinds of number."""
-    with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

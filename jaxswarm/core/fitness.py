@@ -1,7 +1,7 @@
 """Fitness, and the order on it by which every method and the engine compare points."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxswarm.backend import tiles
 from jaxswarm.backend.platform import tuning
-from jaxswarm.core.pytree import array_module, select, take
+from jaxswarm.core.pytree import array_module, in_jax, select, take, where
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Array, Tree
 
@@ -24,6 +24,11 @@ class Fitness(NamedTuple):
 
     value: jax.Array  # with several objectives, it has a last axis that `violation` lacks
     violation: jax.Array | None = None  # None where there are no constraints, which then cost nothing
+
+    @property
+    def feasible(self) -> Any:
+        """Whether each point meets every constraint."""
+        return self.violation is None or self.violation == 0
 
     def worst_like(self, *leading: int) -> "Fitness":
         """Return the worst possible fitness, of this one's shape after any `leading` axes."""
@@ -44,7 +49,8 @@ class Scored(NamedTuple):
 class Order(NamedTuple):
     """The order on fitness: less violation wins, then the lower value. NaN loses to everything, even infinity.
 
-    A violation up to `tolerance` counts as none. Of equals, the incumbent or the first is kept.
+    A violation up to `tolerance` counts as none. Of equals, the incumbent or the first is kept. `better` and `argsort`
+    also serve outside JAX, where they keep all 64 bits.
     """
 
     tolerance: ArrayLike = 0.0
@@ -81,6 +87,8 @@ class Order(NamedTuple):
 
     def argsort(self, fitness: Fitness) -> jax.Array:
         """Return the indices from the best point to the worst."""
+        if not in_jax(*fitness, self.tolerance):
+            return np.lexsort(self._keys(fitness)[::-1]).astype(np.int32)  # type: ignore[return-value]
         index = jnp.arange(len(fitness.value), dtype=jnp.int32)
         if len(index) > _PAIRWISE_LIMIT:
             return jnp.lexsort(self._keys(fitness)[::-1]).astype(jnp.int32)
@@ -91,8 +99,8 @@ class Order(NamedTuple):
         value, violation = fitness
         if violation is None:
             return (value,)
-        excess = jnp.where((violation <= self.tolerance) & (violation < jnp.inf), 0, violation)
-        return jnp.where(jnp.isnan(value), jnp.nan, excess), value
+        excess = where((violation <= self.tolerance) & (violation < np.inf), 0, violation)
+        return where(value != value, np.nan, excess), value
 
     def _extreme(self, fitness: Fitness, worst: bool) -> tuple[jax.Array, Fitness]:
         """Return the best or worst point's index and fitness from one reduction, which saves a GPU a kernel."""
@@ -166,9 +174,13 @@ def _ordinal(values: jax.Array) -> jax.Array:
 def _precedes(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> jax.Array:
     """Return whether `a < b` lexicographically, with NaN last."""
     less = _less(a[0], b[0])
-    return less if len(a) == 1 else less | (~_less(b[0], a[0]) & _precedes(a[1:], b[1:]))
+    return less if len(a) == 1 else less | (_not(_less(b[0], a[0])) & _precedes(a[1:], b[1:]))
 
 
 def _less(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return whether `a < b`, with NaN above every number."""
-    return ~(a >= b) & (a == a)
+    return _not(a >= b) & (a == a)
+
+
+def _not(flags: Any) -> Any:
+    return not flags if isinstance(flags, bool) else ~flags

@@ -73,9 +73,6 @@ class Method(PyTree, abc.ABC):
     polishes: ClassVar[bool] = False
     """Whether `minimize` adds a gradient finish unasked, where it can."""
 
-    _follows_constraints: ClassVar[bool] = False
-    """Whether the engine may use the constraints' slopes for it. Released methods keep the results that they gave."""
-
     _several_objectives: ClassVar[bool] = False
     """Whether it is told a row of values for each point, and not one."""
 

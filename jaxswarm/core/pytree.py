@@ -69,11 +69,34 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(choose, if_true, if_false)
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` for a rule that serves JAX's arrays, NumPy's and Python's numbers, and keeps to their kind."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
+    return (jnp if in_jax(condition, if_true, if_false) else np).where(condition, if_true, if_false)
+
+
+def in_jax(*values: object) -> bool:
+    """Return whether any of the values is an array or a tracer of JAX's."""
+    return any(isinstance(value, jax.Array) for value in values)
+
+
 def take(tree: Tree, index: ArrayLike | slice) -> Tree:
     """Index the leading axis of every leaf, with a slice or with indices that are in range."""
     if isinstance(index, slice):
         return jax.tree.map(lambda leaf: leaf[index], tree)
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
+
+
+def rows_of(tree: Tree, index: int | np.ndarray) -> Tree:
+    """Index the leading axis of every leaf of a pytree in NumPy."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def rounded(tree: Tree, dtype: np.dtype) -> Tree:
+    """Cast every leaf to a NumPy array of floats of this precision. What is too large becomes infinite."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
 def is_traced(tree: Tree) -> bool:

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import exact_products, total
-from jaxswarm.backend.tiles import map_active
+from jaxswarm.backend.platform import exact_products, quick_jit, total
+from jaxswarm.backend.tiles import for_each_run, map_active
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import array_module, select
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.engine.per_run import SHARED, Own
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally, Variation
+from jaxswarm.engine.stopping import Status, Tally, Variation, next_stall
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.engine.window import Window
 from jaxswarm.objective.evaluator import Evaluator
@@ -74,6 +75,24 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
     tally = tally._replace(best=setup.incumbent.nothing(batch[0], constrained))
     return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity, window=window)
+
+
+@functools.partial(jax.jit, static_argnames="constrained")
+def first_states(setup: Setup, seed: Array, runs: Array, constrained: bool, own: Own = SHARED) -> State:
+    """Return the first states of the runs with these indices."""
+
+    def first(run: jax.Array, own: Own) -> State:
+        return first_state(own.setup(setup), seed, run, constrained)
+
+    return for_each_run(first, setup.method._bulky)(runs, own)
+
+
+quick_first_states = quick_jit(first_states, static_argnames="constrained")
+
+
+def first_states_in_numpy(setup: Setup, seed: Array, runs: Array, constrained: bool) -> State:
+    """Return `first_states` in NumPy, from a program that serves any limits and any variables."""
+    return jax.device_get(quick_first_states(setup.with_every_limit().in_coordinates(), seed, runs, constrained))
 
 
 @jax.jit
@@ -142,9 +161,10 @@ def tell(
     if told.violation is not None:
         progress = setup.limits.progress(state.tally), setup.limits.progress(tally)
         tolerance = run_tolerance(state.tolerance, told.violation, rows, *progress)
-        # While the tolerance tightens, the swarm is not yet working on the points that count as gains.
-        tally = tally._replace(stall=jnp.where(tolerance > 0, 0, tally.stall))
-    tally = tally._replace(status=setup.limits.status(setup.incumbent.judged(tally), setup.sizes))
+    tally = tally._replace(stall=next_stall(state.tally.stall, improved | (state.tally.batches == 0), tolerance))
+    judged = setup.incumbent.judged(tally)
+    status = setup.limits.status(judged.best.fitness, judged.nfev, judged.nit, judged.stall, setup.sizes.margin)
+    tally = tally._replace(status=status)
     context = context_of(setup, tally, tolerance, fitness, rows)
     tally, context = setup.incumbent.planned(tally, context, setup.batch_size if rows is None else rows, setup.limits)
     window = state.window
@@ -161,6 +181,11 @@ def tell(
         kept = state.batch, state.method, state.window, state.tolerance
         batch, memory, window, tolerance = select(paused, kept, (batch, memory, window, tolerance))
     return state._replace(batch=batch, method=memory, tally=tally, tolerance=tolerance, window=window), info
+
+
+def unless_stopped(before: State, after: State) -> State:
+    """Keep the tally of a run that has stopped. Its swarm moves on unseen, which is cheaper than holding it."""
+    return after._replace(tally=select(before.tally.is_running, after.tally, before.tally))
 
 
 def _within(window: Window | None, context: Context) -> Context:
@@ -201,7 +226,6 @@ def _count(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) 
         memory=memory,
         nfev=before.nfev + count,
         batches=before.batches + 1,
-        stall=jnp.where(improved | first, 0, before.stall + 1),
     )
     if setup.front_shape:
         return tally, improved

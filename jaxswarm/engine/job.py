@@ -1,6 +1,7 @@
 """The one place where `minimize`, `Optimizer` and studies turn what a user asked for into work for the engine."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxswarm.core.pytree import array_module
 from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.pareto_archive import ParetoArchive
-from jaxswarm.engine.polish import plan_polish
+from jaxswarm.engine.polish import PolishPlan, plan_polish
 from jaxswarm.engine.setup import Setup, batch_sizes, default_budget, prepared
 from jaxswarm.engine.stopping import Limits, checked_limits
 from jaxswarm.formats.identity import Traced, digest
@@ -35,8 +36,17 @@ class Job(NamedTuple):
 
     setup: Setup
     evaluator: Evaluator | None  # None where the caller evaluates
-    polish_budget: Array | None  # the evaluations that a search and its polish may take, or None for no polish
-    target: float | None = None  # of an objective outside JAX, with all its digits and in the user's sign
+    polish: PolishPlan | None
+    target: float | None = None  # of an objective outside JAX, as it is minimised and with all its digits
+
+    @property
+    def polish_budget(self) -> Array | None:
+        return self.polish and self.polish.budget
+
+    @property
+    def limits(self) -> Limits:
+        """The limits by which Python judges a run. Outside JAX the target has 64 bits, as the values do."""
+        return self.setup.limits if self.target is None else self.setup.limits._replace(target=self.target)
 
     @property
     def compiled(self) -> CompiledEvaluator | None:
@@ -46,6 +56,13 @@ class Job(NamedTuple):
     @property
     def constrained(self) -> bool:
         return self.evaluator is None or self.evaluator.constrained
+
+
+def runs_by_job(jobs: Sequence[Job]) -> list[tuple[Job, np.ndarray]]:
+    """Return each distinct job with the indices of its runs, given the job of each run."""
+    identities = np.array(list(map(id, jobs)))
+    distinct = {id(job): job for job in jobs}
+    return [(job, np.flatnonzero(identities == identity)) for identity, job in distinct.items()]
 
 
 def build_job(
@@ -96,8 +113,9 @@ def build_job(
     if noisy or estimate:
         shares_keys = evaluator is not None and evaluator.shares_keys
         setup = setup.replace(incumbent=(Estimate if estimate else BestPoint)(shares_keys))
-    setup, polish_budget = plan_polish(polish, setup, evaluator)
-    return Job(setup, evaluator, polish_budget, float(target) if on_host and target is not None else None)
+    setup, plan = plan_polish(polish, setup, evaluator)
+    has_exact_target = on_host and target is not None and not estimate
+    return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None)
 
 
 def _refuse_unless_it_suits(asked: Method, method: Method, traits: Traits) -> None:

@@ -18,17 +18,26 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
-from jaxswarm.engine.stopping import Limits, Tally
+from jaxswarm.engine.stopping import Limits, Tally, with_margin
 from jaxswarm.engine.window import Window
 from jaxswarm.types import Array
 
 # In standard errors, for the luckiest point, the last answer, the last batch's best, and the three moving means.
 _HANDICAPS = (3.5, 2.0, 3.5, 2.5, 1.0, 0.0)
 _CANDIDATES = len(_HANDICAPS)
-_LAST_SHARE, _LAST_LEAST, _LAST_MOST = 0.06, 60, 0.2  # of the budget; evaluations; share, which a small budget gives
-_SHARE, _LEAST = 0.012, 24  # of the evaluations so far, and evaluations, for each earlier check
-_FIRST_BATCHES, _FIRST_EVALUATIONS, _SPACING = 20, 300, 1.5  # a check is due each time that the evaluations grow so
-_MEASURED = 0.4  # of a check's batches
+_LAST_SHARE = 0.06  # of the budget, for the last check
+_MOST_LAST_SHARE = 0.2  # which a small budget gives
+_SHARE = 0.012  # of the evaluations so far, for each earlier check
+_LEAST = 24  # evaluations, for each of those
+_FIRST_BATCHES = 20  # before the first check
+_FIRST_EVALUATIONS = 300  # the same
+_SPACING = 1.5  # a check is due each time that the evaluations grow by this factor
+
+LEAST_LAST_CHECK = 60
+"""The evaluations of the last check, where the budget has them."""
+
+MEASURED_SHARE = 0.4
+"""The share of a check that measures its winner."""
 
 
 @stored_as("size", "mean", "squares", "violation")
@@ -103,9 +112,9 @@ class Estimate(Incumbent):
 
     def judged(self, tally: Tally) -> Tally:
         """A target must be met by two standard errors, and patience runs out only at the end of a check."""
-        memory, (value, violation) = tally.memory, tally.best.fitness
+        memory = tally.memory
         fresh = (memory.left == 0) & (memory.sample.size[0] > 0)
-        best = tally.best._replace(fitness=Fitness(value + 2 * memory.stderr, violation))
+        best = tally.best._replace(fitness=with_margin(tally.best.fitness, memory.stderr))
         return tally._replace(best=best, stall=jnp.where(fresh, memory.stall, 0))
 
     def planned(self, tally: Tally, context: Context, rows: Array | int, limits: Limits) -> tuple[Tally, Context]:
@@ -113,7 +122,7 @@ class Estimate(Incumbent):
         memory, dtype = tally.memory, tally.best.x.dtype
         spent, remaining = tally.nfev.astype(dtype), context.remaining.astype(dtype)
         total = spent + remaining * rows
-        last_length = jnp.ceil(jnp.clip(_LAST_LEAST, _LAST_SHARE * total, _LAST_MOST * total) / rows)
+        last_length = jnp.ceil(jnp.clip(LEAST_LAST_CHECK, _LAST_SHARE * total, _MOST_LAST_SHARE * total) / rows)
         length = jnp.maximum(jnp.ceil(jnp.maximum(_SHARE * spent, _LEAST) / rows), 2)
 
         within_budget, idle = context.progress < 1, memory.left == 0
@@ -132,10 +141,10 @@ class Estimate(Incumbent):
             candidates=candidates,
             sample=_empty(dtype),
             left=length.astype(jnp.int32),
-            measured=(length - jnp.floor((1 - _MEASURED) * length)).astype(jnp.int32),
+            measured=(length - jnp.floor((1 - MEASURED_SHARE) * length)).astype(jnp.int32),
             rows=jnp.asarray(rows, jnp.int32),
             turn=0 * memory.turn,
-            rounds=(jnp.floor((1 - _MEASURED) * length) * rows // _CANDIDATES).astype(jnp.int32),
+            rounds=(jnp.floor((1 - MEASURED_SHARE) * length) * rows // _CANDIDATES).astype(jnp.int32),
             checked=spent,
             last=memory.last | ends,
         )

@@ -1,114 +1,163 @@
-"""The gradient finish: its share of the budget, and its loop, whole or in chunks.
+"""The polish: local descents from a search's best point. This is its share of the budget, its solver and its step.
 
-Each turn of the loop is exactly one evaluation, so that the count holds. A turn is one of `lbfgs.py`, or under
-constraints, where the method allows it, one of `sqp_restarts.py`.
+Both executors drive the same step. They differ in where its slopes come from.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend import linking
-from jaxswarm.backend.platform import brief_options, quick_options
-from jaxswarm.backend.programs import Programs
-from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
-from jaxswarm.core.pytree import array_module, select
-from jaxswarm.engine.compiled.loop import Looped
+from jaxswarm.core.pytree import PyTree, array_module, static, where
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
-from jaxswarm.local import lbfgs, sqp_restarts
+from jaxswarm.engine.stopping import Limits, Status, Tally
+from jaxswarm.local import sqp, sqp_restarts
+from jaxswarm.local.lbfgs import LBFGS
+from jaxswarm.local.solver import LocalSolver
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
-from jaxswarm.objective.linked import LinkedEvaluator, Slopes
-from jaxswarm.objective.slopes import has_jacobian, slopes_of
-from jaxswarm.types import Array
+from jaxswarm.objective.slopes import Linearisation, has_jacobian, slopes_of, smooth_columns
+from jaxswarm.types import Array, Tree
 
-_SHARE = 0.05  # of the budget
-_ENOUGH = 200  # evaluations for one descent, which a small budget gives up to a fifth for
+_USUAL_PARTS = 20  # of a large budget, of which the polish gets one
+_FEWEST_PARTS = 5  # of a small one
+_ONE_DESCENT = 200  # evaluations with a gradient
+_MANY_DESCENTS = 2000  # the same
+_ENOUGH_STEPS = 100  # by finite differences
 _FEWEST_STEPS = 4  # by finite differences, for which it is worth cutting the search short
+_AGREEING = 18  # descents in a row that end at the best value, after which a polish under constraints is over
+_AGREEING_BY_DIFFERENCES = 2
+_LBFGS_VECTORS = 27  # it remembers ten pairs
+_SQP_VECTORS = 5
 _LOOPED = 10  # times less budget is ample for an objective with loops, whose gradient is slow to compile
-_MOST_LINKED = 8192  # evaluations, beyond which their calls through Python take longer than a compile
-_FINISHED = np.array([Status.MAX_GENERATIONS, Status.MAX_EVALUATIONS, Status.PATIENCE, Status.CONVERGED], np.int32)
+_FINISHED = np.array(
+    [Status.MAX_GENERATIONS, Status.MAX_EVALUATIONS, Status.PATIENCE, Status.CONVERGED, Status.RETURNED], np.int32
+)
 
 
-class Polish(NamedTuple):
-    """One run's polish, part of the way."""
+class PolishPlan(PyTree):
+    """How a job's runs are polished."""
 
-    descent: lbfgs.Descent | sqp_restarts.Descents
-    best: Scored
-    used: jax.Array  # evaluations, each with a gradient
-    done: jax.Array
+    budget: Array  # the evaluations that a search and its polish may take
+    enough: int = static()  # the evaluations that it gets however short the search was, if the budget has them
+    follows_constraints: bool = static()  # by SQP. Otherwise it is L-BFGS.
+    by_differences: bool = static()
+
+    def allowance(self, spent: Any) -> Any:
+        """Return the evaluations that it may take after a search that took `spent`."""
+        xp = array_module((spent, self.budget))
+        return xp.minimum(self.budget - spent, xp.maximum(spent // (_USUAL_PARTS - 1), self.enough))
+
+    def state_size(self, setup: Setup, limits: Box | None) -> int:
+        """Return about how many numbers its solver keeps. Without `limits`, it takes an entry for each variable."""
+        if not self.follows_constraints:
+            return _LBFGS_VECTORS * setup.space.box.dim
+        n = int(setup.space.smooth.sum())
+        return (n + _SQP_VECTORS) * (n + (n if limits is None else limits.dim))  # a Hessian and a Jacobian
+
+    def solver(self, setup: Setup, start: jax.Array, limits: Box | None) -> LocalSolver:
+        """Return the solver for a run whose best point is `start`, given the limits of the constraints' entries."""
+        box = setup.limits_box
+        scale = scale_of(setup, start)
+        if not self.follows_constraints:
+            free = setup.space.smooth & (box.width > 0)
+            return LBFGS(box, free, jnp.where(free, scale, 1))
+        columns = smooth_columns(setup.space)
+        region = sqp.Region(Box(box.low[columns], box.high[columns]), scale[columns], cast(Box, limits))
+        agreeing = _AGREEING_BY_DIFFERENCES if self.by_differences else _AGREEING
+        return sqp_restarts.RestartedSQP(region, tuple(setup.space.smooth.tolist()), agreeing)
 
 
-def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -> tuple[Setup, Array | None]:
-    """Return the setup with a polish's share held back from its budget, and the whole budget: None for no polish."""
+def scale_of(setup: Setup, start: jax.Array) -> jax.Array:
+    """Return a length for each coordinate: its width, or with an open side, as far as the search has gone."""
+    scale = setup.space.box.width
+    if (frame := setup.frame) is not None:
+        gone = jnp.abs(start - setup.start.clip(start[None])[0])
+        scale = jnp.where(frame.is_open, frame.unit + gone, scale)
+    return jnp.where(setup.limits_box.width > 0, scale, 0)
+
+
+def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -> tuple[Setup, PolishPlan | None]:
+    """Return the setup with a polish's share held back from its budget, and the plan: None for no polish."""
     if asked is False or not (asked or setup.method.polishes):
         return setup, None
-    if slides := _way_to_slide(setup, evaluator):
-        setup = setup.replace(slides=slides)
-    elif not (asked or _gains(setup, evaluator)):
-        return setup, None
-    elif obstacle := _obstacle(setup, evaluator):
-        if asked:
-            raise TypeError(f"polish=True needs a gradient, but {obstacle}")
-        return setup, None
+    by_differences = not isinstance(evaluator, CompiledEvaluator)
+    follows_constraints = _can_follow_constraints(setup, evaluator)
+    if not follows_constraints:
+        if not asked and (by_differences or not _is_worth_compiling(setup, cast(CompiledEvaluator, evaluator))):
+            return setup, None
+        if obstacle := _obstacle(setup, evaluator):
+            if asked:
+                raise TypeError(f"polish=True needs a gradient, but {obstacle}")
+            return setup, None
+    enough = _enough(setup, follows_constraints, by_differences)
     budget = setup.limits.max_evaluations
     if budget is None:
-        counter = np.iinfo(jnp.result_type(int))
-        whole = counter.max
-        if setup.slides == "differences":  # calls outside JAX may be costly, so a limit on generations holds them too
-            whole = min(whole, (setup.limits.most_evaluations(setup.sizes) or 0) * 5 // 4)
-        return setup, np.asarray(whole, counter.dtype)
+        return setup, PolishPlan(_implied_budget(setup, by_differences), enough, follows_constraints, by_differences)
     xp = array_module(budget)
-    held = xp.maximum(budget // round(1 / _SHARE), xp.minimum(_enough(setup), budget // 5))
+    held = xp.maximum(budget // _USUAL_PARTS, xp.minimum(enough, budget // _FEWEST_PARTS))
     search = xp.asarray(xp.maximum(budget - held, xp.minimum(setup.batch_size, budget)), budget.dtype)
-    return setup.replace(limits=setup.limits._replace(max_evaluations=search)), budget
+    setup = setup.replace(limits=setup.limits._replace(max_evaluations=search))
+    return setup, PolishPlan(budget, enough, follows_constraints, by_differences)
 
 
-def allowance(setup: Setup, spent: Any, budget: Any) -> Any:
-    """Return the evaluations that a polish may take after a search that took `spent`."""
-    xp = array_module((spent, budget))
-    return xp.minimum(budget - spent, xp.maximum(spent // round(1 / _SHARE - 1), _enough(setup)))
-
-
-def _enough(setup: Setup) -> int:
-    """Return the evaluations that a polish gets however short the search was, if the budget has them."""
+def _enough(setup: Setup, follows_constraints: bool, by_differences: bool) -> int:
+    """Return `PolishPlan.enough`. A method that counts on its polish leaves it more than one that is given one."""
     n = int(setup.space.smooth.sum())
-    return {None: _ENOUGH, "gradients": 2000 + 10 * n, "differences": 100 * (n + 1)}[setup.slides]
+    if by_differences:
+        return _ENOUGH_STEPS * (n + 1)
+    return _MANY_DESCENTS + 10 * n if follows_constraints and setup.method.polishes else _ONE_DESCENT
 
 
-def _way_to_slide(setup: Setup, evaluator: Evaluator | None) -> str | None:
-    """Return where the slopes come from by which the polish follows constraints, or None if it does not."""
-    if evaluator is None or evaluator.noisy or not (setup.method._follows_constraints and evaluator.constrained):
-        return None
+def _implied_budget(setup: Setup, by_differences: bool) -> np.ndarray:
+    """Return the budget under a limit on generations. Calls outside JAX may be costly, so it holds them too."""
+    counter = np.iinfo(jnp.result_type(int))
+    budget = counter.max
+    if by_differences:
+        budget = min(budget, _most_evaluations(setup) * _FEWEST_PARTS // (_FEWEST_PARTS - 1))
+    return np.asarray(budget, counter.dtype)
+
+
+def _most_evaluations(setup: Setup) -> int:
+    return setup.limits.most_evaluations(setup.sizes) or 0
+
+
+def _least_budget(setup: Setup, steps: int) -> int:
+    """Return the budget whose largest share for a polish pays for this many steps by finite differences."""
+    return _FEWEST_PARTS * steps * (int(setup.space.smooth.sum()) + 1)
+
+
+def _can_follow_constraints(setup: Setup, evaluator: Evaluator | None) -> bool:
+    """Tell whether there are constraints, and SQP can have their slopes."""
+    if evaluator is None or evaluator.noisy or not evaluator.constrained:
+        return False
     n = int(setup.space.smooth.sum())
     if isinstance(evaluator, CompiledEvaluator):
         fits = sqp_restarts.fits(n, cast(Box, evaluator.limits).dim)
-        return "gradients" if fits and has_jacobian(setup.space, evaluator, setup.maximize) else None
-    affordable = (setup.limits.most_evaluations(setup.sizes) or 0) // 5 >= _FEWEST_STEPS * (n + 1)
-    return "differences" if sqp_restarts.fits(n, 1) and affordable else None
+        return fits and has_jacobian(setup.space, evaluator, setup.maximize)
+    return sqp_restarts.fits(n, 1) and _most_evaluations(setup) >= _least_budget(setup, _FEWEST_STEPS)
 
 
-def _gains(setup: Setup, evaluator: Evaluator | None) -> bool:
-    """Tell whether a polish that nobody asked for is worth compiling."""
+def _is_worth_compiling(setup: Setup, evaluator: CompiledEvaluator) -> bool:
+    """Tell whether a polish that nobody asked for is likely to gain."""
     evaluations = setup.limits.most_evaluations(setup.sizes)
-    if evaluations is None or evaluator is None or evaluator.constrained:
+    if evaluations is None or evaluator.constrained:
         return True
-    looped = isinstance(evaluator, CompiledEvaluator) and evaluator.work == np.inf
-    return setup.method._needs_polish(setup.space.box.dim, evaluations * (_LOOPED if looped else 1))
+    return setup.method._needs_polish(setup.space.box.dim, evaluations * (_LOOPED if evaluator.work == np.inf else 1))
 
 
 def _obstacle(setup: Setup, evaluator: Evaluator | None) -> str | None:
     """Return why there is no gradient, or None if there is one."""
-    if not isinstance(evaluator, CompiledEvaluator) or evaluator.noisy:
-        return "the objective is noisy or runs outside JAX"
+    if evaluator is None or evaluator.noisy:
+        return "the objective is noisy"
     if not setup.space.has_reals:
         return "every variable is discrete"
+    if not isinstance(evaluator, CompiledEvaluator):
+        least = _least_budget(setup, 2)
+        is_short = _most_evaluations(setup) < least
+        return f"finite differences need a budget of at least {least} evaluations here" if is_short else None
     try:
         slopes_of(setup.space, evaluator, setup.maximize, False).eval_shape(setup.space, evaluator, setup.space.box.low)
     except (ValueError, TypeError, NotImplementedError) as error:
@@ -116,156 +165,61 @@ def _obstacle(setup: Setup, evaluator: Evaluator | None) -> str | None:
     return None
 
 
-@jax.jit
-def polish_whole(
-    setup: Setup, evaluator: CompiledEvaluator, budget: Array, tallies: Tally, keys: Array
-) -> tuple[Tally, jax.Array]:
-    """Polish a batch of runs in one traceable loop. Return their tallies and their numbers of gradients."""
+class PolishState(NamedTuple):
+    """One run's polish, part of the way."""
 
-    def one(tally: Tally, key: Array) -> tuple[Tally, jax.Array]:
-        polish = _advance(setup, evaluator, budget, tally, key, _begin(setup, evaluator.limits, tally))
-        return tally_after(setup, tally, polish.best, polish.used, polish.done), polish.used
-
-    return jax.vmap(one)(tallies, keys)
+    solver: Tree  # its state
+    best: Scored
+    used: Any  # evaluations
+    done: Any
 
 
-class ChunkedPolish:
-    """Runs the polish of a batch of runs in chunks, whose lengths change nothing. The constructor compiles it.
+class Slopes(Protocol):
+    """A source of slopes."""
 
-    Args:
-        like: tallies of the shapes that it will get.
-        quickly: whether a quick compile matters more than fast kernels.
-        linked: whether a brief polish calls the objective through `linking`, so that one program serves all.
-    """
+    @property
+    def reserve(self) -> int:
+        """The evaluations that must be left for a solver to take another step, and still end at a feasible point."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        evaluator: CompiledEvaluator,
-        budget: Array,
-        like: Tally,
-        keys: Array,
-        quickly: bool,
-        linked: bool = False,
-    ) -> None:
-        setup, self._keys = setup.after_search().with_every_limit(), keys
-        self._fused = jax.device_put((setup, evaluator, budget))
-        self._options = quick_options() if quickly or setup.slides else {}  # SQP's time is in library kernels
-        shapes = _begin_all.eval_shape(setup, evaluator.limits, like)
-        self._polish = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        self._longest = functools.partial(allowance, setup, budget=budget)
-        self._linked = self._link(like) if linked else None
-        if self._linked is None:
-            self._chunk(like, like.nfev.dtype.type(0))
+    def least(self, state: PolishState) -> int:
+        """Return the fewest evaluations with which the next step is worth taking."""
 
-    def advance(self, searched: Tally, steps: int) -> tuple[Tally, np.ndarray]:
-        """Take up to `steps` more evaluations in every run. Return the tallies and the numbers of gradients."""
-        counter = searched.nfev.dtype
-        until = counter.type(min(int(np.asarray(self._polish.used).max()) + steps, np.iinfo(counter).max))
-        # Back to NumPy, as it began: arrays that are committed to a device would compile the chunk a second time.
-        self._polish, tallies = jax.device_get(self._chunk(searched, until))
-        return tallies, self._polish.used
-
-    def _chunk(self, searched: Tally, until: Any) -> tuple[Polish, Tally]:
-        inputs = searched, self._keys, self._polish, until
-        if self._linked and self._longest(searched.nfev).max() <= _MOST_LINKED:
-            return self._linked(*inputs)
-        return _CHUNKS.of(self._fused, self._options)(*self._fused, *inputs)
-
-    def _link(self, like: Tally) -> Callable[..., tuple[Polish, Tally]]:
-        setup, evaluator, budget = self._fused
-        slopes = Slopes((setup.space, evaluator), len(self._keys), setup.maximize, bool(setup.slides))
-        shared = setup.in_coordinates(), slopes.stand_in, budget
-        jitted = _CHUNKS.of(shared, brief_options(sum(leaf.size for leaf in jax.tree.leaves(self._polish))))
-        program = jitted.lower(*shared, like, self._keys, self._polish, like.nfev.dtype.type(0)).compile()
-        return functools.partial(linking.run, program, slopes, *shared)
-
-    def salvage(self) -> tuple[Tally, np.ndarray] | None:
-        """Return what `advance` would have, if it raised part of the way. A compiled chunk leaves nothing."""
-        return None
+    def evaluate(self, x: jax.Array, state: PolishState) -> tuple[Linearisation, Scored, int]:
+        """Evaluate a point. Return it with its slopes, the best point so far, and the evaluations that this took."""
 
 
-@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, None))
-def _advance_all(
-    setup: Setup, evaluator: Looped, budget: Array, tally: Tally, key: Array, before: Polish, until: Array
-) -> tuple[Polish, Tally]:
-    # It begins here, from zeros, because a program of its own for that would be one more to compile.
-    before = select(before.used == 0, _begin(setup, evaluator.limits, tally), before)
-    after = _advance(setup, evaluator, budget, tally, key, before, until)
-    return after, tally_after(setup, tally, after.best, after.used, after.done)
+class Polish(NamedTuple):
+    """One run's polish: a solver over a source of slopes, until it is done, meets the target or spends `allowed`."""
+
+    solver: LocalSolver
+    slopes: Slopes
+    limits: Limits
+    allowed: Any
+    key: jax.Array
+
+    def init(self, searched: Tally) -> PolishState:
+        """Return the state before the first step. It is done at once unless the search ended in a way that wants it."""
+        xp = array_module(searched)
+        is_due = xp.isin(searched.status, _FINISHED) & xp.isfinite(searched.best.fitness.value)
+        return self._checked(PolishState(self.solver.init(searched.best), searched.best, 0 * searched.nfev, ~is_due))
+
+    def step(self, state: PolishState) -> PolishState:
+        """Ask the solver for a point, evaluate it with its slopes, and tell the solver."""
+        trial, best, cost = self.slopes.evaluate(self.solver.ask(state.solver, state.best), state)
+        used = state.used + cost
+        hurry = self.allowed - used < self.slopes.reserve
+        solver, over = self.solver.tell(state.solver, trial, best, self.key, state.used, hurry)
+        return self._checked(PolishState(solver, best, used, over))
+
+    def _checked(self, state: PolishState) -> PolishState:
+        spent = self.allowed - state.used < self.slopes.least(state)
+        return state._replace(done=state.done | spent | self.limits.meets_target(state.best.fitness))
 
 
-_CHUNKS = Programs(_advance_all)
-
-
-def tally_after(setup: Setup, tally: Tally, best: Scored, used: Array, done: Array) -> Tally:
-    """Add a polish so far to the search's tally. The run is still running until that is done."""
-    status = jnp.where(done, tally.status, np.int32(Status.RUNNING))
-    status = jnp.where(setup.limits.meets_target(best.fitness), np.int32(Status.TARGET), status)
-    variation = jnp.maximum(tally.variation, (best.fitness.value != tally.best.fitness.value).astype(jnp.int32))
-    return tally._replace(best=best, nfev=tally.nfev + used, status=status, variation=variation)
-
-
-def _begin(setup: Setup, limits: Box | None, tally: Tally) -> Polish:
-    """Return a polish before its first evaluation."""
-    descent: lbfgs.Descent | sqp_restarts.Descents
-    if setup.slides:
-        descent = sqp_restarts.begin(setup.space, tally.best, cast(Box, limits).dim)
-    else:
-        descent = lbfgs.begin(tally.best)
-    return Polish(descent, tally.best, jnp.zeros_like(tally.nfev), ~is_due(tally))
-
-
-def is_due(tally: Tally) -> jax.Array:
-    """Tell whether a run's search has ended in a way that calls for a polish."""
-    xp = array_module(tally)
-    return xp.isin(tally.status, _FINISHED) & xp.isfinite(tally.best.fitness.value)
-
-
-_begin_all = jax.jit(jax.vmap(_begin, (None, None, 0)))
-
-
-def _advance(
-    setup: Setup,
-    evaluator: Looped,
-    budget: Array,
-    tally: Tally,
-    key: Array,
-    polish: Polish,
-    until: Array | None = None,
-) -> Polish:
-    """Go on with one run's polish, until it is done or has used `until` evaluations."""
-    setup, key = jax.lax.stop_gradient(setup), draws.fold_in(key, -1)
-    allowed = allowance(setup, tally.nfev, budget)
-    scale = scale_of(setup, tally)
-
-    def slopes(x: jax.Array) -> Any:
-        if isinstance(evaluator, LinkedEvaluator):
-            return evaluator.slopes(x)
-        return slopes_of(setup.space, evaluator, setup.maximize, bool(setup.slides))(setup.space, evaluator, x)
-
-    def turn(polish: Polish) -> Polish:
-        descent, best, used, _ = polish
-        if isinstance(descent, lbfgs.Descent):
-            descent, best, ended = lbfgs.turn(setup, slopes, scale, descent, best, key, used)
-        else:
-            limits = cast(Box, evaluator.limits)
-            descent, best, ended = sqp_restarts.turn(setup, slopes, limits, scale, descent, best, key, allowed - used)
-        return closed(Polish(descent, best, used + 1, ended))
-
-    def closed(polish: Polish) -> Polish:
-        reached = setup.limits.meets_target(polish.best.fitness)
-        return polish._replace(done=polish.done | reached | (polish.used >= allowed))
-
-    def unfinished(polish: Polish) -> jax.Array:
-        return ~polish.done if until is None else ~polish.done & (polish.used < until)
-
-    return jax.lax.while_loop(unfinished, turn, closed(polish))
-
-
-def scale_of(setup: Setup, tally: Tally) -> jax.Array:
-    """Return a length for each coordinate: its width, or with an open side, as far as the search has gone."""
-    if (frame := setup.frame) is None:
-        return setup.space.box.width
-    gone = jnp.abs(tally.best.x - setup.start.clip(tally.best.x[None])[0])
-    return jnp.where(frame.is_open, frame.unit + gone, setup.space.box.width)
+def polished(limits: Limits, searched: Tally, best: Scored, nfev: Any, done: Any) -> Tally:
+    """Return a search's tally with its polish so far. The run is still running until that is `done`."""
+    status = where(done, searched.status, np.int32(Status.RUNNING))
+    status = where(limits.meets_target(best.fitness), np.int32(Status.TARGET), status)
+    has_changed = (best.fitness.value != searched.best.fitness.value).astype(np.int32)
+    variation = array_module(searched).maximum(searched.variation, has_changed)
+    return searched._replace(best=best, nfev=nfev, status=status, variation=variation)

@@ -9,15 +9,17 @@ import numpy as np
 
 from jaxswarm.backend.machine import host_memory
 from jaxswarm.core.checks import known_name
-from jaxswarm.core.pytree import select
-from jaxswarm.engine.generation import Info, State, next_points
+from jaxswarm.core.pytree import where
 from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Tally
 
 AUTO_LIMIT = 2**22
 """By default the best values are recorded, unless there would be more of them than this."""
 
-_CHUNK_ROWS = 4096
-_CHUNK_BYTES = 2**24
+_MOST_CHUNK_ROWS = 4096
+_USUAL_CHUNK_BYTES = 2**20  # which take less time to fetch than a chunk takes to begin
+_ENOUGH_CHUNK_ROWS = 256  # for that beginning to count little
+_MOST_CHUNK_BYTES = 2**24
 
 _FIELDS = {None: (), "best": ("fun",), "swarm": ("fun", "x", "values"), "feasible": ("feasible",)}
 
@@ -35,10 +37,15 @@ class Recording(NamedTuple):
     def fields(self) -> tuple[str, ...]:
         return (*_FIELDS[self.kind], "nfev") if self.counts else _FIELDS[self.kind]
 
-    def row(self, setup: Setup, before: State, after: State, info: Info) -> Rows:
-        """Return the log's entry for one step of one run."""
-        entry = {"fun": info.fun, "x": next_points(setup, before), "values": info.values, "nfev": after.tally.nfev}
-        entry["feasible"] = select(info.violation > 0, jnp.nan, info.fun)
+    def row(self, setup: Setup, tally: Tally, x: Any, values: Any) -> Rows:
+        """Return the log's entry after a batch of these points and values: of one run, or in NumPy of several."""
+        fun = setup.signed(tally.best.fitness.value)
+        entry = {"fun": fun, "x": x, "values": values, "nfev": tally.nfev}
+        if "feasible" in self.fields:
+            # Until a noisy run's first check, its luckiest value would seem to reach goals that it has not.
+            stderr = setup.incumbent.stderr(tally.memory)
+            counts = tally.best.fitness.feasible & (stderr == stderr)
+            entry["feasible"] = where(counts if isinstance(counts, bool) else counts.T, fun.T, np.nan).T
         return {name: entry[name] for name in self.fields}
 
     def shapes(self, setup: Setup, runs: int, rows: int) -> dict[str, jax.ShapeDtypeStruct]:
@@ -57,8 +64,9 @@ class Recording(NamedTuple):
 
     def for_chunks(self, setup: Setup, runs: int) -> "Recording":
         """Return the same with a short log, whose length does not depend on the budget."""
-        rows = _CHUNK_BYTES // max(self.nbytes(setup, runs, 1), 1)
-        return self._replace(rows=min(max(rows, 1), _CHUNK_ROWS))
+        row_bytes = max(self.nbytes(setup, runs, 1), 1)
+        rows = max(_USUAL_CHUNK_BYTES // row_bytes, _ENOUGH_CHUNK_ROWS)
+        return self._replace(rows=max(min(rows, _MOST_CHUNK_BYTES // row_bytes, _MOST_CHUNK_ROWS), 1))
 
 
 class Log:

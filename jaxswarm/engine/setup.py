@@ -33,7 +33,6 @@ class Setup(PyTree):
     identity: Array  # a digest for each entry of IDENTITY, or 0 where it is traced or will never be saved
     maximize: bool = static()
     incumbent: Incumbent = dataclasses.field(default_factory=BestPoint)
-    slides: str | None = static(default=None)  # its polish follows constraints, by "gradients" or by "differences"
     on_host: bool = static(default=False)  # the objective runs outside JAX
 
     @property

@@ -1,4 +1,7 @@
-"""When a run stops, and how far along it is."""
+"""The rules of a run: when it stops, whether it has succeeded, and how far along it is.
+
+Each is written once, for JAX's arrays, NumPy's and Python's numbers alike.
+"""
 
 import enum
 import functools
@@ -11,11 +14,12 @@ import numpy as np
 
 from jaxswarm.core.checks import ENABLE_X64, real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Scored
-from jaxswarm.core.pytree import array_module, is_traced
+from jaxswarm.core.pytree import array_module, is_traced, where
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Tree
 
 _OFF = -1  # in place of a count that is not limited
+_STANDARD_ERRORS = 2  # by which a noisy value must beat a target
 
 
 class Status(enum.IntEnum):
@@ -63,11 +67,25 @@ class Tally(NamedTuple):
 
     @property
     def nit(self) -> jax.Array:
-        return jnp.maximum(self.batches - 1, 0)
+        """Generations after the first batch."""
+        return array_module(self.batches).maximum(self.batches - 1, 0)
 
     @property
-    def feasible(self) -> Any:
-        return self.best.fitness.violation is None or self.best.fitness.violation == 0
+    def is_running(self) -> Any:
+        return self.status == Status.RUNNING
+
+
+def next_stall(stall: Any, improved: Any, tolerance: Any) -> Any:
+    """Return the generations without a gain, after one more.
+
+    While the tolerance for violations tightens, a method is not yet working on the points that count as gains.
+    """
+    return where(improved | (tolerance > 0), 0, stall + 1)
+
+
+def with_margin(best: Fitness, stderr: Any) -> Fitness:
+    """Return a noisy answer's fitness as a target is to see it: worse by two standard errors."""
+    return best._replace(value=best.value + _STANDARD_ERRORS * stderr)
 
 
 class BatchSizes(NamedTuple):
@@ -86,6 +104,11 @@ class BatchSizes(NamedTuple):
     def cut(self) -> bool:
         """Whether the last batch is cut to meet the budget. Otherwise only whole batches run."""
         return self.vary or self.on_host
+
+    @property
+    def margin(self) -> int:
+        """The most evaluations of a budget that are left unspent."""
+        return 0 if self.cut else self.most - 1
 
 
 class Limits(NamedTuple):
@@ -107,23 +130,30 @@ class Limits(NamedTuple):
         off = (np.array(_OFF, counter), np.array(_OFF, counter), np.array(np.nan, real), np.array(_OFF, counter))
         return Limits(*(instead if limit is None else limit for limit, instead in zip(self, off, strict=True)))
 
-    def status(self, tally: Tally, sizes: BatchSizes) -> jax.Array:
-        """Return the rule that stops a run after its latest batch, or `Status.RUNNING`."""
-        margin = 0 if sizes.cut else sizes.most - 1
-        fired = {  # a later rule takes precedence
-            Status.MAX_EVALUATIONS: _reached(tally.nfev, self.max_evaluations, margin),
-            Status.MAX_GENERATIONS: _reached(tally.nit, self.max_generations),
-            Status.PATIENCE: _reached(tally.stall, self.patience),
-            Status.TARGET: self.meets_target(tally.best.fitness),
-        }
-        status = jnp.int32(Status.RUNNING)
-        for reason, stop in fired.items():
-            status = status if stop is False else jnp.where(stop, np.int32(reason), status)
+    def status(self, best: Fitness, nfev: Any, nit: Any, stall: Any, margin: int = 0) -> Any:
+        """Return the rule that stops a run with this best point and these counts, or `Status.RUNNING`.
+
+        `margin` is the evaluations that may be left unspent, because they would not make a whole batch.
+        """
+        rules = (  # a later one takes precedence
+            (Status.MAX_EVALUATIONS, _reached(nfev, self.max_evaluations, margin)),
+            (Status.MAX_GENERATIONS, _reached(nit, self.max_generations)),
+            (Status.PATIENCE, _reached(stall, self.patience)),
+            (Status.TARGET, self.meets_target(best)),
+        )
+        status = np.int32(Status.RUNNING)
+        for reason, holds in rules:
+            status = where(holds, np.int32(reason), status)
         return status
 
     def meets_target(self, best: Fitness) -> Any:
-        feasible = best.violation is None or best.violation == 0
-        return self.target is not None and feasible & (best.value <= self.target)
+        """Return whether there is a target, and this fitness reaches it."""
+        return self.target is not None and best.feasible & (best.value <= self.target)
+
+    def is_success(self, best: Fitness, stderr: Any = 0) -> Any:
+        """Return whether an answer is feasible and finite, and reaches any target. The limits must not be `filled`."""
+        on_target = self.target is None or self.meets_target(with_margin(best, stderr))
+        return (abs(best.value) < np.inf) & best.feasible & on_target
 
     def progress(self, tally: Tally) -> jax.Array:
         """Return the larger of the budgets' used shares, from 0 to 1."""

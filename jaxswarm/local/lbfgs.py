@@ -1,10 +1,9 @@
-"""The polish inside the box: L-BFGS from the best point, and then from points near it.
+"""L-BFGS inside a box: a descent from the best point, and then from points near it.
 
-optax supplies the direction. The line search is our own, because it must stay in the box, and because each turn of
-the loop must be exactly one evaluation for the count to hold.
+optax supplies the direction. The line search is our own, because it must stay in the box, and because each step must
+be exactly one evaluation for the count to hold.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,82 +11,89 @@ import jax.numpy as jnp
 
 from jaxswarm.backend.platform import exact_products
 from jaxswarm.core import draws
-from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.pytree import select
-from jaxswarm.engine.setup import Setup
+from jaxswarm.core.box import Box
+from jaxswarm.core.fitness import Order, Scored
+from jaxswarm.core.pytree import PyTree, select
+from jaxswarm.objective.slopes import Linearisation
 from jaxswarm.types import Tree
 
-_BACKTRACK = 0.25
-_MOST_MISSES = 14
+_BACKTRACK = 0.25  # of a step that was refused
+_MOST_MISSES = 14  # steps refused in a row
 
 
-class Descent(NamedTuple):
+class LBFGSState(NamedTuple):
     """One descent, at the best point that it has found."""
 
     at: Scored
-    gradient: jax.Array  # per box width, as is the direction
+    gradient: jax.Array  # in units of the scale, as is the direction
     direction: jax.Array
     misses: jax.Array  # steps refused in a row
-    memory: Tree  # L-BFGS's
+    memory: Tree  # optax's pairs of steps and changes in the gradient
     origin: jax.Array
 
 
-def _lbfgs() -> Any:
+class LBFGS(PyTree):
+    """A `LocalSolver`: limited-memory BFGS with a backtracking line search. Its slopes are along all the coordinates.
+
+    Args:
+        box: the limits of the coordinates.
+        free: `(dim,)`, which of them may move.
+        scale: `(dim,)`, the unit of steps along each.
+    """
+
+    box: Box
+    free: jax.Array
+    scale: jax.Array
+
+    def init(self, start: Scored) -> LBFGSState:
+        x = start.x
+        zeros = jnp.zeros_like(x)
+        return LBFGSState(Scored(x, start.fitness.worst_like()), zeros, zeros, jnp.int32(0), _directions().init(x), x)
+
+    def ask(self, state: LBFGSState, best: Scored) -> jax.Array:
+        length = _BACKTRACK ** state.misses.astype(self.scale.dtype)
+        return self._clipped(state.at.x + length * state.direction * self.scale)
+
+    def tell(
+        self, state: LBFGSState, trial: Linearisation, best: Scored, key: jax.Array, used: jax.Array, hurry: jax.Array
+    ) -> tuple[LBFGSState, jax.Array]:
+        value = trial.fitness.value
+        gain = state.at.fitness.value - value
+        accepted = Order().better(trial.fitness, state.at.fitness)
+        state = select(accepted, self._moved_to(state, trial), state._replace(misses=state.misses + 1))
+        # A descent that trails the best by far more than it still gains is not worth finishing.
+        least_gain = jnp.maximum(1e-4 * (value - best.fitness.value), jnp.finfo(value.dtype).eps * abs(value))
+        slow = accepted & (gain >= 0) & (gain <= least_gain)
+        ended = slow | (state.misses > _MOST_MISSES) | jnp.all(self.ask(state, best) == state.at.x)
+
+        restarted = self.init(Scored(self._near(best.x, draws.fold_in(key, used)), best.fitness))
+        flat = (used == 0) & jnp.all(trial.gradient == 0)  # a staircase, on which gradients say nothing
+        return select(ended, restarted, state), flat
+
+    def _moved_to(self, state: LBFGSState, trial: Linearisation) -> LBFGSState:
+        """Return the descent at a point that it has accepted, with its next direction."""
+        x = trial.x
+        blocked = ((x <= self.box.low) & (trial.gradient > 0)) | ((x >= self.box.high) & (trial.gradient < 0))
+        gradient = jnp.where(self.free & ~blocked & jnp.isfinite(trial.gradient), trial.gradient * self.scale, 0)
+        with exact_products():
+            uphill, memory = _directions().update(gradient, state.memory, (x - state.origin) / self.scale)
+        slope = jnp.vdot(uphill, gradient, precision="highest")  # negative where the curvature is
+        direction = jnp.where(blocked, 0, -jnp.sign(slope) * uphill)
+        direction /= jnp.maximum(10 * jnp.max(jnp.abs(direction)), 1)  # at most a tenth of the scale
+        at = Scored(x, trial.fitness)
+        return LBFGSState(at, gradient, jnp.nan_to_num(direction), jnp.int32(0), memory, state.origin)
+
+    def _near(self, x: jax.Array, key: jax.Array) -> jax.Array:
+        """Draw a point at a distance of any size from `x`."""
+        size = 0.2 * 10 ** (-1.5 * draws.uniform(key, (), x.dtype))
+        step = size * self.scale * draws.normal(key, x.shape, x.dtype, stream=1)
+        return self._clipped(x + jnp.where(self.free, step, 0))
+
+    def _clipped(self, x: jax.Array) -> jax.Array:
+        return self.box.clip(x[None])[0]
+
+
+def _directions() -> Any:
     import optax  # slow to import, and needed nowhere else
 
     return optax.scale_by_lbfgs()
-
-
-def begin(point: Scored) -> Descent:
-    """Return a descent that will first evaluate this point."""
-    x = point.x
-    zeros = jnp.zeros_like(x)
-    return Descent(Scored(x, point.fitness.worst_like()), zeros, zeros, jnp.int32(0), _lbfgs().init(x), x)
-
-
-def turn(
-    setup: Setup,
-    slopes: Callable[[jax.Array], Any],
-    scale: jax.Array,
-    descent: Descent,
-    best: Scored,
-    key: jax.Array,
-    used: jax.Array,
-) -> tuple[Descent, Scored, jax.Array]:
-    """Evaluate one point, after `used` others. Return the descent, the best point, and whether the polish is over."""
-    box, lbfgs = setup.limits_box, _lbfgs()
-    free = setup.space.smooth & (box.width > 0)
-    width, eps = jnp.where(free, scale, 1), jnp.finfo(box.width.dtype).eps
-
-    def clipped(x: jax.Array) -> jax.Array:
-        return box.clip(x[None])[0]
-
-    def moved_to(descent: Descent, trial: Scored, gradient: jax.Array) -> Descent:
-        blocked = ((trial.x <= box.low) & (gradient > 0)) | ((trial.x >= box.high) & (gradient < 0))
-        gradient = jnp.where(free & ~blocked & jnp.isfinite(gradient), gradient * width, 0)
-        with exact_products():
-            uphill, memory = lbfgs.update(gradient, descent.memory, (trial.x - descent.origin) / width)
-        slope = jnp.vdot(uphill, gradient, precision="highest")  # negative where the curvature is
-        direction = jnp.where(blocked, 0, -jnp.sign(slope) * uphill)
-        direction /= jnp.maximum(10 * jnp.max(jnp.abs(direction)), 1)  # at most a tenth of the box
-        return Descent(trial, gradient, jnp.nan_to_num(direction), jnp.int32(0), memory, descent.origin)
-
-    def step_of(descent: Descent) -> jax.Array:
-        return clipped(descent.at.x + _BACKTRACK ** descent.misses.astype(width.dtype) * descent.direction * width)
-
-    x = step_of(descent)
-    (value, violation), gradient = slopes(x)
-    trial = Scored(x, Fitness(value, violation))
-    best = Order().keep_better(best, trial)
-    gain = descent.at.fitness.value - value
-    accepted = Order().better(trial.fitness, descent.at.fitness)
-    descent = select(accepted, moved_to(descent, trial, gradient), descent._replace(misses=descent.misses + 1))
-    # A descent that trails the best by far more than it still gains is not worth finishing.
-    slow = accepted & (gain >= 0) & (gain <= jnp.maximum(1e-4 * (value - best.fitness.value), eps * abs(value)))
-    ended = slow | (descent.misses > _MOST_MISSES) | jnp.all(step_of(descent) == descent.at.x)
-
-    hop = draws.fold_in(key, used)
-    size = 0.2 * 10 ** (-1.5 * draws.uniform(hop, (), x.dtype))
-    near = clipped(best.x + jnp.where(free, size * width * draws.normal(hop, x.shape, x.dtype, stream=1), 0))
-    flat = (used == 0) & jnp.all(gradient == 0)  # a staircase, on which gradients say nothing
-    return select(ended, begin(Scored(near, best.fitness)), descent), best, flat

@@ -1,6 +1,5 @@
-"""The polish under constraints: descents of `sqp.py` from the best point, from points near it and from anywhere."""
+"""SQP with restarts: descents of `sqp.py` from the best point, from points near it and from anywhere."""
 
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -9,25 +8,22 @@ import numpy as np
 
 from jaxswarm.backend.platform import exact_products
 from jaxswarm.core import draws
-from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.pytree import select
-from jaxswarm.engine.setup import Setup
+from jaxswarm.core.pytree import PyTree, select, static
 from jaxswarm.local import sqp
-from jaxswarm.objective.slopes import Linearisation, smooth_columns
-from jaxswarm.space.space import Space
+from jaxswarm.objective.slopes import Linearisation
 
 _LARGEST = 2e9  # `_work`, which allows 1,000 variables under as many entries
 _MOST_NUMBERS = 10**7  # in the Jacobian
 _OVERHEAD = 5e4  # the `_work` that takes as long as the rest of a step
-_CHEAP, _MOST_WORK = 3e8, 5e9  # `_work`, past which no descent begins: if all have agreed, and otherwise
-_AGREEING = 18  # descents in a row that end at the best value, after which the polish is over.
+_MOST_WORK = 5e9  # `_work`, past which no descent begins
+_MOST_WORK_IF_UNANIMOUS = 3e8  # the same, if all descents have ended at one value
 
 LAST_REPAIRS = 6
 """The evaluations that are kept for making the last point feasible."""
 
 
-class Descents(NamedTuple):
+class SQPState(NamedTuple):
     """The descent under way, and what those before it came to."""
 
     descent: sqp.Descent
@@ -44,64 +40,62 @@ def fits(n: int, m: int) -> bool:
     return n * m > 0 and _work(n, m) <= _LARGEST and n * m <= _MOST_NUMBERS
 
 
-def begin(space: Space, best: Scored, entries: int) -> Descents:
-    """Return the state in which the first descent will evaluate this point."""
-    x, zero = best.x[smooth_columns(space)], jnp.int32(0)
-    return Descents(sqp.starting_at(x, entries), _sizes(x), best.fitness, zero, zero, zero, zero)
+class RestartedSQP(PyTree):
+    """A `LocalSolver` under constraints. Its slopes are along the smooth coordinates alone.
 
+    Args:
+        region: where those may go.
+        smooth: for each coordinate, whether it is one of them.
+        agreeing: the descents in a row that must end at the best value for it to stop.
+    """
 
-def region_of(setup: Setup, scale: jax.Array, limits: Box) -> sqp.Region:
-    """Return where the smooth variables may go, from a length for each coordinate and the limits of the entries."""
-    columns = smooth_columns(setup.space)
-    box = Box(*(side[columns] for side in setup.limits_box))
-    return sqp.Region(box, jnp.where(box.width > 0, scale[columns], 0), jax.lax.stop_gradient(limits))
+    region: sqp.Region
+    smooth: tuple[bool, ...] = static()
+    agreeing: int = static()
 
+    @property
+    def _columns(self) -> np.ndarray | slice:
+        return slice(None) if all(self.smooth) else np.flatnonzero(self.smooth)
 
-def turn(
-    setup: Setup,
-    slopes: Callable[[jax.Array], Linearisation],
-    limits: Box,
-    scale: jax.Array,
-    state: Descents,
-    best: Scored,
-    key: jax.Array,
-    left: jax.Array,
-) -> tuple[Descents, Scored, jax.Array]:
-    """Evaluate one point, of `left` that are allowed. Return the state, the best point, and whether to stop."""
-    columns, region = smooth_columns(setup.space), region_of(setup, scale, limits)
-    x = best.x.at[columns].set(state.descent.step.x)
-    trial = slopes(x)
-    best = Order().keep_better(best, Scored(x, trial.fitness))
-    state, over = advance(region, state, trial, best._replace(x=best.x[columns]), key, left <= LAST_REPAIRS)
-    return state, best, over
+    def init(self, start: Scored) -> SQPState:
+        x = start.x[self._columns]
+        zero = jnp.int32(0)
+        return SQPState(sqp.starting_at(x, self.region.limits.dim), _sizes(x), start.fitness, zero, zero, zero, zero)
 
+    def ask(self, state: SQPState, best: Scored) -> jax.Array:
+        return best.x.at[self._columns].set(state.descent.step.x)
 
-def advance(
-    region: sqp.Region, state: Descents, trial: Linearisation, best: Scored, key: jax.Array, hurry: jax.Array
-) -> tuple[Descents, jax.Array]:
-    """Take in a trial, and begin another descent if this one has ended. Return the state, and whether to stop."""
-    m, n = trial.jacobian.shape
-    hurry |= state.descent.evaluations >= 200 + 10 * n
-    with exact_products():
-        own = region._replace(scale=jnp.minimum(region.scale, state.longest))
-        descent, ended = sqp.advance(own, state.descent, trial, best.fitness, hurry)
-    state = state._replace(descent=descent, steps=state.steps + 1)
+    def tell(
+        self, state: SQPState, trial: Linearisation, best: Scored, key: jax.Array, used: jax.Array, hurry: jax.Array
+    ) -> tuple[SQPState, jax.Array]:
+        m, n = trial.jacobian.shape
+        hurry |= state.descent.evaluations >= 200 + 10 * n
+        with exact_products():
+            region = self.region._replace(scale=jnp.minimum(self.region.scale, state.longest))
+            descent, ended = sqp.advance(region, state.descent, trial, best.fitness, hurry)
+        state = state._replace(descent=descent, steps=state.steps + 1)
+        restarted = self._restarted(state, best._replace(x=best.x[self._columns]), key)
 
-    gained = Order().better(best.fitness, state.record) & ~_alike(best.fitness, state.record)
-    longest = jnp.where(state.ended % 3 == 0, np.inf, _sizes(best.x))
-    restarted = Descents(
-        descent=sqp.starting_at(_start(region, longest, best.x, draws.fold_in(key, state.ended), state.ended), m),
-        longest=longest,
-        record=best.fitness,
-        steps=state.steps,
-        ended=state.ended + 1,
-        agreeing=jnp.where(_alike(descent.at.fitness, best.fitness) & ~gained, state.agreeing + 1, 0),
-        fruitless=jnp.where(gained, 0, state.fruitless + 1),
-    )
-    work = state.steps.astype(best.x.dtype) * float(_work(n, m) + _OVERHEAD)
-    unanimous = (state.ended > 0) & (restarted.agreeing >= state.ended)
-    over = (restarted.agreeing >= _AGREEING) | (work > jnp.where(unanimous, _CHEAP, _MOST_WORK))
-    return select(ended, restarted, state), ended & (over | (restarted.fruitless >= 40 + 100 * n))
+        work = state.steps.astype(best.x.dtype) * float(_work(n, m) + _OVERHEAD)
+        unanimous = (state.ended > 0) & (restarted.agreeing >= state.ended)
+        is_costly = work > jnp.where(unanimous, _MOST_WORK_IF_UNANIMOUS, _MOST_WORK)
+        over = (restarted.agreeing >= self.agreeing) | is_costly | (restarted.fruitless >= 40 + 100 * n)
+        return select(ended, restarted, state), ended & over
+
+    def _restarted(self, state: SQPState, best: Scored, key: jax.Array) -> SQPState:
+        """Return the state with which the next descent begins, if this one has ended."""
+        gained = Order().better(best.fitness, state.record) & ~_alike(best.fitness, state.record)
+        longest = jnp.where(state.ended % 3 == 0, np.inf, _sizes(best.x))
+        start = _start(self.region, longest, best.x, draws.fold_in(key, state.ended), state.ended)
+        return SQPState(
+            descent=sqp.starting_at(start, self.region.limits.dim),
+            longest=longest,
+            record=best.fitness,
+            steps=state.steps,
+            ended=state.ended + 1,
+            agreeing=jnp.where(_alike(state.descent.at.fitness, best.fitness) & ~gained, state.agreeing + 1, 0),
+            fruitless=jnp.where(gained, 0, state.fruitless + 1),
+        )
 
 
 def _alike(a: Fitness, b: Fitness) -> jax.Array:
@@ -120,10 +114,11 @@ def _sizes(x: jax.Array) -> jax.Array:
 
 def _start(region: sqp.Region, longest: jax.Array, best: jax.Array, key: jax.Array, count: jax.Array) -> jax.Array:
     """Return a start that is, by turns, anywhere, near the best point, and the best with a few coordinates redrawn."""
-    place, lot = draws.uniform(key, (2, len(best)), best.dtype)
-    reach = jnp.minimum(region.scale, longest) * jnp.where(count % 3 == 1, 0.3 * 10 ** -lot[0], 1)
-    low, high = jnp.maximum(region.box.low, best - reach), jnp.minimum(region.box.high, best + reach)
-    kept = (count % 3 == 2) & (lot > jnp.min(lot) + 1 / len(best))
+    place, chance = draws.uniform(key, (2, len(best)), best.dtype)
+    reach = jnp.minimum(region.scale, longest) * jnp.where(count % 3 == 1, 0.3 * 10 ** -chance[0], 1)
+    low = jnp.maximum(region.box.low, best - reach)
+    high = jnp.minimum(region.box.high, best + reach)
+    kept = (count % 3 == 2) & (chance > jnp.min(chance) + 1 / len(best))
     return jnp.where(kept, best, jnp.clip(low + place * (high - low), *region.box))
 
 

@@ -81,6 +81,11 @@ class CompiledEvaluator(PyTree):
         """How many numbers an evaluation reads and writes, or infinity if it has a loop."""
         return self.functions.work + (0 if self.reduction is None else self.reduction.work)
 
+    @property
+    def has_steady_cost(self) -> bool:
+        """Whether an evaluation takes about as long whatever its point and its arguments."""
+        return self.work < np.inf and not self.functions.calls_back
+
     def without_debugging(self) -> "CompiledEvaluator | None":
         """Return an evaluator whose calls the user cannot see, or None if there is none."""
         functions = self.functions.without_debugging()

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import exact_products
+from jaxswarm.backend.platform import exact_user_products
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.fitness import Fitness
@@ -175,7 +175,7 @@ class Objective(NamedTuple):
         if self.on_host:
             raise TypeError("js.host cannot run inside jit, vmap or step. Call minimize plainly, or use ask and tell")
         x = fixed.unwrapped(x)
-        with explained("the objective", self.args), exact_products():
+        with explained("the objective", self.args), exact_user_products():
             if self.noisy:
                 value = with_own_noise(self.fun).fun(draws.as_key(key), x, *self.args)
             else:
@@ -194,7 +194,7 @@ def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tre
     """Call each constraint on JAX values at one point, and return its entries."""
     if any(isinstance(constraint.function, Host) for constraint in constraints):
         raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
-    with explained("a constraint", args), exact_products():
+    with explained("a constraint", args), exact_user_products():
         outputs = [each.function(x, *args) if each.takes_args else each.function(x) for each in constraints]
     return tuple(as_entries(output, jnp) for output in outputs)
 

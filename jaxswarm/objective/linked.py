@@ -1,24 +1,27 @@
 """The evaluator that is compiled apart from the loop that calls it."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxswarm.backend import linking
 from jaxswarm.backend.platform import LIGHT_WORK, loop_options
-from jaxswarm.backend.programs import Programs
+from jaxswarm.backend.programs import ProgramCache
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.objective.functions import Evaluation
-from jaxswarm.objective.slopes import slopes_of
+from jaxswarm.objective.slopes import Linearisation, slopes_of
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
 
-_TILE, _LEAST_ROOM = 8, 256  # rows
+_TILE = 8  # rows
+_LEAST_ROOM = 256  # rows
 
 
 def can_link(evaluator: CompiledEvaluator) -> bool:
@@ -29,7 +32,7 @@ def can_link(evaluator: CompiledEvaluator) -> bool:
 class LinkedEvaluator(PyTree):
     """Stands for any objective in a loop, which then serves them all. It takes coordinates.
 
-    In a search it calls a `Batches`, and in a polish a `Slopes`.
+    In a search it calls a `Batches`, and in a polish a `LinkedSlopes`.
     """
 
     constrained: bool = static()
@@ -52,21 +55,20 @@ class LinkedEvaluator(PyTree):
         return jax.tree.unflatten(structure, linking.call(list(shapes), point))
 
 
-class Slopes:
+class LinkedSlopes:
     """The function of `slopes_of`, compiled by itself for a point of each run. The constructor compiles it."""
 
     def __init__(self, problem: tuple[Space, CompiledEvaluator], runs: int, maximize: bool, jacobian: bool) -> None:
-        (space, evaluator), point = problem, problem[0].box.low
-        shapes, structure = jax.tree.flatten(slopes_of(*problem, maximize, jacobian).eval_shape(*problem, point))
-        plain = tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in shapes)
-        self.stand_in = LinkedEvaluator(evaluator.constrained, False, evaluator.limits, (structure, plain))
-        self._fixed, self._shape = jax.device_put(jax.tree.leaves(problem)), (runs, space.box.dim)
-        static = {"structure": jax.tree.structure(problem), "maximize": maximize, "jacobian": jacobian}
-        jitted = _SLOPES.of((), _options(evaluator, runs), **static)
-        self._program = jitted.lower(self._fixed, np.zeros(self._shape, point.dtype)).compile()
+        space, evaluator = problem
+        self._shape = runs, space.box.dim
+        points = np.zeros(self._shape, space.box.low.dtype)
+        self._problem, self.program = _compiled(_slopes, problem, [points], runs, maximize=maximize, jacobian=jacobian)
+        outputs, structure = jax.tree.flatten(self.program.out_info)
+        shapes = tuple(jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in outputs)
+        self.stand_in = LinkedEvaluator(evaluator.constrained, False, evaluator.limits, (structure, shapes))
 
     def __call__(self, points: np.ndarray) -> list[Array]:
-        return self._program(self._fixed, points.reshape(self._shape))
+        return jax.tree.leaves(self.program(self._problem, points.reshape(self._shape)))
 
 
 class Batches:
@@ -80,30 +82,59 @@ class Batches:
     def __init__(
         self, problem: tuple[Space, CompiledEvaluator], runs: int, rows: int, any_rows: bool, each_its_own: bool = False
     ) -> None:
-        (space, evaluator), room = problem, max(2 ** (rows - 1).bit_length(), _LEAST_ROOM) if any_rows else rows
+        space, evaluator = problem
+        room = max(2 ** (rows - 1).bit_length(), _LEAST_ROOM) if any_rows else rows
         points = np.zeros((runs, room, space.box.low.shape[-1]), space.box.low.dtype)
         self._inputs = [points, *[np.zeros((runs, room, 2), np.uint32)] * evaluator.noisy]
-        self._any_rows, self._fixed = any_rows, jax.device_put(jax.tree.leaves(problem))
-        static = {"structure": jax.tree.structure(problem), "each_its_own": each_its_own}
-        jitted = _OBJECTIVES.of((), _options(evaluator, runs * (_TILE if any_rows else rows)), **static)
-        self._program = jitted.lower(self._fixed, np.int32(0) if any_rows else None, *self._inputs).compile()
+        self._any_rows = any_rows
+        inputs = [np.int32(0) if any_rows else None, *self._inputs]
+        at_once = runs * (_TILE if any_rows else rows)
+        self._problem, self.program = _compiled(_objective, problem, inputs, at_once, each_its_own=each_its_own)
 
     def __call__(self, *inputs: np.ndarray) -> list[Array]:
         """Return the values, and any violations, for coordinates and any keys."""
-        runs, rows = len(self._inputs[0]), inputs[0].shape[-2]
+        runs = len(self._inputs[0])
+        rows = inputs[0].shape[-2]
         if not self._any_rows:
-            return self._program(self._fixed, None, *(each.reshape(runs, rows, -1) for each in inputs))
+            return self.program(self._problem, None, *(each.reshape(runs, rows, -1) for each in inputs))
         for padded, each in zip(self._inputs, inputs, strict=True):
             padded[:, :rows] = each
-        return [np.asarray(each)[:, :rows] for each in self._program(self._fixed, np.int32(rows), *self._inputs)]
+        return [np.asarray(each)[:, :rows] for each in self.program(self._problem, np.int32(rows), *self._inputs)]
 
 
-def _options(evaluator: CompiledEvaluator, points: int) -> dict[str, int | str]:
-    """Return XLA's options, by which only much work is shared among threads."""
-    return loop_options("cpu", fills_the_cores=points * evaluator.work <= LIGHT_WORK, quickly=False)
+def _compiled(
+    function: Callable[..., Tree],
+    problem: tuple[Space, CompiledEvaluator],
+    inputs: list[Any],
+    points: int,
+    **static: bool,
+) -> tuple[list[Array], Any]:
+    """Return a problem's leaves on the device, and `function(problem, *inputs)` compiled to take them in its place.
+
+    Only if a call of `points` evaluations is much work is it shared among threads.
+    """
+    options = loop_options("cpu", fills_the_cores=points * problem[1].work <= LIGHT_WORK, quickly=False)
+    leaves, structure = jax.tree.flatten(problem)
+    leaves = jax.device_put(leaves)
+    likes = tuple(None if each is None else jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs)
+    return leaves, _PROGRAMS.of(
+        structure, leaves, function=function, likes=likes, options=(*options.items(),), **static
+    )
 
 
-def _objective(fixed: list[Array], rows: Array | None, *inputs: Any, structure: Any, each_its_own: bool) -> Tree:
+def _compile(
+    structure: PyTreeDef, leaves: list[Array], function: Callable[..., Tree], likes: Tree, options: Tree, **static: bool
+) -> Any:
+    def objective(leaves: list[Array], *inputs: Array) -> Tree:
+        return function(structure.unflatten(leaves), *inputs, **static)
+
+    return jax.jit(objective, compiler_options=dict(options)).lower(leaves, *likes).compile()
+
+
+_PROGRAMS = ProgramCache(_compile, kept=64)  # they are small, and a suite has dozens
+
+
+def _objective(problem: tuple[Space, CompiledEvaluator], rows: Array | None, *inputs: Any, each_its_own: bool) -> Tree:
     """Return the leaves of the fitness of each run's first `rows` points, or with None of all."""
 
     def one_run(problem: tuple[Space, CompiledEvaluator], points: jax.Array, keys: Any = None) -> list[jax.Array]:
@@ -111,7 +142,6 @@ def _objective(fixed: list[Array], rows: Array | None, *inputs: Any, structure: 
         keys = jnp.zeros((len(points), 2), jnp.uint32) if keys is None else keys
         return jax.tree.leaves(evaluator.fitness(evaluator.evaluate(keys, space.decode(points))))
 
-    problem = jax.tree.unflatten(structure, fixed)
     every_run = jax.vmap(one_run, (0 if each_its_own else None, *[0] * len(inputs)))
     if rows is None:
         return every_run(problem, *inputs)
@@ -126,13 +156,6 @@ def _objective(fixed: list[Array], rows: Array | None, *inputs: Any, structure: 
     return jax.lax.fori_loop(jnp.int32(0), -(-rows // _TILE), write, empty)
 
 
-def _slopes(fixed: list[Array], points: Array, structure: Any, maximize: bool, jacobian: bool) -> list[jax.Array]:
-    space, evaluator = jax.tree.unflatten(structure, fixed)
-    every_run = jax.vmap(slopes_of(space, evaluator, maximize, jacobian), (None, None, 0))
-    return jax.tree.leaves(every_run(space, evaluator, points))
-
-
-_OBJECTIVES, _SLOPES = (
-    Programs(_objective, kept=64),
-    Programs(_slopes, kept=64),
-)  # they are small, and a suite has dozens
+def _slopes(problem: tuple[Space, CompiledEvaluator], points: Array, maximize: bool, jacobian: bool) -> Linearisation:
+    """Evaluate a point of each run, with its slopes."""
+    return jax.vmap(slopes_of(*problem, maximize, jacobian), (None, None, 0))(*problem, points)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import exact_products
+from jaxswarm.backend.platform import exact_user_products
 from jaxswarm.backend.programs import Programs
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.objective.evaluator import CompiledEvaluator
@@ -38,8 +38,7 @@ def smooth_columns(space: Space) -> np.ndarray | slice:
 def slopes_of(space: Space, evaluator: CompiledEvaluator, maximize: bool, jacobian: bool) -> Any:
     """Return a jitted function of this space, this evaluator and one point's coordinates.
 
-    With `jacobian` it gives a `Linearisation`. Without, it gives the minimised value and the violation, and the value's
-    gradient.
+    It gives a `Linearisation`. Without `jacobian`, that is along all the coordinates and has no entries.
     """
     return (_LINEARISATIONS if jacobian else _GRADIENTS).of((space, evaluator), maximize=maximize)
 
@@ -53,13 +52,16 @@ def has_jacobian(space: Space, evaluator: CompiledEvaluator, maximize: bool) -> 
     return True
 
 
-def _with_gradient(space: Space, evaluator: CompiledEvaluator, point: jax.Array, maximize: bool) -> Any:
+def _with_gradient(space: Space, evaluator: CompiledEvaluator, point: jax.Array, maximize: bool) -> Linearisation:
+    """Evaluate the functions once at a point's coordinates, with the gradient of the value that is minimised."""
+
     def fitness(x: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         value, violation = evaluator.fitness_of_one(evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x)))
         return -value if maximize else value, violation
 
-    with exact_products():  # a custom derivative is traced only now
-        return jax.value_and_grad(fitness, has_aux=True)(point)
+    with exact_user_products():  # a custom derivative is traced only now
+        (value, violation), gradient = jax.value_and_grad(fitness, has_aux=True)(point)
+    return Linearisation(point, Fitness(value, violation), gradient, None, None)  # type: ignore[arg-type]
 
 
 def _linearise(space: Space, evaluator: CompiledEvaluator, point: jax.Array, maximize: bool) -> Linearisation:
@@ -72,7 +74,7 @@ def _linearise(space: Space, evaluator: CompiledEvaluator, point: jax.Array, max
         return (-value if maximize else value, jnp.concatenate(evaluation.constraints)), violation
 
     x = point[columns]
-    with exact_products():  # a custom derivative is traced only now
+    with exact_user_products():  # a custom derivative is traced only now
         (value, entries), slopes, violation = jax.linearize(functions, x, has_aux=True)
         # Transposed apart, so that a costly objective is not differentiated again for every entry.
         (gradient,) = jax.linear_transpose(lambda move: slopes(move)[0], x)(jnp.ones_like(value))

@@ -52,7 +52,9 @@ def refuse_unless_it_fits(job: Job, runs: int) -> None:
 def _polish_bytes(job: Job) -> int:
     """Return the size of what a run's polish keeps from one turn to the next."""
     space = job.setup.space
-    if job.setup.slides:  # a Hessian and a Jacobian. On the host, the number of entries is not known yet.
+    if (
+        job.polish and job.polish.follows_constraints
+    ):  # a Hessian and a Jacobian. On the host, the number of entries is not known yet.
         n, limits = int(space.smooth.sum()), job.compiled.limits if job.compiled else None
         return n * (n + (limits.dim if limits else n)) * space.box.low.dtype.itemsize
     return 0 if job.polish_budget is None else _POLISH_VECTORS * nbytes(space.box.low)
@@ -92,7 +94,7 @@ def bytes_per_run(job: Job) -> int:
         return held + _peak(step.jaxpr)
     # A gradient may keep every value of the forward pass, and L-BFGS remembers ten pairs.
     gradient = 2 * _total(job.compiled.functions.program.jaxpr) + 60 * nbytes(job.setup.space.box.low)
-    if setup.slides:
+    if job.polish and job.polish.follows_constraints:
         slopes = slopes_of(setup.space, job.compiled, setup.maximize, True).trace(
             setup.space, job.compiled, setup.space.box.low
         )

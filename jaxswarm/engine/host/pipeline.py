@@ -10,6 +10,7 @@ A method learns from whole batches. Between two of its steps, a worker that woul
 
 import collections
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,11 @@ from jaxswarm.algorithms.swarm.particle_swarm import Swarm
 from jaxswarm.algorithms.wrapper import Wrapper
 from jaxswarm.core.method import Method
 from jaxswarm.engine.generation import State
-from jaxswarm.engine.host.ledger import Books
-from jaxswarm.engine.host.program import UNKNOWN, Held, HostProgram
+from jaxswarm.engine.host.batches import PATIENCE
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.engine.host.program import Asked, DeviceStates, HostProgram, Told
 from jaxswarm.engine.host.surrogate import Surrogate
-from jaxswarm.engine.host_stepper import PATIENCE
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.host import Outcome
 
@@ -48,45 +48,64 @@ class Ticket(NamedTuple):
     cell: bytes
 
 
-class Pipeline:
-    """One run, as a source of tickets that takes their outcomes in any order. It enters them in the books."""
+class _Evaluated(NamedTuple):
+    """A point that waits in a row for the method's next step."""
 
-    def __init__(self, setup: Setup, states: State, books: Books) -> None:
-        self._program = HostProgram(setup, states)
-        self._held = self._program.hold(states)
-        self._program.compile(self._held)
-        self._books, self._ledger, self._size = books, books.ledgers[0], setup.batch_size
-        self._adopts, self._seed = _learns_from_any_point(setup.method), np.asarray(states.key)[0].tolist()
-        self._start, self._signed, self._surrogate = setup.start, setup.signed, Surrogate(setup)
-        for record in books.known:
-            self._surrogate.add(record.x, setup.signed(record.outcome.value), record.outcome.violation)
-        self._out = np.zeros(self._size, int)  # each row's tickets that are under way
-        self._in: list[collections.deque[tuple[float, ...]]] = [collections.deque() for _ in range(self._size)]
+    x: np.ndarray
+    outcome: Outcome
+
+
+class Pipeline:
+    """One run, as a source of tickets that takes their outcomes in any order. It enters them in the run's ledger.
+
+    Args:
+        states: those of this run alone, with a leading axis.
+    """
+
+    def __init__(self, setup: Setup, states: State, ledgers: Ledgers, run: int = 0) -> None:
+        self._setup = setup
+        self._size = setup.batch_size
+        self._run = run
+        self._ledgers = ledgers
+        self._ledger = ledgers[run]
+        self._seed = np.asarray(states.key)[0].tolist()
+        self._program = HostProgram(setup, ledgers)
+        self._states = self._program.put(states)
+        self._program.compile(self._states)
+        self._adopts = _learns_from_any_point(setup.method)
+        self._surrogate = Surrogate(setup)
+        for record in ledgers.known:
+            self._add_to_model(record)
+        self._under_way = np.zeros(self._size, int)  # each row's tickets
+        self._queues = [collections.deque[_Evaluated]() for _ in range(self._size)]
         self._pending: dict[bytes, list[Ticket]] = {}  # by cell: a ticket, and any that wait for the same outcome
-        self._issued = self._waited = 0
+        self._issued = 0
+        self._waited = 0
 
     @property
-    def tallies(self) -> Tally:
-        """The method's, after its last step."""
-        return self._held.asked.tallies
+    def asked(self) -> Asked:
+        """What the method asked for in its last step, with its tally."""
+        return self._states.asked
 
     @property
     def _batch(self) -> int:
-        return int(self.tallies.batches[0])
+        return int(self.asked.tallies.batches[0])
 
     @property
     def _rows(self) -> int:
-        return int(self._held.asked.rows[0])
+        return int(self.asked.rows[0])
 
     def propose(self, salt: int = 0) -> Ticket | None:
         """Return a point that is neither known nor under way, or None if there is none to be had.
 
         Copies of a pipeline that have heard the same draw other points under another `salt`.
         """
-        books, seen = self._books, self._ledger.seen
-        if books.is_discrete and len(seen) + len(self._pending) >= (books.lattice.size or 0):
+        lattice = self._ledgers.lattice
+        seen = self._ledger.seen
+        if self._ledgers.is_discrete and len(seen) + len(self._pending) >= (lattice.size or 0):
             return None
-        random, repeats = np.random.default_rng([*self._seed, self._issued, salt]), 0
+        random = np.random.default_rng([*self._seed, self._issued, salt])
+        repeats = 0
         while repeats < PATIENCE * self._size:
             ticket = self._candidate(random)
             if not (ticket.cell in seen or ticket.cell in self._pending):
@@ -98,16 +117,17 @@ class Pipeline:
                 if ticket.cell in seen:
                     self._deliver(ticket.cell, seen[ticket.cell])
         near = ticket.x if self._ledger.best is None else self._ledger.best.x
-        unseen = books.lattice.unseen(near, lambda cell: cell in seen or cell in self._pending, random)
+        unseen = lattice.unseen(near, lambda cell: cell in seen or cell in self._pending, random)
         if (found := next(unseen, None)) is None:
             return None
-        self.claim(ticket := self.ticket(self._batch, SPARE, found[0]))
+        ticket = self.ticket(self._batch, SPARE, found[0])
+        self.claim(ticket)
         return ticket
 
     def ticket(self, batch: int, row: int, x: np.ndarray) -> Ticket:
         """Return the ticket of some coordinates. A method that can learn from a spare point gets it in some row."""
-        x = np.array(x, self._held.asked.x.dtype)
-        (cell,) = self._books.lattice.cells(x[None])
+        x = np.array(x, self.asked.x.dtype)
+        (cell,) = self._ledgers.lattice.cells(x[None])
         return Ticket(batch, zlib.crc32(cell) % self._rows if row == SPARE and self._adopts else row, x, cell)
 
     def claim(self, ticket: Ticket) -> None:
@@ -117,70 +137,80 @@ class Pipeline:
         self._issued += ticket.cell not in self._pending and ticket.cell not in self._ledger.seen
         self._pending.setdefault(ticket.cell, []).append(ticket)
         if self._counts(ticket):
-            self._out[ticket.row] += 1
+            self._under_way[ticket.row] += 1
 
-    def hear(self, ticket: Ticket, outcome: Outcome) -> Record:
-        """Take in the outcome of a ticket that is under way, and return its record."""
-        record = Record(0, ticket.batch, ticket.row, ticket.x, outcome)
+    def hear(self, ticket: Ticket, outcome: Outcome) -> None:
+        """Take in the outcome of a ticket that is under way."""
+        record = Record(self._run, ticket.batch, ticket.row, ticket.x, outcome)
         self._ledger.enter(record, ticket.cell)
-        self._surrogate.add(ticket.x, self._signed(outcome.value), outcome.violation)
+        self._add_to_model(record)
         self._deliver(ticket.cell, outcome)
         if not self._adopts and self._depths().all():
             self._waited += 1
             if self._waited > _LONGEST_WAIT * max(self._size, len(self._pending)):
                 self._step()
-        return record
+
+    def _add_to_model(self, record: Record) -> None:
+        if not self._adopts:
+            self._surrogate.add(record.x, self._setup.signed(record.outcome.value), record.outcome.violation)
 
     def _counts(self, ticket: Ticket) -> bool:
         """Tell whether the method will learn from a ticket."""
         return 0 <= ticket.row < self._size and (self._adopts or ticket.batch == self._batch)
 
     def _depths(self) -> np.ndarray:
-        return (self._out + list(map(len, self._in)))[: self._rows]
+        """Return how many points of each active row are under way or wait for a step."""
+        return (self._under_way + list(map(len, self._queues)))[: self._rows]
 
     def _candidate(self, random: np.random.Generator) -> Ticket:
-        depths, batch = self._depths(), self._batch
-        row = int(np.lexsort((self._out[: len(depths)], depths))[0])
+        depths = self._depths()
+        batch = self._batch
+        row = int(np.lexsort((self._under_way[: len(depths)], depths))[0])
         if depths[row] == 0:
-            return self.ticket(batch, row, self._held.asked.x[0, row])
-        if self._ledger.best is None:  # nothing is known yet
-            return self.ticket(batch, row if self._adopts else SPARE, random.uniform(*map(np.asarray, self._start)))
+            return self.ticket(batch, row, self.asked.x[0, row])
+        if self._ledger.best is None or self._ledgers.objectives == 0:  # nothing is known yet
+            anywhere = random.uniform(*map(np.asarray, self._setup.start))
+            return self.ticket(batch, row if self._adopts else SPARE, anywhere)
         if not self._adopts:
             under_way = [tickets[0].x for tickets in self._pending.values()]
             return self.ticket(batch, SPARE, self._surrogate.propose(self._ledger.best.x, under_way, random))
         # The first point ahead has the draws of the coming step, so that it is where the method will think it is.
         salt = 0 if depths[row] == 1 else 1 + int(random.integers(2**30))
-        ahead = self._told([queue[-1] if queue else None for queue in self._in], salt).asked
+        ahead = self._after_step([queue[-1] if queue else None for queue in self._queues], salt).asked
         return self.ticket(batch, row, ahead.x[0, row % int(ahead.rows[0])])
 
     def _deliver(self, cell: bytes, outcome: Outcome) -> None:
         """Give an outcome to the tickets that wait for it, and take each step for which every row then has one."""
         for ticket in filter(self._counts, self._pending.pop(cell, [])):
-            self._out[ticket.row] -= 1
-            self._in[ticket.row].append((*self._ledger.fitness_of(outcome), *ticket.x))
-        while all(self._in[: self._rows]):
+            self._under_way[ticket.row] -= 1
+            self._queues[ticket.row].append(_Evaluated(ticket.x, outcome))
+        while all(self._queues[: self._rows]):
             self._step()
 
     def _step(self) -> None:
-        asked, rows = self._held.asked, [queue.popleft() if queue else None for queue in self._in]
-        if self._ledger.seen and None in rows:  # when a run is restored, the rows that needed no call have no record
-            for row, cell in enumerate(self._books.lattice.cells(asked.x[0])):
+        x = self.asked.x[0]
+        rows = [queue.popleft() if queue else None for queue in self._queues]
+        if self._ledger.seen and not all(rows):  # when a run is restored, the rows that needed no call have no record
+            for row, cell in enumerate(self._ledgers.lattice.cells(x)):
                 if rows[row] is None and (outcome := self._ledger.seen.get(cell)):
-                    rows[row] = *self._ledger.fitness_of(outcome), *asked.x[0, row]
-        self._held, self._waited = self._told(rows, 0), 0
+                    rows[row] = _Evaluated(x[row], outcome)
+        self._states = self._after_step(rows, 0)
+        self._waited = 0
         if not self._adopts:
-            self._out[:] = 0
-        for queue in self._in[self._rows if self._adopts else 0 :]:
+            self._under_way[:] = 0
+        for queue in self._queues[self._rows if self._adopts else 0 :]:
             queue.clear()
 
-    def _told(self, rows: list[tuple[float, ...] | None], salt: int) -> Held:
-        """Return the method after a step, given each row's value, violation and coordinates, or None."""
-        x, ledger = self._held.asked.x[0], self._ledger
-        rows = [row if place < self._rows else None for place, row in enumerate(rows)]
-        best = (*ledger.fitness, *(x[0] if ledger.best is None else ledger.best.x))
-        table = np.array([[*(row or (*UNKNOWN, *asked) for row, asked in zip(rows, x, strict=True)), best]])
-        counts = Status.RUNNING, len(rows) - rows.count(None), ledger.calls, salt
-        return self._program.tell(self._held, table[..., :2], table[..., 2:], [counts])
+    def _after_step(self, rows: Sequence[_Evaluated | None], salt: int) -> DeviceStates:
+        """Return the method's state after a step on these rows, of which None has not been evaluated."""
+        x = np.array(self.asked.x[0])
+        outcomes: list[Outcome | None] = [None] * len(x)
+        for place, row in enumerate(rows[: self._rows]):
+            if row is not None:
+                x[place], outcomes[place] = row
+        ledger = self._ledger
+        best = self.asked.x[0, 0] if ledger.best is None else ledger.best.x
+        return self._program.tell(self._states, [Told(ledger, x, outcomes, (best, ledger.fitness), salt=salt)])
 
 
 def _learns_from_any_point(method: Method) -> bool:
@@ -189,4 +219,5 @@ def _learns_from_any_point(method: Method) -> bool:
         return _learns_from_any_point(method.method)
     if isinstance(method, Swarm):
         return not isinstance(method.motion, LearnedBasis)
-    return isinstance(method, Competition | Breeding | DifferentialEvolution | SuccessHistory | RandomSearch)
+    kinds = Competition | Breeding | DifferentialEvolution | SuccessHistory | RandomSearch
+    return method._several_objectives or isinstance(method, kinds)

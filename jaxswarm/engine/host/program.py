@@ -7,29 +7,32 @@ device, and what Python sends and reads back is packed too.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.packing import Packed, host_unpacker, pack, unpack
 from jaxswarm.backend.platform import LIGHT_WORK, brief_options
 from jaxswarm.core import draws
-from jaxswarm.core.fitness import Fitness, Order, Scored
+from jaxswarm.core.fitness import Fitness, Order, Scored, with_objectives
 from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation
-from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.generation import Spent, State
+from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
+from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Tally
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.objective.host import Outcome
 from jaxswarm.types import Array
 
-UNKNOWN = math.nan, math.inf
-"""The value and the violation of a row that was not evaluated."""
+_Arrays = tuple[jax.Array, list[jax.Array | None]]  # the `words` and the `others` of a `Packed`
+_Likes = tuple[tuple[tuple[int, ...], np.dtype], ...]  # each leaf's shape and dtype
 
 
 class Asked(NamedTuple):
@@ -38,75 +41,113 @@ class Asked(NamedTuple):
     keys: np.ndarray  # (runs, batch_size, 2)
     x: np.ndarray  # (runs, batch_size, dim) coordinates
     rows: np.ndarray  # (runs,) how many are active
+    tolerance: np.ndarray  # (runs,) the violation that the method overlooks
     tallies: Tally
 
 
-class Held(NamedTuple):
-    """The states of a batch of runs, and what they ask for."""
+class Told(NamedTuple):
+    """What Python has found out about one run's batch."""
 
-    packed: tuple[jax.Array, list[jax.Array | None]]
-    asked: Asked
-
-
-class HostProgram:
-    """Advances the states of a batch of runs, given what Python has found out about their batches."""
-
-    def __init__(self, setup: Setup, states: State) -> None:
-        setup = setup if setup.sizes.vary else setup.replace(x0=None)  # so that any number of starts shares a program
-        leaves, structure = jax.tree.flatten(setup.with_every_limit().in_coordinates())
-        self._setup, self._dtype = jax.device_put(leaves), np.dtype(states.batch.dtype)
-        likes = tuple((np.shape(leaf), leaf.dtype) for leaf in jax.tree.leaves(states))
-        setup_likes = tuple((leaf.shape, leaf.dtype) for leaf in self._setup)
-        self._compiled = _compiled(
-            usable_devices()[0].platform, structure, setup_likes, jax.tree.structure(states), likes
-        )
-
-    def hold(self, states: State) -> Held:
-        """Pack some states, and ask them for their batches."""
-        return self._held(*self._compiled.open(self._setup, states))
-
-    def states(self, held: Held) -> State:
-        """Return the states in NumPy."""
-        words, others = held.packed
-        return self._compiled.read_states(np.asarray(words), others)
-
-    def tell(self, held: Held, fitness: Any, x: np.ndarray, counts: Any) -> Held:
-        """Have the methods learn from their batches, and ask them for the next.
-
-        Args:
-            fitness: `(runs, batch_size + 1, 2)`, the value that is minimised and the violation of each row. The last
-                row is the best point that is known, which the method may not have seen. With several objectives,
-                their values stand side by side before the violation.
-            x: `(runs, batch_size + 1, dim)`, their coordinates.
-            counts: for each run, its status, the rows that have a value, its evaluations so far, and a number that
-                is 0 unless the method is to draw other random numbers than its usual ones.
-        """
-        with np.errstate(over="ignore"):
-            table = np.concatenate([fitness, x], axis=2, dtype=self._dtype)
-        counts = np.array(counts, held.asked.tallies.nfev.dtype)
-        return self._held(*self._compiled.step(self._setup, held.packed, table, counts))
-
-    def compile(self, held: Held) -> None:
-        """Compile `tell`, so that no worker waits for that."""
-        runs, rows, dim = held.asked.x.shape
-        if count := math.prod(held.asked.tallies.best.fitness.value.shape[2:]):  # if the values' number is known
-            fitness = np.zeros((runs, rows + 1, count + 1))
-            self.tell(held, fitness, np.zeros((runs, rows + 1, dim)), np.zeros((runs, 4)))
-
-    def _held(self, packed: Any, view: Any) -> Held:
-        return Held(packed, self._compiled.read_asked(np.asarray(view[0]), view[1]))
+    ledger: Ledger
+    x: np.ndarray  # (batch_size, dim) coordinates
+    outcomes: Sequence[Outcome | None]  # None for a row that was not evaluated
+    best: tuple[np.ndarray, Fitness]  # a point that the method may not have seen. A front has no use for it.
+    status: int = Status.RUNNING
+    salt: int = 0  # unless it is 0, the method draws other random numbers than its usual ones
 
 
 class _Compiled(NamedTuple):
-    open: Callable[..., Any]
-    step: Callable[..., Any]
+    """The programs for setups and states of one form."""
+
+    put: Callable[..., tuple[_Arrays, _Arrays]]
+    step: Callable[..., tuple[_Arrays, _Arrays]]
     read_states: Callable[..., State]
     read_asked: Callable[..., Asked]
 
 
+class DeviceStates(NamedTuple):
+    """The states of a batch of runs, packed on the device, and what they ask for."""
+
+    packed: _Arrays
+    asked: Asked
+    programs: _Compiled
+
+    def in_numpy(self) -> State:
+        words, others = self.packed
+        return self.programs.read_states(np.asarray(words), others)
+
+
+class HostProgram:
+    """Advances the states of runs whose evaluations are in these ledgers."""
+
+    def __init__(self, setup: Setup, ledgers: Ledgers) -> None:
+        setup = setup if setup.sizes.vary else setup.replace(x0=None)  # so that any number of starts shares a program
+        leaves, self._structure = jax.tree.flatten(setup.with_every_limit().in_coordinates())
+        self._setup = jax.device_put(leaves)
+        self._ledgers = ledgers
+
+    def put(self, states: State) -> DeviceStates:
+        """Pack some states, and ask them for their batches."""
+        if self._ledgers.objectives:
+            states = with_objectives(states, self._ledgers.objectives)
+        forms = self._structure, _likes(self._setup), jax.tree.structure(states), _likes(jax.tree.leaves(states))
+        programs = _compiled(usable_devices()[0].platform, *forms)
+        return _fetched(programs, *programs.put(self._setup, states))
+
+    def tell(self, states: DeviceStates, told: Sequence[Told]) -> DeviceStates:
+        """Have each run's method learn from its batch, and ask it for the next."""
+        objectives = self._ledgers.objectives
+        if objectives == 0:
+            error = f" The first error was {self._ledgers.first_error}." if self._ledgers.first_error else ""
+            raise ValueError(f"no call of the first batch returned values.{error} To go on without, give `objectives`")
+        if objectives and not states.asked.tallies.best.fitness.value.shape[-1]:
+            states = self.put(states.in_numpy())
+        _, rows, dim = states.asked.x.shape
+        table = np.empty((len(told), rows + 1, (objectives or 1) + 1 + dim), states.asked.x.dtype)
+        with np.errstate(over="ignore"):
+            for own, each in zip(table, told, strict=True):
+                _fill_in(own, each, objectives)
+        counts = [(each.status, rows - each.outcomes.count(None), each.ledger.calls, each.salt) for each in told]
+        return self._step(states, table, counts)
+
+    def compile(self, states: DeviceStates) -> None:
+        """Compile `tell` if the number of objectives is known, so that no worker waits for that."""
+        runs, rows, dim = states.asked.x.shape
+        if count := math.prod(states.asked.tallies.best.fitness.value.shape[2:]):
+            self._step(states, np.zeros((runs, rows + 1, count + 1 + dim), states.asked.x.dtype), np.zeros((runs, 4)))
+
+    def _step(self, states: DeviceStates, table: np.ndarray, counts: Any) -> DeviceStates:
+        counts = np.array(counts, states.asked.tallies.nfev.dtype)
+        return _fetched(states.programs, *states.programs.step(self._setup, states.packed, table, counts))
+
+
+def _fill_in(table: np.ndarray, told: Told, objectives: int | None) -> None:
+    """Write a row for each point and a last one for the best: its values, its violation and its coordinates."""
+    fitness = list(map(told.ledger.told, told.outcomes))
+    first = (objectives or 1) + 1
+    table[:-1, first:] = told.x
+    if objectives is None:
+        table[-1, first:], best = told.best
+        table[:, :first] = [*fitness, best]
+        return
+    table[-1, first:] = 0
+    for row, (values, violation) in zip(table, [*fitness, UNKNOWN], strict=True):
+        row[:objectives] = values  # a single number stands for them all
+        row[objectives] = violation
+
+
+def _fetched(programs: _Compiled, packed: _Arrays, asked: _Arrays) -> DeviceStates:
+    words, others = asked
+    return DeviceStates(packed, programs.read_asked(np.asarray(words), others), programs)
+
+
+def _likes(leaves: list[Array]) -> _Likes:
+    return tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(
-    platform: str, structure: Any, setup_likes: tuple[Any, ...], state_structure: Any, likes: tuple[Any, ...]
+    platform: str, structure: PyTreeDef, setup_likes: _Likes, state_structure: PyTreeDef, likes: _Likes
 ) -> _Compiled:
     """Return the programs for setups and states of one form. They take bare arrays, as flattening is slow."""
     layouts: list[Packed] = []
@@ -114,50 +155,51 @@ def _compiled(
     # On one core, but optimised however slight its work, since one program serves every objective.
     jit = functools.partial(jax.jit, compiler_options=brief_options(LIGHT_WORK) if is_light else {})
 
-    def packed_with_batches(setup: Setup, states: State) -> Any:
-        layouts[:] = pack(states), pack(jax.vmap(_ask, (None, 0))(setup, states))
-        arrays = [(each.words, each.others) for each in layouts]
-        layouts[:] = [Packed(None, [], each.likes, each.structure) for each in layouts]  # type: ignore[arg-type]
-        return arrays
+    def packed_with_batches(setup: Setup, states: State) -> list[_Arrays]:
+        both = pack(states), pack(jax.vmap(_ask, (None, 0))(setup, states))
+        layouts[:] = [Packed(None, [], each.likes, each.structure) for each in both]  # type: ignore[arg-type]
+        return [(each.words, each.others) for each in both]
 
     @jit
-    def open_(leaves: list[Array], states: State) -> Any:
+    def put(leaves: list[Array], states: State) -> list[_Arrays]:
         return packed_with_batches(structure.unflatten(leaves), states)
 
     @jit
-    def step(leaves: list[Array], packed: Any, table: jax.Array, counts: jax.Array) -> Any:
+    def step(leaves: list[Array], packed: _Arrays, table: jax.Array, counts: jax.Array) -> list[_Arrays]:
         setup = structure.unflatten(leaves)
         states = unpack(dataclasses.replace(layouts[0], words=packed[0], others=packed[1]))
         return packed_with_batches(setup, jax.vmap(_tell, (None, 0, 0, 0))(setup, states, table, counts))
 
-    shapes = [[jax.ShapeDtypeStruct(*like) for like in each] for each in (setup_likes, likes)]
-    open_.eval_shape(shapes[0], state_structure.unflatten(shapes[1]))
-    return _Compiled(open_, step, *map(host_unpacker, layouts))
+    setup_shapes, shapes = ([jax.ShapeDtypeStruct(*like) for like in each] for each in (setup_likes, likes))
+    put.eval_shape(setup_shapes, state_structure.unflatten(shapes))
+    return _Compiled(put, step, *map(host_unpacker, layouts))
 
 
 def _ask(setup: Setup, state: State) -> Asked:
     rows = generation.active_rows(setup, state)
     keys, x = generation.ask(setup, state)
     rows = jnp.asarray(setup.batch_size if rows is None else rows)
-    return Asked(keys, x, rows, state.tally)  # type: ignore[arg-type]
+    return Asked(keys, x, rows, state.tolerance, state.tally)  # type: ignore[arg-type]
 
 
 def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array) -> State:
-    (status, rows, nfev, salt), tally = counts, state.tally
+    """Take one run's step, from the table of `_fill_in`."""
+    status, rows, nfev, salt = counts
+    tally = state.tally
     count = table.shape[1] - 1 - state.batch.shape[1]  # of values
-    values, violations = table[:, :count] if setup.front_shape else table[:, 0], table[:, count]
-    scored = Scored(
-        table[:, count + 1 :], Fitness(values, None if tally.best.fitness.violation is None else violations)
-    )
-    told, known = (jax.tree.map(lambda leaf, at=at: leaf[at], scored) for at in (slice(-1), -1))
+    values = table[:, :count] if setup.front_shape else table[:, 0]
+    violations = None if tally.best.fitness.violation is None else table[:, count]
+    scored = Scored(table[:, count + 1 :], Fitness(values, violations))
+    told = jax.tree.map(lambda leaf: leaf[:-1], scored)
     before = state._replace(tally=tally._replace(status=status.astype(tally.status.dtype)))
     if setup.front_shape:
         before = before._replace(batch=told.x)
     elif isinstance(setup.incumbent, BestPoint):
+        known = jax.tree.map(lambda leaf: leaf[-1], scored)
         best = Order().keep_better(tally.best, known)
         stall = jnp.where(Order().better(known.fitness, tally.best.fitness), 0, tally.stall)
         before = before._replace(batch=told.x, tally=before.tally._replace(best=best, stall=stall))
     key = generation.next_key(state)
     key = select(salt == 0, key, jax.random.key_data(draws.fold_in(key, -salt)))
     signed = told.fitness._replace(value=setup.signed(told.fitness.value))
-    return loop.unless_stopped(before, generation.tell(setup, before, signed, key, Spent(rows, nfev))[0])
+    return generation.unless_stopped(before, generation.tell(setup, before, signed, key, Spent(rows, nfev))[0])

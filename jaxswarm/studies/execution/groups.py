@@ -8,7 +8,6 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -17,13 +16,9 @@ from jaxswarm.backend.platform import loop_options, tuned_platform
 from jaxswarm.backend.processes import exchange
 from jaxswarm.core.method import Method
 from jaxswarm.engine.compiled import loop, memory
-from jaxswarm.engine.compiled.loop import Own
-from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.noise import Estimate
-from jaxswarm.engine.polish import allowance
-from jaxswarm.engine.recording import Recording, Rows
-from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.per_run import Own
+from jaxswarm.engine.recording import Recording
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.study import Cell
@@ -61,15 +56,6 @@ def worker_devices(shard: str) -> list[Any]:
     if len(devices) > 1:
         return devices[:1] if shard == "evaluations" else devices
     return devices * (cores() if tuned_platform() == "cpu" else 1)
-
-
-class _Estimates(Recording):
-    """Logs NaN until a noisy run's first check. Its luckiest value would seem to reach goals that it has not."""
-
-    def row(self, setup: Setup, before: State, after: State, info: Info) -> Rows:
-        entry = super().row(setup, before, after, info)
-        unchecked = jnp.isnan(setup.incumbent.stderr(after.tally.memory))
-        return entry | {"feasible": jnp.where(unchecked, jnp.nan, entry["feasible"])}
 
 
 class Block(NamedTuple):
@@ -123,9 +109,8 @@ class Group:
 
     @property
     def recording(self) -> Recording:
-        kind = _Estimates if isinstance(self.job.setup.incumbent, Estimate) else Recording
         rows = min(-(-_CHUNK_VALUES // math.prod(self.job.setup.front_shape)), _CHUNK_ROWS)
-        return kind("feasible", rows, self.job.setup.sizes.cut)
+        return Recording("feasible", rows, self.job.setup.sizes.cut)
 
     @property
     def batches(self) -> int:
@@ -134,9 +119,9 @@ class Group:
     @property
     def evaluations(self) -> int:
         """The most that the search and its polish can take."""
-        setup, budget = self.job.setup, self.job.polish_budget
+        setup, polish = self.job.setup, self.job.polish
         search = setup.limits.most_evaluations(setup.sizes) or 0
-        return self.runs * (search + (0 if budget is None else int(allowance(setup, search, budget))))
+        return self.runs * (search + (0 if polish is None else int(polish.allowance(search))))
 
     @functools.cached_property
     def bytes_per_run(self) -> int:

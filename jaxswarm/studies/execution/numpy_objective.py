@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.versions import enable_x64, x64_enabled
+from jaxswarm.backend.settings import ThreadSettings
 from jaxswarm.objective.constraints import Constraint
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.space.space import Space
@@ -42,12 +42,16 @@ class NumpyObjective:
 
     def __init__(self, evaluator: Evaluator, space: Space, maximize: bool = False) -> None:
         self.shares_keys, self._maximize = evaluator.shares_keys, maximize
-        self._evaluator, self.space, self._x64 = evaluator, space, x64_enabled()
+        self._evaluator, self.space, self._settings = evaluator, space, ThreadSettings()
         self._rows = int(np.clip(_MOST_COORDINATES // space.box.dim, 1, _MOST_ROWS))
         self._program: Callable[..., Any] | None = None
         if isinstance(evaluator, CompiledEvaluator):
             leaves, structure = jax.tree.flatten((evaluator.replace(mesh=None), space))
             self._program = functools.partial(_program(structure), jax.device_put(leaves))
+
+    def signed(self, value: float) -> float:
+        """Turn the user's value into the one that is minimised, or back."""
+        return -value if self._maximize else value
 
     def compile(self) -> None:
         """Compile the programs for a point and for a batch. It evaluates nothing."""
@@ -61,7 +65,7 @@ class NumpyObjective:
         return found._replace(fitness=found.fitness * np.array([-1, 1], np.int8)) if self._maximize else found
 
     def _evaluated(self, keys: np.ndarray, points: np.ndarray) -> Evaluated:
-        with enable_x64(self._x64):
+        with self._settings.applied():
             if self._program is None:
                 return self._on_host(keys, points)
             if len(points) == 1:

@@ -1,14 +1,27 @@
 """Run one block of a study whose method is `js.outside`."""
 
 import threading
+from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import numpy as np
 
+from jaxswarm.core.pytree import rounded
+from jaxswarm.engine.compiled.polish import CompiledPolish
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.executor import HostExecutor
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.engine.host.queue import CallQueue
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.run import Run
+from jaxswarm.engine.stopping import Tally, Variation
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.studies.definition.outside import Outside
-from jaxswarm.studies.execution.blocks import Stopped, Stopwatch, curve_marks, flat_values
+from jaxswarm.studies.definition.study import Cell
+from jaxswarm.studies.execution.blocks import SweepObserver, curve_marks, flat_values
 from jaxswarm.studies.execution.groups import Block, Group
 from jaxswarm.studies.execution.numpy_objective import NumpyObjective
 from jaxswarm.studies.execution.outside_noise import EstimatedRun
@@ -20,34 +33,81 @@ class OutsideRunner:
     """Runs an outside method's blocks, of one run each, until `stop` is set."""
 
     def __init__(self, group: Group, device: Any, stop: threading.Event) -> None:
-        self._group, self._stop = group, stop
+        self._group = group
+        self._observer = SweepObserver(stop)
 
     def run(self, block: Block) -> Outcomes:
         """Return the outcome of a block's run."""
-        group, index = self._group, int(block.runs[0])
-        (cell,), (job,) = group.cells, group.jobs_of(block)
-        case, setup = cell.case, job.setup
-        space, evaluator = setup.space, cast(Evaluator, job.evaluator)
-        if isinstance(first := evaluator, HostEvaluator):
-            evaluator = HostEvaluator(case.objective, space, self._check)
-            evaluator.samples = first.samples  # for the case's fingerprint
-        objective, stopwatch = NumpyObjective(evaluator, space, case.maximize), Stopwatch()
+        (cell,) = self._group.cells
+        (job,) = self._group.jobs_of(block)
+        (index,) = block.runs.tolist()
+        if job.compiled is None:
+            job = self._observer.with_host_evaluator(job, cell.case)
+        job = job._replace(target=None)  # a solver gets its values in the working precision, and so is judged in it
+        executor = _OutsideExecutor(job, cell, seed_of(cell.seed, index), self._observer.check)
+        Run(job, executor, [self._observer]).execute()
+
+        search = executor.outside
+        tally = jax.tree.map(lambda leaf: leaf[0], executor.tallies)
+        x, fitness = tally.best
+        summary = {
+            "cell": cell.id,
+            "run": index,
+            "fun": job.setup.signed(float(fitness.value)),
+            "violation": float(fitness.violation or 0),
+            "stderr": search.stderr if cell.case.objective.noisy else 0.0,
+            "success": job.limits.is_success(fitness, search.stderr if cell.case.estimate else 0),
+            "status": tally.status,
+            "nfev": tally.nfev,
+            "njev": executor.gradients[0],
+            "nit": search.calls - 1,
+            "seconds": executor.seconds,
+        }
+        counts = np.minimum(curve_marks(self._group.batches) + 1, tally.nfev).astype(np.int64)
+        curve = search.curve(counts)
+        if executor.gradients.any():
+            counts[-1] = tally.nfev
+            curve[-1] = fitness.value if fitness.feasible else np.nan
+        space = job.setup.space
+        curves = {"nfev": counts, "fun": job.setup.signed(curve), "x": flat_values(space, space.decode(x[None]))[0]}
+        return Outcomes(*({name: np.array([value]) for name, value in each.items()} for each in (summary, curves)))
+
+
+class _OutsideExecutor(HostExecutor):
+    """Lets an outside solver make the whole search of one run, as one chunk. The polish is that of our own methods."""
+
+    def __init__(self, job: Job, cell: Cell, seed: int, check: Callable[[], None]) -> None:
+        setup = job.setup
+        recording = Recording(None, 0)
+        queue = CallQueue(cast(HostEvaluator, job.evaluator), setup.space, Ledgers(job, 1))
+        super().__init__(job, queue, np.array([[seed, 0]], np.uint32), recording, Log(recording, setup, 1))
+        objective = NumpyObjective(cast(Evaluator, job.evaluator), setup.space, cell.case.maximize)
         objective.compile()
-        kind = EstimatedRun if case.estimate else OutsideRun
-        run = kind(objective, case.constraints, setup.limits, seed_of(cell.seed, index), self._check)
+        kind = EstimatedRun if cell.case.estimate else OutsideRun
+        self.outside = kind(objective, cell.case.constraints, setup.limits, seed, self.ledgers[0], check)
+        self._method = cast(Outside, cell.variant.method)
+        self._compiled_polish = CompiledPolish([job], linked=False, quickly=False)
+
+    def search(self, seconds_left: float, stepwise: bool) -> None:
+        setup = self._job.setup
+        outside = self.outside
         x0 = None if setup.x0 is None else np.array(setup.x0[0], float)
-        spread = None if space.radii is None else np.array(space.radii, float)
-        with stopwatch.running():
-            run.solve(cast(Outside, cell.variant.method), x0=x0, spread=spread)
+        spread = None if setup.space.radii is None else np.array(setup.space.radii, float)
+        with self._timed():
+            outside.solve(self._method, x0=x0, spread=spread)
+        fitness = outside.answer.fitness
+        best = outside.answer._replace(fitness=fitness if self._job.constrained else fitness._replace(violation=None))
+        nfev, calls, stall = np.array([outside.ledger.calls, outside.calls, 0], setup.limits.max_evaluations.dtype)
+        tally = Tally(best, nfev, calls, stall, np.int32(outside.status), False, np.int32(Variation.COARSE))  # type: ignore[arg-type]
+        self.tallies = jax.tree.map(lambda leaf: np.array([leaf]), tally)
 
-        summary = {name: getattr(run, name) for name in ("violation", "nfev", "success", "status")}
-        summary |= {"fun": setup.signed(run.fun), "stderr": run.stderr if case.objective.noisy else 0.0}
-        summary |= {"cell": cell.id, "run": index, "njev": 0, "nit": run.calls - 1, "seconds": stopwatch.seconds}
-        counts = np.minimum(curve_marks(group.batches) + 1, run.nfev).astype(np.int64)
-        x = flat_values(space, space.decode(cast(Any, run.x[None])))[0]
-        columns = summary, {"nfev": counts, "fun": setup.signed(run.curve(counts)), "x": x}
-        return Outcomes(*({name: np.array([value]) for name, value in each.items()} for each in columns))
+    def polish(self, seconds_left: float) -> None:
+        if self._job.compiled is None:
+            super().polish(seconds_left)
+            return
+        tallies = self.tallies._replace(best=rounded(self.tallies.best, self.tallies.best.x.dtype))
+        outcome = self._compiled_polish.advance(tallies, self._keys, seconds_left, timed=self._timed)
+        self.tallies, self.gradients = outcome
 
-    def _check(self) -> None:
-        if self._stop.is_set():
-            raise Stopped
+    def states(self) -> State:
+        raise TypeError("an outside solver has no state that could be saved")

@@ -4,16 +4,21 @@ import collections
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from jaxswarm.core.fitness import Scored
+from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.stopping import Limits, Status
+from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import Constraint
+from jaxswarm.objective.host import Outcome
 from jaxswarm.studies.definition.outside import Outside
 from jaxswarm.studies.execution.numpy_objective import NumpyObjective
 
-_PRIME, _STRIDE = 2**31 - 1, 1_327_217_885
+_PRIME = 2**31 - 1
+_STRIDE = 1_327_217_885
 _MOST_UNREAD = 10_000
 
 
@@ -29,10 +34,12 @@ class _RunEnded(BaseException):
 class OutsideRun:
     """One run of an outside optimiser. `check` is called before each of its calls, and may raise to end it.
 
+    Args:
+        ledger: in which its evaluations are entered.
+
     Attributes:
-        nfev, calls: the points that have been evaluated, and the calls in which they came.
-        x, fun, violation: the best of them, as coordinates, in the order of `Order`.
-        stderr: of `fun`, or NaN where that is no estimate.
+        calls: in which the points came.
+        stderr: of the answer's value, or NaN where that is no estimate.
     """
 
     def __init__(
@@ -41,19 +48,31 @@ class OutsideRun:
         constraints: tuple[Constraint, ...],
         limits: Limits,
         seed: int,
+        ledger: Ledger,
         check: Callable[[], object] = lambda: None,
     ) -> None:
-        self._objective, self._constraints, self._seed, self._check = objective, constraints, seed, check
-        self._budget = int(limits.max_evaluations)
-        self._target = math.nan if limits.target is None else float(limits.target)
+        self._objective = objective
+        self._constraints = constraints
+        self._seed = seed
+        self._check = check
         self._low, self._high = map(np.asarray, objective.space.limits or objective.space.box)
-        self.nfev, self.calls, self.status = 0, 0, Status.RUNNING
-        self.x, self.fun, self.violation, self.stderr = self._low, math.nan, math.inf, math.nan
+        target = None if limits.target is None else float(limits.target)
+        self.limits = Limits(None, int(limits.max_evaluations), target, None)
+        self.ledger = ledger
+        self.calls = 0
+        self.status = Status.RUNNING
+        self.stderr = math.nan
         self._gains = [(0, math.nan)]  # the count, and the best feasible value from then on
         # What `fun` and `constraints` may each have for nothing, because the other has evaluated the point.
         self._unread: list[collections.OrderedDict[bytes, Any]] = [collections.OrderedDict() for _ in range(2)]
-        self._lock, self._told_to_end = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._told_to_end = False
         self._error: BaseException | None = None
+
+    @property
+    def answer(self) -> Scored:
+        """The best point's coordinates, with the value that is minimised and the violation."""
+        return Scored(cast(Any, self.ledger.best).x, self.ledger.fitness)
 
     def solve(self, method: Outside, **start: Any) -> None:
         """Run the solver to its end or ours, with any `x0` and `spread` that it takes.
@@ -72,7 +91,7 @@ class OutsideRun:
         known = {"constraints": constraints if self._constraints else None, **start}
         given = {name: known.get(name) for name in method.optional_arguments}
         try:
-            method.solve(fun, bounds, self._budget, self._seed, **given)
+            method.solve(fun, bounds, self.limits.max_evaluations, self._seed, **given)
         except (Exception, _RunEnded, BaseExceptionGroup):
             if not self._told_to_end:  # otherwise this is our own, however a binding has wrapped it
                 raise
@@ -81,12 +100,8 @@ class OutsideRun:
                 self.status = self.status or Status.RETURNED
         if self._error is not None:
             raise self._error
-        if not self.nfev:
+        if not self.ledger.calls:
             raise RuntimeError(f"{method.name} returned without calling fun in this process")
-
-    @property
-    def success(self) -> bool:
-        return math.isfinite(self.fun) and self.violation == 0 and not self.fun > self._target
 
     def curve(self, counts: np.ndarray) -> np.ndarray:
         """Return the best feasible value after each of these numbers of evaluations, or NaN while there is none."""
@@ -129,28 +144,25 @@ class OutsideRun:
 
     def _evaluate(self, points: np.ndarray) -> tuple[list[float], list[np.ndarray]]:
         """Evaluate and count as many of the points as the run has room for. Return their values and margins."""
-        points = points[: 0 if self.status else self._budget - self.nfev]
+        points = points[: 0 if self.status else self.limits.max_evaluations - self.ledger.calls]
         if not len(points):
             return [], []
         evaluated = self._objective(self._keys(len(points), self._objective.shares_keys), points)
         fitness = evaluated.fitness.tolist()
         for point, (value, violation) in zip(points, fitness, strict=True):
-            self._note(point, value, violation)
+            self._enter(point, value, violation)
         self.calls += 1
-        if self.violation == 0 and self.fun <= self._target:
-            self.status = Status.TARGET
-        elif self.nfev == self._budget:
-            self.status = Status.MAX_EVALUATIONS
+        self.status = Status(self.limits.status(self.ledger.fitness, self.ledger.calls, self.calls - 1, 0))
         return [value for value, _ in fitness], list(evaluated.margins(self._constraints)) if self._constraints else []
 
     def _keys(self, count: int, shared: bool) -> np.ndarray:
         """Return the words of the next evaluations' keys, which no earlier one had."""
-        return np.array([(self._seed, (self.nfev + (0 if shared else row)) % 2**32) for row in range(count)], np.uint32)
+        first = self.ledger.calls
+        return np.array([(self._seed, (first + (0 if shared else row)) % 2**32) for row in range(count)], np.uint32)
 
-    def _note(self, point: np.ndarray, value: float, violation: float) -> None:
-        """Count an evaluation, and keep its point if it is the best."""
-        self.nfev += 1
-        better = not math.isnan(value) and (math.isnan(self.fun) or (violation, value) < (self.violation, self.fun))
-        if better or self.nfev == 1:
-            self.x, self.fun, self.violation = point.copy(), value, violation
-            self._gains.append((self.nfev, math.nan if violation else value))
+    def _enter(self, point: np.ndarray, value: float, violation: float) -> None:
+        """Enter an evaluation, of the value that is minimised, in the ledger and the curve."""
+        record = Record(0, self.calls, 0, point, Outcome(self._objective.signed(value), violation))
+        self.ledger.enter(record)
+        if self.ledger.best is record:
+            self._gains.append((self.ledger.calls, math.nan if violation else value))

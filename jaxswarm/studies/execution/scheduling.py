@@ -137,7 +137,7 @@ def _refuse_for_outside(method: Outside, case: Case, space: Space) -> None:
     if case.limits.max_evaluations is None:
         raise ValueError("js.outside needs max_evaluations, since a solver has no generations that we can count")
     rules = {name: getattr(case.limits, name) for name in ("max_generations", "patience")}
-    for name, rule in (rules | {"init_bounds": case.region.init_bounds, "polish": case.polish or None}).items():
+    for name, rule in (rules | {"init_bounds": case.region.init_bounds}).items():
         if rule is not None:
             raise ValueError(f"js.outside runs its own loop, to which {name} cannot apply. Leave it out")
     for name, given in (

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
-from jaxswarm.engine.linked_stepper import BRIEF
+from jaxswarm.engine.compiled.executor import BRIEF
 from jaxswarm.objective.evaluator import compile_objective
 from jaxswarm.objective.functions import Objective
 from jaxswarm.objective.linked import can_link

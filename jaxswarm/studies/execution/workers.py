@@ -11,9 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxswarm.backend.platform import chosen_platform, tuned_for
-from jaxswarm.backend.versions import enable_x64, x64_enabled
-from jaxswarm.core.checks import engine_settings, nans_allowed
+from jaxswarm.backend.settings import ThreadSettings, run_settings
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.execution.blocks import BlockRunner, Stopped
 from jaxswarm.studies.execution.groups import Block, Group
@@ -65,8 +63,8 @@ class WorkerPool:
         families = collections.defaultdict(list)
         for task in self._tasks:
             families[_family(task.group)].append(task)
-        self._unclaimed, self._devices, self._x64 = iter(families.values()), devices, x64_enabled()
-        self._platform, self._precision = chosen_platform(), jax.default_matmul_precision.value
+        self._unclaimed, self._devices = iter(families.values()), devices
+        self._settings = ThreadSettings()
         self._outcomes: collections.deque[Outcomes] = collections.deque()
         self._failures: dict[str, str] = {}
         self._stop, self._outside_jax = threading.Event(), threading.Lock()
@@ -92,17 +90,7 @@ class WorkerPool:
         return [self._outcomes.popleft() for _ in range(len(self._outcomes))]
 
     def _work(self, device: Any) -> None:
-        # A new thread does not see its caller's scoped settings.
-        with (
-            enable_x64(self._x64),
-            jax.disable_jit(False),
-            jax.default_device(device),
-            jax.default_matmul_precision(self._precision),
-            tuned_for(self._platform),
-            nans_allowed(),
-            engine_settings(),
-            contextlib.suppress(Stopped),
-        ):
+        with self._settings.applied(), jax.default_device(device), run_settings(), contextlib.suppress(Stopped):
             # Others' groups are taken shortest first, which their owners reach last. Those in Python come after.
             others = sorted(self._tasks, key=lambda task: (task.group.in_python, task.group.work))
             for task in itertools.chain(itertools.chain.from_iterable(self._unclaimed), others):

@@ -1,0 +1,63 @@
+"""Complete the result of a run outside JAX with what only its ledgers know."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from jaxswarm.api.front import Front
+from jaxswarm.api.known import Known
+from jaxswarm.api.result import Calls, Result
+from jaxswarm.engine.host.ledger import KNOWN
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.stopping import Status
+from jaxswarm.objective.host import HostEvaluator, widened
+from jaxswarm.space.space import Space
+
+
+def with_calls(result: Result | Front, job: Job, ledgers: Ledgers, known: Known | None) -> Result | Front:
+    """Return the result of all runs in 64 bits, with their failures and any list of their calls."""
+    if ledgers.first_error:
+        failures = np.array([ledger.failures for ledger in ledgers])
+        result = result.replace(_failures=failures, _first_error=ledgers.first_error)
+    if isinstance(result, Result):
+        records_swarm = result.history is not None and result.history.values is not None
+        if records_swarm and not _is_in_history(result, job, ledgers):
+            result = result.replace(_calls=_calls(ledgers, job.setup.space))
+        varied = np.array([ledger.has_varied for ledger in ledgers])  # perhaps only past float32's digits
+        limited = result._float32_limited & np.isfinite(result.fun)
+        result = result.replace(_flat=result._flat & ~varied, _float32_limited=limited)
+    result = widened(result)
+    if known and not ledgers.estimates:
+        _restore_digits(result, job.setup.space, ledgers, known)
+    return result
+
+
+def _restore_digits(result: Result | Front, space: Space, ledgers: Ledgers, known: Known) -> None:
+    """Give each known point that is still in an answer all its digits, in place."""
+    leaves = space.structure.flatten_up_to(vars(result)["x"])
+    for run, ledger in enumerate(ledgers):
+        for row, record in enumerate(ledger.answer):
+            if record is not None and record.batch == KNOWN:
+                for place, reals in known.reals.items():
+                    leaves[place][(run, row) if isinstance(result, Front) else run] = reals[record.row]
+
+
+def _is_in_history(result: Result, job: Job, ledgers: Ledgers) -> bool:
+    """Tell whether the first rows of the history's batches are all the calls, and all that is known of them."""
+    is_cut_short = np.isin(result.status, [Status.INTERRUPTED, Status.MAX_TIME]).any()
+    is_asynchronous = cast(HostEvaluator, job.evaluator).objective.asynchronous
+    return not (job.constrained or job.polish or ledgers.reuses or is_asynchronous or is_cut_short)
+
+
+def _calls(ledgers: Ledgers, space: Space) -> Calls:
+    made = [[record for record in ledger.records if not record.outcome.barred] for ledger in ledgers]
+    shape = len(made), max(map(len, made))
+    x = np.tile(np.asarray(space.box.low), (*shape, 1))
+    numbers = np.full((2, *shape), math.nan)
+    for run, records in enumerate(made):
+        for index, record in enumerate(records):
+            x[run, index] = record.x
+            numbers[:, run, index] = record.outcome[:2]
+    return Calls(space.decode_in_numpy(x), *numbers)

@@ -1,0 +1,133 @@
+"""A plain call: set up its executor and its observers, execute the run, and return its result."""
+
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxswarm.api.call import Call, with_history
+from jaxswarm.api.front import Front, fronts_of
+from jaxswarm.api.host_results import with_calls
+from jaxswarm.api.known import Known, read_known
+from jaxswarm.api.observers import CallbackObserver, CheckpointObserver, ProgressObserver
+from jaxswarm.api.result import Result, results_of, with_objects
+from jaxswarm.api.resuming import resume
+from jaxswarm.core.checks import add_note
+from jaxswarm.engine import generation
+from jaxswarm.engine.compiled.executor import CompiledExecutor, strategy_for_call
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.asynchronous import AsynchronousExecutor
+from jaxswarm.engine.host.batches import BatchExecutor
+from jaxswarm.engine.host.executor import HostExecutor
+from jaxswarm.engine.host.known import with_starts
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.engine.host.queue import CallQueue
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.run import Executor, Observer, Run
+from jaxswarm.formats.checkpoints import Checkpoints
+from jaxswarm.formats.journal import Record
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.functions import Objective
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.types import Array
+
+_RAISED_INSIDE = (
+    "if the objective raised this, have it return NaN where it fails, and the search will go on. With diffrax or "
+    "optimistix, pass throw=False and check the solution's `result`."
+)
+
+
+class PlainRun:
+    """A call outside any JAX transformation. The constructor reads any checkpoint, and starts to compile."""
+
+    def __init__(
+        self,
+        call: Call,
+        objective: Objective,
+        job: Job,
+        seed: Array,
+        recording: Recording,
+        checkpoints: Checkpoints | None,
+        deadline: float,
+    ) -> None:
+        self._call = call
+        self._deadline = deadline
+        self._indices = np.arange(1 if call.runs is None else int(call.runs), dtype=np.int32)
+        self._saver = CheckpointObserver(checkpoints) if checkpoints else None
+        self._note: str | None = None
+        self._known: Known | None = None
+        if call.known is not None:
+            self._known = read_known(call.known, job.setup.space, cast(HostEvaluator, job.evaluator))
+            job = job._replace(setup=with_starts(job.setup, self._known.records))
+        self._job = job
+
+        log = Log(recording, job.setup, len(self._indices))
+        states = None
+        if checkpoints or objective.on_host:
+            states = generation.first_states_in_numpy(job.setup, seed, self._indices, job.constrained)
+        if checkpoints:
+            known = self._known and (self._known.x, self._known.values)
+            states, self._note = resume(checkpoints, call, objective, job, seed, cast(State, states), log, known)
+        self._executor: Executor
+        if objective.on_host:
+            records = checkpoints.records if checkpoints else []
+            self._executor = self._host_executor(cast(State, states), records or [], recording, log)
+        else:
+            strategy = strategy_for_call(job, len(self._indices), call.may_stop, saves=checkpoints is not None)
+            chunk = recording.for_chunks(job.setup, len(self._indices))
+            self._executor = CompiledExecutor(job, strategy, seed, self._indices, chunk, log, states)
+
+    def _host_executor(self, states: State, records: list[Record], recording: Recording, log: Log) -> HostExecutor:
+        job = self._job
+        evaluator = cast(HostEvaluator, job.evaluator)
+        evaluator.workers.deadline = self._deadline
+        is_asynchronous = evaluator.objective.asynchronous
+        keeps = recording.kind == "swarm" or is_asynchronous
+        known = self._known.records if self._known else ()
+        ledgers = Ledgers(job, len(self._indices), keeps, known, saves=self._saver is not None)
+        ledgers.restore(records, states.tally)
+        queue = CallQueue(evaluator, job.setup.space, ledgers, self._saver.write if self._saver else None)
+        return (AsynchronousExecutor if is_asynchronous else BatchExecutor)(job, queue, states, recording, log)
+
+    def execute(self, bar: Any) -> Result | Front:
+        """Search and polish. Ctrl-C gives the result so far, and any other error carries it."""
+        observers: list[Observer] = [] if bar is None else [ProgressObserver(bar)]
+        if self._saver:
+            observers.append(self._saver)
+        if self._call.callback:
+            observers.append(CallbackObserver(self._call.callback, lambda run: self._result(run, whole=False)))
+        run = Run(self._job, self._executor, observers, self._deadline)
+        try:
+            run.execute()
+        except BaseException as error:
+            evaluator = self._job.evaluator
+            calls_back = isinstance(evaluator, CompiledEvaluator) and evaluator.functions.calls_back
+            if calls_back and isinstance(error, jax.errors.JaxRuntimeError | ValueError):
+                add_note(error, _RAISED_INSIDE)
+            if not (self._executor.has_begun and self._executor.tallies.nfev.any()):
+                raise
+            if not isinstance(error, KeyboardInterrupt):
+                vars(error)["result"] = self._result(run)
+                answer = "front" if self._call.size else "best point"
+                add_note(error, f"the {answer} so far is in this error's `result`.")
+                raise
+        return self._result(run)
+
+    def _result(self, run: Run, whole: bool = True) -> Result | Front:
+        """Return the result so far as the user gets it. Only a `whole` one has a history."""
+        job = self._job
+        executor = self._executor
+        result: Result | Front
+        if job.setup.front_shape:
+            result = fronts_of(job.setup, run.tallies)
+        else:
+            result = results_of(job, run.tallies, executor.gradients)
+        if self._note:
+            result = result.replace(_note=self._note)
+        if whole:
+            result = with_history(result, job, executor.log.rows, executor.last_rows)
+        if isinstance(executor, HostExecutor):  # it comes in the form in which the objective got its points
+            result = with_calls(result, job, executor.ledgers, self._known)
+            return with_objects(self._call.shaped(result), job.setup.space)
+        return jax.device_put(self._call.shaped(result))

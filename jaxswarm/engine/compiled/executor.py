@@ -1,0 +1,245 @@
+"""The executor of an objective that JAX can trace. A chunk of generations is one call of a compiled loop."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxswarm.backend import linking
+from jaxswarm.backend.machine import cores, usable_devices
+from jaxswarm.backend.platform import brief_options, loop_options
+from jaxswarm.engine import generation
+from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.chunks import chunk_program
+from jaxswarm.engine.compiled.placement import BY_RUN, WHOLE, Placement
+from jaxswarm.engine.compiled.polish import CompiledPolish
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.per_run import SHARED, Own
+from jaxswarm.engine.recording import Log, Recording, Rows
+from jaxswarm.engine.run import Executor
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.linked import Batches, LinkedEvaluator, can_link
+from jaxswarm.types import Array, Tree
+
+BRIEF = 4096
+"""Batches, whose calls through Python take under a second."""
+
+_HOPEFUL = 16 * BRIEF  # batches, for a run that is likely to stop long before. Every default budget is within it.
+_LARGE = 2**20  # coordinates
+
+
+class Strategy(NamedTuple):
+    """How the compiled executor runs a batch.
+
+    Strategies may round differently. So one is chosen from the call and the machine alone, and never by timing or by
+    what is compiled already.
+
+    Attributes:
+        options: XLA's, for a loop that is not linked.
+        linked: the loop knows no objective, and calls one that is compiled by itself.
+        in_place: a chunk overwrites its states.
+        quick_polish: a quick compile of the polish matters more than fast kernels.
+    """
+
+    placement: Placement
+    options: Mapping[str, Any]
+    linked: bool = False
+    in_place: bool = False
+    quick_polish: bool = False
+
+
+def strategy_for_call(job: Job, runs: int, may_stop: bool, saves: bool) -> Strategy:
+    """Return the strategy for a plain call. One brief run of a method that is slow to compile is linked.
+
+    `may_stop` says that the run need not spend its budget, and `saves` that a checkpoint needs its states.
+    """
+    setup = job.setup
+    evaluator = cast(CompiledEvaluator, job.evaluator)
+    quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
+    is_brief = (setup.limits.most_batches(setup.sizes) or math.inf) <= (_HOPEFUL if may_stop else BRIEF)
+    if runs == 1 and is_brief and setup.method._bulky and can_link(evaluator):
+        return Strategy(Placement.together(1), {}, linked=True, quick_polish=quick_polish)
+    placement = Placement.together(runs, evaluator.mesh) if evaluator.mesh else Placement.spread(runs)
+    is_threaded = placement.replicas is None and len(usable_devices()) == 1
+    fills_the_cores = is_threaded and 2 * placement.groups > cores()
+    is_light = loop.is_light(setup, evaluator, placement.share)
+    options = loop_options(usable_devices()[0].platform, fills_the_cores, is_light)
+    in_place = not saves and runs * setup.batch_size * setup.space.box.dim >= _LARGE
+    return Strategy(placement, options, in_place=in_place, quick_polish=quick_polish)
+
+
+class _Shared(NamedTuple):
+    """The inputs that all the runs of a batch share."""
+
+    setup: Setup
+    evaluator: loop.Looped
+    seed: Array
+
+
+_Inputs = tuple[_Shared, tuple[Array, Own]]  # and then each run's index and what is its own
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """The loop of a search, as a `ChunkedLoop`. Its summary is the runs' tallies and keys."""
+
+    recording: Recording
+    mesh: Mesh | None
+    begins: bool  # it makes the first states itself
+
+    def first(self, inputs: _Inputs) -> State:
+        (setup, evaluator, seed), (indices, own) = inputs
+        problems = own.without_objectives()
+        return generation.first_states(setup.in_coordinates(), seed, indices, evaluator.constrained, problems)
+
+    def advance(self, inputs: _Inputs, states: State, steps: jax.Array) -> tuple[State, Tree, Rows]:
+        advance: Callable[..., tuple[State, Rows]] = self._advance
+        if self.mesh is not None:  # runs share nothing, so each device loops on its own
+            specs = ((WHOLE, BY_RUN), BY_RUN, WHOLE)
+            advance = jax.shard_map(advance, mesh=self.mesh, in_specs=specs, out_specs=BY_RUN, check_vma=False)
+        states, rows = advance(inputs, states, steps)
+        return states, (states.tally, states.key), rows
+
+    def _advance(self, inputs: _Inputs, states: State, steps: jax.Array) -> tuple[State, Rows]:
+        (setup, evaluator, _), (_, own) = inputs
+        if self.begins:
+            has_begun = jnp.any(states.tally.batches > 0)
+            states = jax.lax.cond(has_begun, lambda states: states, lambda _: self.first(inputs), states)
+        return loop.advance(setup, evaluator, states, steps, self.recording, own)
+
+
+class CompiledExecutor(Executor):
+    """Advances a batch of runs in a compiled loop. The constructor starts to compile it.
+
+    Args:
+        indices: those of the runs, which with `seed` decide their random numbers.
+        recording: that of one chunk.
+        states: from which to go on, in NumPy.
+        own: what differs among the runs. Given that, a linked objective's program serves other methods too.
+        jobs: each run's, where their problems differ.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        strategy: Strategy,
+        seed: Array,
+        indices: np.ndarray,
+        recording: Recording,
+        log: Log,
+        states: State | None = None,
+        own: Own | None = None,
+        jobs: Sequence[Job] | None = None,
+    ) -> None:
+        super().__init__(log, len(indices))
+        self._placement = placement = strategy.placement
+        setup = job.setup.with_every_limit()
+        evaluator = cast(CompiledEvaluator, job.evaluator)
+        shared = _Shared(setup, evaluator, seed)
+        by_run = own or SHARED
+        options = strategy.options
+        if strategy.linked:
+            shared = _Shared(setup.in_coordinates(), LinkedEvaluator(evaluator.constrained, evaluator.noisy), seed)
+            by_run = by_run.without_objectives()
+            options = _linked_options(shared, len(indices))
+
+        shared_leaves, shared_structure = jax.tree.flatten(shared)
+        own_leaves, own_structure = jax.tree.flatten((indices, by_run))
+        shared_leaves = placement.put(shared_leaves, WHOLE)
+        self._inputs = [shared_leaves + leaves for leaves in placement.split(own_leaves)]
+        self._program = chunk_program(
+            _Search(recording, placement.mesh, begins=not strategy.linked),
+            jax.tree_util.treedef_tuple([shared_structure, own_structure]),
+            self._inputs[0],
+            options,
+            placement.sharding(BY_RUN),
+            strategy.in_place,
+        )
+        self._objective = _linked_objective(setup, evaluator, len(indices), own) if strategy.linked else None
+        program = self._program if self._objective is None else self._objective.program
+        self._pace = self._program.pace(program if evaluator.has_steady_cost else None)
+        self._blocks = loop.blocks_of(setup, shared.evaluator, placement.share)
+        self._most_steps = recording.rows if recording.kind else math.inf
+
+        self._states: list[State | None] = [None] * placement.groups
+        if states is not None and states.tally.batches.any():
+            self._resume(states)
+        elif strategy.linked:  # its loop may be compiled without optimisation, which would round the first points anew
+            self._states = [generation.quick_first_states(shared.setup, seed, indices, job.constrained, by_run)]
+        self._polish = None
+        if job.polish:
+            self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
+            if not self._program.is_compiled:
+                self._polish.compile(self._program.shapes.tally)
+
+    def _resume(self, states: State) -> None:
+        leaves, structure = jax.tree.flatten(states)
+        self._states = [structure.unflatten(group) for group in self._placement.split(leaves)]
+        self._keys = states.key
+        self.tallies = states.tally
+
+    def compile(self) -> None:
+        """Return once the search's programs are compiled."""
+        self._program.wait()
+
+    def search(self, seconds_left: float, stepwise: bool) -> None:
+        self._program.wait()
+        steps = 1 if stepwise else self._next_length(seconds_left)
+        first = self.batches
+        before = self.seconds
+        with linking.TURN if self._objective else contextlib.nullcontext(), self._timed():
+            outcomes = self._placement.for_each_group(lambda group: self._advance(group, steps))
+        tallies, self._keys = self._placement.join([summary for _, summary, _ in outcomes])
+        taken = int(tallies.batches.max()) - first
+        rows = self._placement.join([{name: rows[:, :taken] for name, rows in log.items()} for *_, log in outcomes])
+        self.log.write(rows, first, taken)
+        # Only now, so that Ctrl-C never finds the log behind them.
+        self._states, self.tallies = [states for states, *_ in outcomes], tallies
+        self._pace.note(taken, self.seconds - before)
+
+    def _next_length(self, seconds_left: float) -> int:
+        """Return the steps of the next chunk: whole blocks, where it has room for one."""
+        steps = min(max(self._pace.steps(seconds_left), self._blocks.length), self._most_steps)
+        return self._agreed_length(int(steps - steps % self._blocks.length or steps))
+
+    def _agreed_length(self, steps: int) -> int:
+        return self._placement.agreed(steps, min)
+
+    def _advance(self, group: int, steps: int) -> tuple[State, tuple[Tally, Array], Rows]:
+        inputs = self._inputs[group], self._states[group], steps
+        return linking.run(self._program, self._objective, *inputs) if self._objective else self._program(*inputs)
+
+    def polish(self, seconds_left: float) -> None:
+        polish = cast(CompiledPolish, self._polish)
+        outcome = polish.advance(self.tallies, self._keys, seconds_left, self._agreed_length, self._timed)
+        self.tallies, self.gradients = outcome
+
+    def states(self) -> State:
+        return self._placement.join(jax.device_get(self._states))
+
+    def agree(self, status: Status) -> Status:
+        return Status(self._placement.agreed(status, max))
+
+
+def _linked_options(shared: _Shared, runs: int) -> Mapping[str, Any]:
+    """Return XLA's options for a linked loop."""
+    if shared.setup.method._bulky:
+        return brief_options(loop.work(shared.setup, shared.evaluator, runs))
+    return loop_options("cpu", fills_the_cores=True, quickly=True)
+
+
+def _linked_objective(setup: Setup, evaluator: CompiledEvaluator, runs: int, own: Own | None) -> Batches:
+    """Compile the objective that a linked loop calls."""
+    if own is None or own.problem is None:
+        return Batches((setup.space, evaluator), runs, setup.batch_size, any_rows=own is not None)
+    space, _, _, evaluators = own.problem
+    return Batches((space, evaluators), runs, setup.batch_size, any_rows=True, each_its_own=True)

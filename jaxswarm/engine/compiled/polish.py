@@ -1,0 +1,201 @@
+"""The polish of an objective that JAX can differentiate: a compiled loop, whole or in chunks."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jaxswarm.backend import linking
+from jaxswarm.backend.platform import brief_options, quick_options
+from jaxswarm.backend.programs import Programs
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Order, Scored
+from jaxswarm.core.pytree import rows_of, select
+from jaxswarm.engine.compiled.chunks import ChunkProgram, Pace, chunk_program
+from jaxswarm.engine.compiled.loop import Looped, block_length
+from jaxswarm.engine.compiled.placement import WHOLE, Placement
+from jaxswarm.engine.job import Job, runs_by_job
+from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Tally
+from jaxswarm.local.sqp_restarts import LAST_REPAIRS
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.linked import LinkedEvaluator, LinkedSlopes
+from jaxswarm.objective.slopes import Linearisation, slopes_of
+from jaxswarm.types import Array, Tree
+
+_MOST_LINKED = 8192  # evaluations, beyond which their calls through Python take longer than a compile
+_SOLVER_WORK = 100  # for each coordinate
+
+
+class _Problem(NamedTuple):
+    """What all the runs of a polish share."""
+
+    setup: Setup
+    evaluator: Looped
+    plan: PolishPlan
+
+    reserve = LAST_REPAIRS  # type: ignore[misc]
+
+    def least(self, state: PolishState) -> int:
+        return 1
+
+    def evaluate(self, x: jax.Array, state: PolishState) -> tuple[Linearisation, Scored, int]:
+        """Evaluate a point with its automatic slopes, as a `Slopes` does."""
+        setup, evaluator, plan = self
+        if isinstance(evaluator, LinkedEvaluator):
+            trial = evaluator.slopes(x)
+        else:
+            slopes = slopes_of(setup.space, evaluator, setup.maximize, plan.follows_constraints)
+            trial = slopes(setup.space, evaluator, x)
+        return trial, Order().keep_better(state.best, Scored(x, trial.fitness)), 1
+
+    def polish_of(self, searched: Tally, key: Array) -> Polish:
+        """Return the polish of one run."""
+        setup, limits = jax.lax.stop_gradient((self.setup, self.evaluator.limits))
+        solver = self.plan.solver(setup, searched.best.x, limits)
+        allowed = self.plan.allowance(searched.nfev)
+        return Polish(solver, self._replace(setup=setup), setup.limits, allowed, draws.fold_in(key, -1))
+
+    def advance(self, searched: Tally, key: Array, state: PolishState | None, steps: Array | None, runs: int) -> Tree:
+        """Take up to `steps` steps in one run, or with None all. Return its state, and then its tally and gradients."""
+        polish = self.polish_of(searched, key)
+        first = polish.init(searched)
+        state = first if state is None else select(state.used == 0, first, state)
+        end = None if steps is None else state.used + steps
+
+        def unfinished(state: PolishState) -> jax.Array:
+            return ~state.done if end is None else ~state.done & (state.used < end)
+
+        def block(state: PolishState) -> PolishState:
+            return jax.lax.fori_loop(0, length, lambda _, old: select(unfinished(old), polish.step(old), old), state)
+
+        # SQP's quadratic programs have loops of their own, so a block would spare it no wait.
+        work = runs * (self.evaluator.work + _SOLVER_WORK * self.setup.space.box.dim)
+        length = 1 if self.plan.follows_constraints else block_length(self.evaluator, work)
+        state = jax.lax.while_loop(unfinished, block if length > 1 else polish.step, state)
+        return state, (
+            polished(polish.limits, searched, state.best, searched.nfev + state.used, state.done),
+            state.used,
+        )
+
+
+def polish_whole(job: Job, searched: Tally, keys: Array) -> tuple[Tally, jax.Array]:
+    """Polish a batch of runs in one traceable loop. Return their tallies and their numbers of gradients."""
+    problem = _Problem(job.setup.after_search(), cast(CompiledEvaluator, job.evaluator), cast(PolishPlan, job.polish))
+    return _WHOLE.of(problem)(problem, searched, keys)
+
+
+def _polish_whole(problem: _Problem, searched: Tally, keys: Array) -> tuple[Tally, jax.Array]:
+    return jax.vmap(lambda tally, key: problem.advance(tally, key, None, None, len(keys))[1])(searched, keys)
+
+
+_WHOLE = Programs(_polish_whole)
+
+_Inputs = tuple[_Problem, Tally, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class _PolishLoop:
+    """The loop of a polish, as a `ChunkedLoop`. Its summary is the runs' tallies and numbers of gradients."""
+
+    def first(self, inputs: _Inputs) -> PolishState:
+        problem, searched, keys = inputs
+        return jax.vmap(lambda tally, key: problem.polish_of(tally, key).init(tally))(searched, keys)
+
+    def advance(self, inputs: _Inputs, states: PolishState, steps: jax.Array) -> tuple[PolishState, Tree, None]:
+        problem, searched, keys = inputs
+        advance = jax.vmap(lambda tally, key, state: problem.advance(tally, key, state, steps, len(keys)))
+        return *advance(searched, keys, states), None
+
+
+@dataclasses.dataclass
+class _Part:
+    """The polish of those runs that have one job."""
+
+    rows: np.ndarray
+    program: ChunkProgram
+    inputs: list[Array]
+    slopes: LinkedSlopes | None
+    pace: Pace
+    states: PolishState | None = None
+
+
+class CompiledPolish:
+    """Polishes a batch of runs in chunks, whose lengths change nothing.
+
+    Args:
+        jobs: each run's.
+        linked: a brief polish calls the objective through `linking`, so that one program serves all.
+        quickly: a quick compile matters more than fast kernels.
+    """
+
+    def __init__(self, jobs: Sequence[Job], linked: bool, quickly: bool) -> None:
+        self._jobs = runs_by_job(jobs)
+        self._linked = linked
+        self._quickly = quickly
+        self._gradients = np.zeros(len(jobs), np.int32)
+        self._parts: list[_Part] | None = None
+
+    def compile(self, like: Tally) -> None:
+        """Start to compile, for tallies of these types and of any number of runs."""
+        runs = len(self._gradients)
+        searched = jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), like)
+        self._prepare(searched, np.zeros((runs, 2), np.uint32))
+
+    def advance(
+        self,
+        tallies: Tally,
+        keys: Array,
+        seconds_left: float,
+        agreed: Callable[[int], int] = int,
+        timed: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext,
+    ) -> tuple[Tally, np.ndarray]:
+        """Take a chunk, given what the last one returned or else the search's tallies. Return them and the gradients.
+
+        `agreed` settles its length with any other processes, and `timed` is entered for all but compiling.
+        """
+        if self._parts is None:
+            self._parts = self._prepare(tallies, keys)
+        tallies, gradients = jax.tree.map(np.array, (tallies, self._gradients))
+        for part in self._parts:
+            if part.states is not None and not tallies.is_running[part.rows].any():
+                continue
+            part.program.wait()
+            inputs = part.inputs, part.states, agreed(part.pace.steps(seconds_left))
+            with linking.TURN if part.slopes else contextlib.nullcontext(), timed():
+                began = time.perf_counter()
+                outcome = linking.run(part.program, part.slopes, *inputs) if part.slopes else part.program(*inputs)
+            part.states, (found, used), _ = outcome
+            part.pace.note(int((used - gradients[part.rows]).max()), time.perf_counter() - began)
+            for whole, own in zip(*map(jax.tree.leaves, ((tallies, gradients), (found, used))), strict=True):
+                whole[part.rows] = own
+        self._gradients = gradients
+        return tallies, gradients
+
+    def _prepare(self, searched: Tally, keys: Array) -> list[_Part]:
+        return [self._part(job, rows, rows_of(searched, rows), keys[rows]) for job, rows in self._jobs]
+
+    def _part(self, job: Job, rows: np.ndarray, searched: Tally, keys: Array) -> _Part:
+        setup = job.setup.after_search().with_every_limit()
+        evaluator = cast(CompiledEvaluator, job.evaluator)
+        plan = cast(PolishPlan, job.polish)
+        problem = _Problem(setup, evaluator, plan)
+        # SQP's time is in library kernels.
+        options: dict[str, Any] = quick_options() if self._quickly or plan.follows_constraints else {}
+        slopes = None
+        if self._linked and plan.allowance(searched.nfev).max() <= _MOST_LINKED:
+            slopes = LinkedSlopes((setup.space, evaluator), len(rows), setup.maximize, plan.follows_constraints)
+            problem = _Problem(setup.in_coordinates(), slopes.stand_in, plan)
+            options = brief_options(len(rows) * plan.state_size(setup, evaluator.limits))
+        leaves, structure = jax.tree.flatten((problem, searched, keys))
+        placement = Placement.together(len(rows), evaluator.mesh)
+        leaves = placement.put(leaves, WHOLE)
+        program = chunk_program(_PolishLoop(), structure, leaves, options, placement.sharding(WHOLE))
+        objective = program if slopes is None else slopes.program
+        return _Part(rows, program, leaves, slopes, program.pace(objective if evaluator.has_steady_cost else None))

@@ -1,0 +1,25 @@
+"""A whole run inside a JAX transformation, where Python cannot look on."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.engine import generation
+from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.polish import polish_whole
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.recording import Recording, Rows
+from jaxswarm.engine.stopping import Tally
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.types import Array
+
+
+def run_traced(job: Job, seed: Array, runs: int, recording: Recording) -> tuple[Tally, jax.Array, Rows]:
+    """Search and polish, each as one chunk. Return the runs' tallies, their numbers of gradients, and the log."""
+    states = generation.first_states(job.setup, seed, np.arange(runs, dtype=np.int32), job.constrained)
+    states, log = loop.advance(job.setup, cast(CompiledEvaluator, job.evaluator), states, None, recording)
+    if job.polish is None:
+        return states.tally, jnp.zeros_like(states.tally.nfev), log
+    return *polish_whole(job, states.tally, states.key), log

@@ -1,0 +1,129 @@
+"""A search outside JAX in whole batches: the calls of one, a wait for them all, and then a compiled tell."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.executor import MOST_IDLE, HostExecutor
+from jaxswarm.engine.host.program import Asked, DeviceStates, HostProgram, Told
+from jaxswarm.engine.host.queue import CallQueue, Request
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.objective.host import Outcome
+
+PATIENCE = 10
+"""Batches in a row without a call, after which a method is handed points that it has not seen."""
+
+
+class BatchExecutor(HostExecutor):
+    """Evaluates only the active rows of the runs that have not stopped, and only if the ledgers do not hold them."""
+
+    def __init__(self, job: Job, queue: CallQueue, states: State, recording: Recording, log: Log) -> None:
+        super().__init__(job, queue, states.key, recording, log)
+        setup = job.setup
+        limits = setup.limits
+        self._budget = math.inf if limits.max_evaluations is None else int(limits.max_evaluations)
+        self._may_idle = limits.max_generations is None
+        if not self.ledgers.estimates:  # the ledgers judge a target, in 64 bits
+            setup = setup.replace(limits=limits._replace(target=None))
+        if self.ledgers.known and not states.tally.batches.any():
+            states = states._replace(tally=self.ledgers.with_new_records(states.tally))
+        self._program = HostProgram(setup, self.ledgers)
+        self._states = self._program.put(states)
+        self._under_way: tuple[DeviceStates, Asked, dict[int, Outcome]] | None = None
+        self.tallies = self._tallies_of(self._states)
+
+    def compile(self) -> None:
+        """Compile the tell, so that it is no part of the search's time."""
+        self._program.compile(self._states)
+
+    def search(self, seconds_left: float, stepwise: bool) -> None:
+        with self._timed():
+            self._take_batch()
+
+    def _take_batch(self) -> None:
+        ledgers = self.ledgers
+        asked = self._states.asked
+        size = asked.x.shape[1]
+        statuses = self.tallies.status.tolist()
+        batches = asked.tallies.batches.tolist()
+        requests = [
+            Request(run, batches[run], range(run * size, run * size + rows), self._budget - ledgers[run].calls)
+            for run, rows in enumerate(asked.rows.tolist())
+            if statuses[run] == Status.RUNNING
+        ]
+        if ledgers.is_discrete and self._may_idle:
+            asked = self._refreshed(asked, requests)
+        earlier = [ledger.fitness for ledger in ledgers]
+        found: dict[int, Outcome] = {}
+        self._under_way = self._states, asked, found
+        self._queue.evaluate(requests, _flat(asked.keys), _flat(asked.x), found)
+
+        told = [
+            Told(
+                ledger,
+                asked.x[run],
+                [found.get(row) for row in range(run * size, (run + 1) * size)],
+                (self.tallies.best.x[run], earlier[run]),
+                statuses[run],
+            )
+            for run, ledger in enumerate(ledgers)
+        ]
+        states = self._program.tell(self._states, told)
+        tallies = self._tallies_of(states)
+        self._write_row(tallies, asked.x, self._values(found, size))
+        self._states, self.tallies = states, tallies  # only now, so that Ctrl-C never finds the log behind them
+
+    def states(self) -> State:
+        return self._states.in_numpy()
+
+    def _unfinished_batch(self) -> tuple[np.ndarray, np.ndarray | None] | None:
+        if self._under_way is None or self._under_way[0] is not self._states:
+            return None
+        _, asked, found = self._under_way
+        return asked.x, self._values(found, asked.x.shape[1])
+
+    def _tallies_of(self, states: DeviceStates) -> Tally:
+        """Return the states' tallies, with all that the ledgers know better."""
+        tallies = states.asked.tallies
+        for run, batches in enumerate(tallies.batches.tolist()):
+            reason = self.ledgers.status(run)
+            if not reason and self._may_idle and batches - self.ledgers[run].last_batch > MOST_IDLE:
+                reason = Status(int(tallies.status[run])) or Status.STALLED
+            if reason:
+                status: Any = np.where(np.arange(len(self.ledgers)) == run, np.int32(reason), tallies.status)
+                tallies = tallies._replace(status=status)
+        return self.ledgers.entered(tallies, goes_on=True)
+
+    def _refreshed(self, asked: Asked, requests: list[Request]) -> Asked:
+        """Put unseen points near the best in place of the seen ones, for a method that has long proposed no other."""
+        lattice = self.ledgers.lattice
+        x = asked.x
+        for run, batch, rows, _ in requests:
+            ledger = self.ledgers[run]
+            if (batch - ledger.last_batch) % PATIENCE or ledger.best is None:
+                continue
+            x = x.copy()
+            cells = lattice.cells(x[run])[: len(rows)]
+            taken = {*ledger.seen, *cells}
+            stale = [row for row, cell in enumerate(cells) if cell in ledger.seen][: (lattice.size or 0) - len(taken)]
+            unseen = lattice.unseen(ledger.best.x, taken.__contains__, np.random.default_rng([*self._keys[run], batch]))
+            for row, (point, cell) in zip(stale, unseen, strict=False):
+                x[run, row] = point
+                taken.add(cell)
+        return asked._replace(x=x)
+
+    def _values(self, found: dict[int, Outcome], size: int) -> np.ndarray | None:
+        values = self._blank_values(size)
+        if values is not None:
+            for row, outcome in found.items():
+                values[divmod(row, size)] = outcome.value
+        return values
+
+
+def _flat(leaf: np.ndarray) -> np.ndarray:
+    """Join the axes of runs and of rows."""
+    return leaf.reshape(-1, leaf.shape[2])

@@ -1,0 +1,68 @@
+"""The executor of an objective that runs outside JAX. Its subclasses differ in how a search feeds the queue."""
+
+import numpy as np
+
+from jaxswarm.engine.host.polish import DifferencePolish
+from jaxswarm.engine.host.queue import CallQueue
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.run import Executor
+from jaxswarm.engine.stopping import Tally
+from jaxswarm.types import Array
+
+MOST_IDLE = 1000
+"""Batches in a row without a call, after which a run with no limit on generations stops."""
+
+
+class HostExecutor(Executor):
+    """Makes calls through a queue, a batch's worth in each chunk, and polishes by finite differences.
+
+    Args:
+        keys: the runs' own.
+    """
+
+    def __init__(self, job: Job, queue: CallQueue, keys: Array, recording: Recording, log: Log) -> None:
+        super().__init__(log, len(keys))
+        self.ledgers = queue.ledgers
+        self._job = job
+        self._queue = queue
+        self._keys = np.asarray(keys)
+        self._recording = recording
+        self._polish: DifferencePolish | None = None
+        self._salvaged = np.zeros(len(keys), bool)
+
+    @property
+    def last_rows(self) -> np.ndarray:
+        return np.maximum(np.asarray(self.tallies.batches) + self._salvaged - 1, 0)
+
+    def polish(self, seconds_left: float) -> None:
+        """Take one step in every run, since each may be slow."""
+        self._polish = self._polish or DifferencePolish(self._job, self._queue, self.tallies, self._keys)
+        with self._timed():
+            self._polish.advance()
+        self.tallies, self.gradients = self._polish.outcome()
+
+    def salvage(self) -> None:
+        if self._polish is not None:
+            self.tallies, self.gradients = self._polish.outcome()
+        elif not self._salvaged.any() and (batch := self._unfinished_batch()) is not None:
+            tallies = self.ledgers.entered(self.ledgers.with_new_records(self.tallies))
+            self._write_row(tallies, *batch)
+            self._salvaged = np.asarray(tallies.nfev > self.tallies.nfev)
+            self.tallies = tallies
+
+    def _unfinished_batch(self) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """Return the points and values of a batch that was cut short, as for `_write_row`, or None if there is none."""
+        return None
+
+    def _blank_values(self, rows: int) -> np.ndarray | None:
+        """Return NaN for each run's values of a batch, or None if the log has no use for them."""
+        if "values" not in self._recording.fields:
+            return None
+        objectives = self.ledgers.objectives
+        return np.full((len(self._keys), rows, *([] if objectives is None else [objectives])), np.nan)
+
+    def _write_row(self, tallies: Tally, x: np.ndarray, values: np.ndarray | None) -> None:
+        """Add the next row to the log, for runs with these tallies after a batch of these points and values."""
+        row = self._recording.row(self._job.setup, tallies, x, values)
+        self.log.write({name: entry[:, None] for name, entry in row.items()}, self.batches, 1)

@@ -1,0 +1,143 @@
+"""The ledgers of a batch of runs outside JAX: what they add to its tallies, and what a checkpoint keeps of them."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.pytree import rows_of
+from jaxswarm.engine.host.lattice import Lattice
+from jaxswarm.engine.host.ledger import FrontLedger, Ledger
+from jaxswarm.engine.incumbents import BestPoint
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.formats.journal import Record
+from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.objective.host import HostEvaluator
+
+
+class Ledgers(list[Ledger]):
+    """A ledger for each run, in which every evaluation of a search or a polish is entered.
+
+    Args:
+        keeps: whether to keep every record, and not only count it.
+        known: evaluations from before, with which every run starts.
+        saves: whether a checkpoint will ask for `stored`.
+
+    Attributes:
+        is_discrete: every point is evaluated once at most.
+        reuses: an outcome may serve again, in place of a call.
+        estimates: the answer is not the best evaluation, but one that the incumbent checks.
+    """
+
+    def __init__(
+        self, job: Job, runs: int, keeps: bool = False, known: Sequence[Record] = (), saves: bool = False
+    ) -> None:
+        setup = job.setup
+        self._evaluator = cast(Evaluator, job.evaluator)
+        self._limits = job.limits
+        self._best: tuple[list[Record | None], Scored] | None = None  # as `entered` last gave it
+        self.known = known
+        self.lattice = Lattice(setup.space)
+        self.is_discrete = self.lattice.size is not None and not self._evaluator.noisy
+        self.has_fronts = bool(setup.front_shape)
+        self.estimates = not (self.has_fronts or isinstance(setup.incumbent, BestPoint))
+        self.reuses = self.is_discrete or bool(known)
+        self._keeps = keeps or self.reuses
+        kind = FrontLedger if self.has_fronts else Ledger
+        super().__init__(kind(setup.maximize, self._keeps or saves) for _ in range(runs))
+        if self.has_fronts and setup.front_shape[1]:
+            cast(HostEvaluator, self._evaluator).expect(setup.front_shape[1])
+        for record, cell in self._with_cells(known):
+            for ledger in self:
+                ledger.enter(record, cell)
+
+    @property
+    def objectives(self) -> int | None:
+        """How many values a point has: None for one number, and 0 for several until a call has shown how many."""
+        return self._evaluator.objectives
+
+    @property
+    def first_error(self) -> str | None:
+        """That of the first run in which a call failed."""
+        return next((ledger.first_error for ledger in self if ledger.first_error), None)
+
+    def _with_cells(self, records: Sequence[Record]) -> list[tuple[Record, bytes | None]]:
+        """Pair earlier records with their cells, or with None where cells are not looked up. Note their objectives."""
+        for record in records:
+            if isinstance(record.outcome.value, np.ndarray):
+                cast(HostEvaluator, self._evaluator).expect(len(record.outcome.value))
+        if not (self.reuses and records):
+            return [(record, None) for record in records]
+        return list(zip(records, self.lattice.cells(np.stack([record.x for record in records])), strict=True))
+
+    def status(self, run: int) -> Status:
+        """Return whether a run has met its target or tried every point, which only its ledger can tell."""
+        ledger = self[run]
+        if not self.estimates and self._limits.meets_target(ledger.fitness):
+            return Status.TARGET
+        return Status.EXHAUSTED if self.is_discrete and len(ledger.seen) == self.lattice.size else Status.RUNNING
+
+    def with_new_records(self, tallies: Tally) -> Tally:
+        """Return the tallies with any records that their archives have not been told. A best point needs nothing."""
+        if not self.objectives:
+            return tallies
+        archives = [
+            cast(FrontLedger, ledger).with_new_records(rows_of(tallies.best, run), self.objectives)
+            for run, ledger in enumerate(self)
+        ]
+        return tallies._replace(best=jax.tree.map(lambda *leaves: np.stack(leaves), *archives))
+
+    def entered(self, tallies: Tally, goes_on: bool = False) -> Tally:
+        """Return the runs' tallies with the ledgers' counts, and with their best points in 64 bits.
+
+        `goes_on` says that no earlier tallies will be asked about again.
+        """
+        nfev: Any = np.array([ledger.calls for ledger in self], tallies.nfev.dtype)
+        if self.has_fronts:
+            return tallies._replace(best=self._fronts(tallies.best, goes_on and not self.is_discrete), nfev=nfev)
+        records = [ledger.best for ledger in self]
+        if self._best is None or self.estimates or any(map(operator.is_not, records, self._best[0])):
+            self._best = records, self._best_points(tallies)
+        return tallies._replace(best=self._best[1], nfev=nfev)
+
+    def _fronts(self, archives: Scored, forgets: bool) -> Scored:
+        values: Any = np.array(archives.fitness.value, float)
+        for ledger, x, own in zip(self, np.asarray(archives.x), values, strict=True):
+            cast(FrontLedger, ledger).refine(x, own, self.lattice, forgets)
+        return archives._replace(fitness=archives.fitness._replace(value=values))
+
+    def _best_points(self, tallies: Tally) -> Scored:
+        x, (value, violation) = tallies.best
+        points: Any = np.array(x)
+        fitness = np.array([value, np.zeros_like(value) if violation is None else violation], float)
+        for run, ledger in enumerate(self):
+            if ledger.best is not None and (not self.estimates or tallies.memory.checked[run] == 0):
+                points[run] = ledger.best.x
+                fitness[:, run] = ledger.fitness
+        return Scored(points, Fitness(fitness[0], None if violation is None else fitness[1]))
+
+    def stored(self, batches: np.ndarray) -> list[Record]:
+        """List the records that a checkpoint needs beside states that have taken these numbers of batches."""
+        for ledger, taken in zip(self, batches, strict=True):
+            if not self._keeps:  # of the batches that the states hold, the answer and the failures are enough
+                answers = set(map(id, ledger.needed_for_answer(taken)))
+                ledger.records = [
+                    each for each in ledger.records if each.batch >= taken or each.outcome.error or id(each) in answers
+                ]
+        return [record for ledger in self for record in (*ledger.records, *ledger.waiting)]
+
+    def restore(self, records: Sequence[Record], tallies: Tally) -> None:
+        """Take in a checkpoint's records. Those that its states have not been told wait to be asked for."""
+        for record, cell in self._with_cells(records):
+            if record.batch < tallies.batches[record.run]:
+                self[record.run].enter(record, cell if self.is_discrete else None)
+            else:
+                self[record.run].waiting.append(record)
+        for ledger, calls, batches in zip(self, tallies.nfev.tolist(), tallies.batches.tolist(), strict=True):
+            ledger.calls = calls
+            if not self._keeps:
+                ledger.last_batch = batches - 1

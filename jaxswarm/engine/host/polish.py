@@ -1,0 +1,253 @@
+"""The polish of functions outside JAX. Its slopes are forward differences, with one batch of calls for a step."""
+
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxswarm.backend.platform import quick_jit
+from jaxswarm.core import draws
+from jaxswarm.core.box import Box
+from jaxswarm.core.fitness import Fitness, Order, Scored
+from jaxswarm.core.pytree import rounded, rows_of
+from jaxswarm.engine.host.ledger import POLISH
+from jaxswarm.engine.host.queue import CallQueue, Request
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished, scale_of
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Tally
+from jaxswarm.formats.journal import Record
+from jaxswarm.local import sqp_restarts
+from jaxswarm.local.solver import LocalSolver
+from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.slopes import Linearisation
+from jaxswarm.types import Array, Tree
+
+
+class DifferencePolish:
+    """Polishes a batch of runs, a step of each in turn."""
+
+    def __init__(self, job: Job, queue: CallQueue, searched: Tally, keys: Array) -> None:
+        plan = cast(PolishPlan, job.polish)
+        self._limits = job.limits
+        self._ledgers = queue.ledgers
+        self._searched = searched
+        self._slopes: list[_Differences] = []
+        self._polishes: list[Polish] = []
+        self._states: list[PolishState] = []
+        for run, key in enumerate(keys):
+            tally = rows_of(searched, run)
+            slopes = _Differences(job.setup.after_search().with_every_limit(), plan, queue, run, tally.best.x)
+            polish = Polish(_JittedSolver(slopes), slopes, job.limits, int(plan.allowance(tally.nfev)), key)
+            self._slopes.append(slopes)
+            self._polishes.append(polish)
+            self._states.append(polish.init(tally))
+
+    def advance(self) -> None:
+        """Take a step in each run that is not done."""
+        for run, polish in enumerate(self._polishes):
+            if not self._states[run].done:
+                self._states[run] = polish.step(self._states[run])
+
+    def outcome(self) -> tuple[Tally, np.ndarray]:
+        """Return the runs' tallies and numbers of gradients, with every call so far."""
+        entered = self._ledgers.entered(self._searched)
+        done = np.array([state.done for state in self._states], bool)
+        gradients = np.array([slopes.gradients for slopes in self._slopes], entered.nfev.dtype)
+        return polished(self._limits, self._searched, entered.best, entered.nfev, done), gradients
+
+
+class _Differences:
+    """One run's `Slopes`, by calls through the queue. A point that is barred costs as much, so that a polish ends.
+
+    Attributes:
+        limits: those of the constraints' entries, once a call has shown how many there are.
+        gradients: how many it has taken.
+    """
+
+    def __init__(self, setup: Setup, plan: PolishPlan, queue: CallQueue, run: int, start: Array) -> None:
+        self.setup = setup
+        self.plan = plan
+        self.start = start
+        self.limits: Box | None = None
+        self.gradients = 0
+        self._queue = queue
+        self._evaluator = queue.evaluator
+        self._run = run
+        self._batch = POLISH
+        self._sizes: list[int] = []  # of each constraint's entries
+        self._box, self._scale = jax.device_get(_geometry(setup, start))
+        self._smooth = np.flatnonzero(setup.space.smooth)
+        self._free = np.flatnonzero(setup.space.smooth & (self._scale > 0))
+        self.reserve = 1 + len(self._free) + (sqp_restarts.LAST_REPAIRS if plan.follows_constraints else 0)
+
+    def least(self, state: PolishState) -> int:
+        return 1 if self._is_repairing(state) else self.reserve
+
+    def _is_repairing(self, state: PolishState) -> bool:
+        """Tell whether SQP is only making its point feasible. That is a short way, so the last slopes will do."""
+        return self.plan.follows_constraints and state.solver is not None and state.solver.descent.repairs > 0
+
+    def evaluate(self, x: Any, state: PolishState) -> tuple[Linearisation, Scored, int]:
+        x = np.asarray(x)
+        if self.plan.follows_constraints:
+            descent = state.solver and state.solver.descent
+            if descent and descent.evaluations > 0 and self._evaluator.objective.guarded:
+                x = self._pulled_in(x, descent.at.jacobian)
+            moved = self._free[: 0 if self._is_repairing(state) else None]
+            points, outcomes = self._called(x, moved)
+        else:
+            moved, points, outcomes = self._line_search_step(x, state)
+        self.gradients += bool(len(moved))
+        ledger = self._queue.ledgers[self._run]
+        best = Scored(cast(Record, ledger.best).x, ledger.fitness)  # type: ignore[arg-type]
+        return self._linearisation(points, moved, outcomes), best, len(points)
+
+    def _line_search_step(self, x: np.ndarray, state: PolishState) -> tuple[np.ndarray, np.ndarray, list[Outcome]]:
+        """Evaluate a point of L-BFGS, and its probes only if it is a gain. Return their axes, and as `_called` does."""
+        points, (outcome,) = self._called(x, self._free[:0])
+        if state.solver is not None and not Order().better(self._fitness(outcome), state.solver.at.fitness):
+            return self._free[:0], points, [outcome]
+        return self._free, *self._called(x, self._free, outcome)
+
+    def _called(
+        self, x: np.ndarray, moved: np.ndarray, centre: Outcome | None = None
+    ) -> tuple[np.ndarray, list[Outcome]]:
+        """Evaluate a point, unless its outcome is given, and a probe along each of these axes. Return them all."""
+        points = _with_probes(self._box, self._scale, x, moved)
+        rows = range(0 if centre is None else 1, len(points))
+        screened = None
+        if self._evaluator.objective.guarded:  # a probe that is barred looks the other way
+            screened = self._screened(points)
+            turned = [row for row in range(1, len(points)) if screened[row].barred and not screened[0].barred]
+            screened = {row: outcome for row, outcome in screened.items() if row not in turned}
+            points[turned] = np.clip(2 * x - points[turned], *self._box)
+        found = {} if centre is None else {0: centre}
+        self._queue.evaluate(
+            [Request(self._run, self._batch, rows, len(rows))], *self._batch_of(points), found, screened
+        )
+        self._batch += 1
+        return points, [found[row] for row in range(len(points))]
+
+    def _linearisation(self, points: np.ndarray, moved: np.ndarray, outcomes: list[Outcome]) -> Linearisation:
+        """Return the first point with its slopes. Those along an axis that was not probed are NaN."""
+        outputs = self.setup.signed(np.array([[outcome.value] for outcome in outcomes]))
+        if self.plan.follows_constraints:
+            outputs = np.hstack([outputs, self._entries(outcomes)])
+        slopes = np.full((outputs.shape[1], points.shape[1]), np.nan)
+        with np.errstate(all="ignore"):
+            slopes[:, moved] = (outputs[1:] - outputs[0]).T / (points[1:] - points[0]).sum(axis=1)
+            slopes = slopes.astype(points.dtype)
+            entries = outputs[0, 1:].astype(points.dtype)
+        columns = self._smooth if self.plan.follows_constraints else slice(None)
+        parts = points[0, columns], self._fitness(outcomes[0]), slopes[0, columns], entries, slopes[1:, columns]
+        return Linearisation(*parts)  # type: ignore[arg-type]
+
+    def _fitness(self, outcome: Outcome) -> Fitness:
+        return rounded(Fitness(self.setup.signed(outcome.value), outcome.violation), self.start.dtype)  # type: ignore[arg-type]
+
+    def _pulled_in(self, x: np.ndarray, jacobian: Array) -> np.ndarray:
+        """Return a point near `x` that is not barred, if a few Newton steps on the constraints alone find one.
+
+        A step along a curved wall ends just outside it, where the objective may not be called.
+        """
+        scale = self._scale[self._smooth]
+        slopes = np.asarray(jacobian * scale[None], float)
+        for overshoot in (1.5, 2, 4, 8):
+            if not (outcome := self._screened(x[None])[0]).barred:
+                break
+            (entries,) = self._entries([outcome])
+            excess = entries - np.clip(entries, *cast(Box, self.limits))
+            if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
+                break
+            move = np.zeros(len(x))
+            move[self._smooth] = np.linalg.lstsq(slopes[excess != 0], excess[excess != 0])[0] * scale
+            x = np.clip(x - overshoot * move, *self._box).astype(x.dtype)
+        return x
+
+    def _screened(self, points: np.ndarray) -> dict[int, Outcome]:
+        keys, x = self._batch_of(points)
+        return self._evaluator.screen(keys, self.setup.space.decode_in_numpy(x), range(len(points)))
+
+    def _batch_of(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the keys and the coordinates of a batch that begins with these points."""
+        x = np.tile(points[0], (len(self._smooth) + 1, 1))  # always as many rows, so that nothing compiles again
+        x[: len(points)] = points
+        return np.zeros((len(x), 2), np.uint32), x
+
+    def _entries(self, outcomes: list[Outcome]) -> np.ndarray:
+        """Return the constraints' entries and set their `limits`, measured from a limit so that float32 loses little.
+
+        A constraint whose number of entries varies is held to its first, with any that are missing just at that limit.
+        """
+        found = self._evaluator.evaluation(outcomes).constraints
+        self._sizes = self._sizes or [entries.shape[1] for entries in found]
+        parts = []
+        limits = []
+        for rule, entries, size in zip(self._evaluator.objective.constraints, found, self._sizes, strict=True):
+            low = np.broadcast_to(rule.low, size)
+            high = np.broadcast_to(rule.high, size)
+            origin = np.where(np.isfinite(high), high, np.where(np.isfinite(low), low, 0))
+            shared = min(size, entries.shape[1])
+            parts.append(np.pad(entries[:, :shared] - origin[:shared], ((0, 0), (0, size - shared))))
+            limits.append([low - origin, high - origin])
+        self.limits = rounded(Box(*np.hstack(limits)), self.start.dtype)
+        return np.hstack(parts)
+
+
+class _JittedSolver:
+    """A `LocalSolver` for Python to drive. Its state is None until the first trial has shown the number of entries."""
+
+    def __init__(self, slopes: _Differences) -> None:
+        self._slopes = slopes
+        self._solver: LocalSolver | None = None
+
+    def init(self, start: Scored) -> None:
+        violation = start.fitness.violation
+        self._start = start._replace(fitness=Fitness(start.fitness.value, 0.0 if violation is None else violation))  # type: ignore[arg-type]
+
+    def ask(self, state: Tree, best: Scored) -> jax.Array:
+        return best.x if state is None else _ask(self._solver, state, rounded(best, best.x.dtype))
+
+    def tell(self, state: Tree, trial: Linearisation, best: Scored, key: Array, used: Any, hurry: Any) -> Tree:
+        dtype = best.x.dtype
+        if state is None:
+            slopes = self._slopes
+            if slopes.plan.follows_constraints and not sqp_restarts.fits(*trial.jacobian.shape[::-1]):
+                return None, True
+            self._solver, state = _begin(slopes.plan, slopes.setup, rounded(self._start, dtype), slopes.limits)
+        return jax.device_get(_tell(self._solver, state, trial, rounded(best, dtype), key, np.int32(used), bool(hurry)))
+
+
+def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Return `x`, and then a point a short way from it along each of these axes, towards the further wall."""
+    eps = np.finfo(x.dtype).eps
+    length = np.minimum(eps**0.5 * np.maximum(np.abs(x), scale / 100), scale / 1000)
+    length = np.maximum(length, 4 * eps * np.abs(x))
+    probed = np.clip(np.where(box.high - x > x - box.low, x + length, x - length), *box)
+    points = np.tile(x, (1 + len(moved), 1))
+    points[1 + np.arange(len(moved)), moved] = probed[moved]
+    return points
+
+
+@quick_jit
+def _geometry(setup: Setup, start: jax.Array) -> tuple[Box, jax.Array]:
+    return setup.limits_box, scale_of(setup, start)
+
+
+@quick_jit
+def _begin(plan: PolishPlan, setup: Setup, start: Scored, limits: Box | None) -> tuple[LocalSolver, Tree]:
+    solver = plan.solver(setup, start.x, limits)
+    return solver, solver.init(start)
+
+
+@quick_jit
+def _ask(solver: LocalSolver, state: Tree, best: Scored) -> jax.Array:
+    return solver.ask(state, best)
+
+
+@quick_jit
+def _tell(
+    solver: LocalSolver, state: Tree, trial: Linearisation, best: Scored, key: Array, used: jax.Array, hurry: jax.Array
+) -> tuple[Tree, jax.Array]:
+    return solver.tell(state, trial, best, draws.fold_in(key, -1), used, hurry)

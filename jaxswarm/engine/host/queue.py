@@ -1,0 +1,153 @@
+"""The queue through which every call outside JAX goes, so that none is made twice and none is lost."""
+
+import collections
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.formats.journal import Record
+from jaxswarm.objective.functions import Host
+from jaxswarm.objective.host import Course, HostEvaluator, Outcome
+from jaxswarm.objective.workers import call_here
+from jaxswarm.space.space import Space
+from jaxswarm.types import Array
+
+_NO_KEY = np.zeros((1, 2), np.uint32)
+
+
+class Request(NamedTuple):
+    """Some rows of a batch that one run wants evaluated."""
+
+    run: int
+    batch: int
+    rows: range  # among those of all runs
+    room: float  # the calls that its budget has left
+
+
+class Place(NamedTuple):
+    """Where a point was proposed."""
+
+    run: int
+    batch: int
+    row: int
+
+
+class CallQueue:
+    """Evaluates points: a whole batch, which it waits for, or single ones, whose records come back in any order.
+
+    Args:
+        write: is given each new record as soon as it ends.
+    """
+
+    def __init__(
+        self, evaluator: HostEvaluator, space: Space, ledgers: Ledgers, write: Callable[[Record], None] | None = None
+    ) -> None:
+        self.evaluator = evaluator
+        self.ledgers = ledgers
+        self._space = space
+        self._write = write
+
+    def evaluate(
+        self,
+        requests: Iterable[Request],
+        keys: Array,
+        x: np.ndarray,
+        found: dict[int, Outcome],
+        screened: dict[int, Outcome] | None = None,
+    ) -> None:
+        """Put the outcome of each row that is asked for in `found`, as far as the budget goes or until a call raises.
+
+        The rows are those of `keys` and of the coordinates `x`. `screened` is as for `HostEvaluator.outcomes`. The new
+        ones are entered in the ledgers.
+        """
+        ledgers = self.ledgers
+        cells = ledgers.lattice.cells(x) if ledgers.reuses else None
+        new, copies = self._sorted_out(requests, cells, found)
+        records = self._restored(new, x) if any(ledger.waiting for ledger in ledgers) else {}
+        try:
+            wanted = [row for row in new if row not in records]
+            points = self._space.decode_in_numpy(x) if wanted else None
+            with contextlib.closing(self.evaluator.outcomes(keys, points, wanted, screened)) as outcomes:
+                for row, outcome in outcomes:
+                    records[row] = Record(*new[row], x[row], outcome)
+                    if self._write:
+                        self._write(records[row])
+        finally:
+            for row in sorted(records):  # not in the order in which they ended, so that a run repeats
+                record = records[row]
+                found[row] = record.outcome
+                ledgers[record.run].enter(record, cells[row] if cells and ledgers.is_discrete else None)
+            found |= {row: found[first] for row, first in copies.items() if first in found}
+
+    def _sorted_out(
+        self, requests: Iterable[Request], cells: list[bytes] | None, found: dict[int, Outcome]
+    ) -> tuple[dict[int, Place], dict[int, int]]:
+        """Put the rows that a ledger holds in `found`. Return those to evaluate, and those that repeat another row."""
+        new: dict[int, Place] = {}
+        copies: dict[int, int] = {}
+        for run, batch, rows, room in requests:
+            firsts: dict[bytes, int] = {}
+            seen = {} if self.evaluator.noisy and batch else self.ledgers[run].seen  # a noisy value serves once
+            for row in rows:
+                if cells and cells[row] in seen:
+                    found[row] = seen[cells[row]]
+                elif cells and self.ledgers.is_discrete and firsts.setdefault(cells[row], row) != row:
+                    copies[row] = firsts[cells[row]]
+                elif room > 0:
+                    new[row] = Place(run, batch, row - rows.start)
+                    room -= 1
+        return new, copies
+
+    def _restored(self, places: dict[int, Place], x: np.ndarray) -> dict[int, Record]:
+        """Take the records that wait for these rows. One of another point, as after an update of JAX, is dropped."""
+        rows: dict[tuple[int, ...], int] = {place: row for row, place in places.items()}
+        found = {}
+        for ledger in self.ledgers:
+            found |= {rows[record[:3]]: record for record in ledger.waiting if record[:3] in rows}
+            ledger.waiting = collections.deque(record for record in ledger.waiting if record[:3] not in rows)
+        return {row: record for row, record in found.items() if np.array_equal(record.x, x[row])}
+
+    def has_room(self, guess: int, under_way: int) -> bool:
+        """Tell whether a worker is free, beside so many points. An executor of unknown size is given `guess`."""
+        return self.evaluator.workers.has_room(cast(Host, self.evaluator.objective.fun), guess, under_way)
+
+    def submit(self, place: Place, x: np.ndarray) -> Record | None:
+        """Start to evaluate one point. Return its record if it needed no worker, and otherwise `take` will."""
+        return self._go_on(place, x, self.evaluator.course(_NO_KEY, self._space.decode_in_numpy(x[None])), None)
+
+    def take(self, until: Callable[[], bool]) -> Record | None:
+        """Wait for a call to end, or until `until()` holds. Return a record if that was its point's last call."""
+        if (ended := self.evaluator.workers.take(until)) is None:
+            return None
+        (place, x, course), output = ended
+        return self._go_on(place, x, course, output)
+
+    def drain(self, wait: bool) -> Iterator[Record]:
+        """Start no more calls. Yield the records of those that have ended, or with `wait`, have begun."""
+        for (place, x, course), output in self.evaluator.workers.drain(wait):
+            if record := self._go_on(place, x, course, output, further=False):
+                yield record
+
+    def review(self, record: Record) -> None:
+        """Have the evaluator look over a single point's record, as it does over a batch."""
+        if not record.outcome.barred:
+            self.evaluator.review(_NO_KEY, self._space.decode_in_numpy(record.x[None]), {0: record.outcome})
+
+    def _go_on(self, place: Place, x: np.ndarray, course: Course, output: Any, further: bool = True) -> Record | None:
+        """Give a point's evaluation the output that it waits for. Start its next call, or return its record."""
+        try:
+            host, inputs = course.send(output)
+            while further and host.executor is None:
+                host, inputs = course.send(call_here(host, inputs))
+        except StopIteration as end:
+            record = Record(*place, x, end.value)
+        else:
+            if further:
+                self.evaluator.workers.submit((place, x, course), host, inputs)
+            return None
+        if self._write:
+            self._write(record)
+        return record
