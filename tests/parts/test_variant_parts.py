@@ -78,7 +78,7 @@ def test_only_the_active_particles_and_their_share_of_candidates_are_called(sche
 def test_a_swarm_for_an_accelerator_counts_its_rows_without_overflow():
     swarm = js.qpso(js.linear(100_003, 10), operators=[parts.Mutation(parts.Levy(), "worst", count=70_001)])
     active = np.arange(1, 100_004)
-    found = scheduled_population.counts(swarm, jnp.asarray(active, jnp.int32))
+    found = scheduled_population.active_group_sizes(swarm, jnp.asarray(active, jnp.int32))
     np.testing.assert_array_equal(found, [active, -(-70_001 * active // 100_003)])
 
 

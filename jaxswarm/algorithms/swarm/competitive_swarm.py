@@ -47,7 +47,10 @@ class Competition(Population):
     def __post_init__(self) -> None:
         population_size(self.population, 2)
         super().__post_init__()
-        self._set(phi=coefficient("phi", self.phi, low=0), boundary=named_part("boundary", self.boundary, BOUNDARIES))
+        self._set(
+            phi=coefficient("phi", self.phi, low=0),
+            boundary=named_part("boundary", self.boundary, BOUNDARIES),
+        )
 
     def batch_size(self, dim: int) -> int:
         return self.population // 2
@@ -57,28 +60,32 @@ class Competition(Population):
         return initial_points(self.initializer, key, self.population, box)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, Competitors]:
-        batch, waiting = jnp.split(points, [self.population // 2])
-        unknown = context.best.fitness.worst_like(len(waiting))
-        return batch, Competitors(Scored(waiting, unknown), jnp.zeros_like(points))
+        batch, resting = jnp.split(points, [self.population // 2])
+        unknown = context.best.fitness.worst_like(len(resting))
+        return batch, Competitors(Scored(resting, unknown), jnp.zeros_like(points))
 
     def update(
         self, state: Competitors, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, Competitors]:
         swarm = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), batch, state.resting)
-        half, first_round = len(batch.x), context.generation == 0
+        half = len(batch.x)
+        first_round = context.generation == 0
         # In the first round the two halves change places, and no particle moves.
         index = jnp.arange(self.population, dtype=jnp.int32)
         swapped = jnp.concatenate([index[half : 2 * half], index[:half], index[2 * half :]])
         permutation = jnp.where(first_round, swapped, _losers_first(swarm.fitness, key, context.order))
         swarm, velocity = take((swarm, state.velocity), permutation)
 
-        x, winners = swarm.x[:half], swarm.x[half : 2 * half]
+        x = swarm.x[:half]  # the losers
+        winners = swarm.x[half : 2 * half]
         r1, r2 = draws.weights(key, x.shape, x.dtype)
         r3 = draws.uniform(key, x.shape, x.dtype, stream=1)
         phi = value_of(self.phi, context._replace(fitness=take(swarm.fitness, slice(half))))
-        step = r1 * velocity[:half] + r2 * (winners - x) + phi * r3 * (jnp.mean(swarm.x, axis=0)[None] - x)
-        proposed, step = advance(x, select(first_round, jnp.zeros_like(step), step), context.box)
-        state = Competitors(take(swarm, slice(half, None)), jnp.concatenate([step, velocity[half:]]))
+        new_velocity = r1 * velocity[:half] + r2 * (winners - x)
+        new_velocity += phi * r3 * (jnp.mean(swarm.x, axis=0)[None] - x)
+        new_velocity = select(first_round, jnp.zeros_like(new_velocity), new_velocity)
+        proposed, new_velocity = advance(x, new_velocity, context.box)
+        state = Competitors(take(swarm, slice(half, None)), jnp.concatenate([new_velocity, velocity[half:]]))
         positions = self.boundary(x, proposed, context.box)
         assert_part_shape("boundary rule", self.boundary, positions, x.shape)
         return positions, state
@@ -88,6 +95,6 @@ def _losers_first(fitness: Fitness, key: jax.Array, order: Order) -> jax.Array:
     """Pair particles at random, and return the indices of the losers, their winners, and any left over."""
     population = len(fitness.value)
     shuffled = Order().argsort(Fitness(draws.uniform(key, (population,), fitness.value.dtype, stream=2)))
-    first, second, spare = jnp.split(shuffled, [population // 2, population // 2 * 2])
+    first, second, unpaired = jnp.split(shuffled, [population // 2, population // 2 * 2])
     first_wins = order.better(take(fitness, first), take(fitness, second))
-    return jnp.concatenate([jnp.where(first_wins, second, first), jnp.where(first_wins, first, second), spare])
+    return jnp.concatenate([jnp.where(first_wins, second, first), jnp.where(first_wins, first, second), unpaired])

@@ -1,14 +1,23 @@
 """Immediate, or asynchronous, updating: a swarm's particles move in turn, each by the bests that the last one left.
 
-A batch is one point. A *round* of batches holds what one deferred generation would: the particles, and then each
+A batch is one point. A *round* of batches holds the rows of one deferred generation: the particles, and then each
 operator's candidates. The swarm's parts see each round as one generation, so any of them works unchanged.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxswarm.algorithms.swarm.deferred_updating import (
+    SwarmParts,
+    SwarmState,
+    absorb_candidates,
+    move_particles,
+    particle_axes,
+    propose_candidates,
+    update_bests,
+)
 from jaxswarm.components.particles import Particles
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
@@ -17,119 +26,103 @@ from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Array, Tree
 
-if TYPE_CHECKING:
-    from jaxswarm.algorithms.swarm.particle_swarm import Swarm, SwarmState
-
 
 @stored_as("swarm", "rows", "start", "motion", "key", "stall")
 class RoundState(NamedTuple):
-    """A round that is under way, and how it began."""
+    """The state of a swarm with immediate updating: the round that is under way, and how it began."""
 
-    swarm: "SwarmState"  # its bests are up to date; its motion and topology are as the round found them
-    rows: Scored  # (round size, dim), each as it was last evaluated, or a candidate that waits for its turn
+    swarm: SwarmState  # its bests are up to date; its motion and topology are as the round found them
+    rows: Scored  # (round size, dim), each as it was last evaluated, or a candidate that has yet to be
     start: Scored  # (population, dim), the particles as the round found them
     motion: Tree  # the motion's state, with the moves that this round has made
     key: Array  # (2,) uint32, for the whole round
     stall: jax.Array  # whole rounds without a gain
 
 
-def init(state: "SwarmState", points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, RoundState]:
+def init(state: SwarmState, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, RoundState]:
     """Return the first batch and the state, from a deferred swarm's. The first round evaluates `points`."""
     rows = Scored(points, context.best.fitness.worst_like(len(points)))
     return points[:1], RoundState(state, rows, state.personal_best, state.motion, draws.seed_words(key), context.stall)
 
 
 def update(
-    swarm: "Swarm", state: RoundState, point: Scored, key: jax.Array, context: Context
+    swarm: SwarmParts, state: RoundState, point: Scored, key: jax.Array, context: Context
 ) -> tuple[jax.Array, RoundState]:
     """Learn from a batch of one point. Return the next one and the new state."""
-    size = len(state.rows.x)
-    rounds, turn = jnp.divmod(context.generation, size)
-    state = _learn(swarm, state, point, turn, context)
-    ending = _in_rounds(context, size, rounds, context.stall // size, state.rows)
-    state = select(turn == size - 1, _next_round(swarm, state, key, ending), state)
+    round_size = len(state.rows.x)
+    rounds, row = jnp.divmod(context.generation, round_size)
+    state = _record(swarm, state, point, row, context)
+    at_round_end = _round_context(context, round_size, rounds, context.stall // round_size, state.rows)
+    state = select(row == round_size - 1, _next_round(swarm, state, key, at_round_end), state)
 
-    rounds, turn = jnp.divmod(context.generation + 1, size)
-    context = _in_rounds(context, size, jnp.maximum(rounds - 1, 0), state.stall, state.start)
-    state = select((rounds > 0) & (turn < swarm.population), _move(swarm, state, turn, context), state)
-    state = select((rounds > 0) & (turn == swarm.population), _propose(swarm, state, context), state)
-    return take(state.rows.x, turn)[None], state
+    # The first round evaluates the initial points as they are.
+    rounds, row = jnp.divmod(context.generation + 1, round_size)
+    context = _round_context(context, round_size, jnp.maximum(rounds - 1, 0), state.stall, state.start)
+    state = select((rounds > 0) & (row < swarm.population), _move_one(swarm, state, row, context), state)
+    state = select((rounds > 0) & (row == swarm.population), _queue_candidates(swarm, state, context), state)
+    return take(state.rows.x, row)[None], state
 
 
-def _learn(swarm: "Swarm", state: RoundState, point: Scored, turn: jax.Array, context: Context) -> RoundState:
+def _record(swarm: SwarmParts, state: RoundState, point: Scored, row: jax.Array, context: Context) -> RoundState:
     """Put an evaluated point in its row. If it is a particle, update the bests."""
-    rows = select(jnp.arange(len(state.rows.x)) == turn, point, state.rows)
-    others = state.start._replace(fitness=context.best.fitness.worst_like(swarm.population))
-    bests = swarm._learn(state.swarm, select(jnp.arange(swarm.population) == turn, point, others), context.order)
-    return state._replace(swarm=_with_bests(state.swarm, bests), rows=rows)
+    rows = select(jnp.arange(len(state.rows.x)) == row, point, state.rows)
+    unevaluated = state.start._replace(fitness=context.best.fitness.worst_like(swarm.population))
+    current = select(jnp.arange(swarm.population) == row, point, unevaluated)
+    particles = update_bests(state.swarm, current, context.order)
+    return state._replace(swarm=_with_bests(state.swarm, particles), rows=rows)
 
 
-def _next_round(swarm: "Swarm", state: RoundState, key: jax.Array, context: Context) -> RoundState:
+def _next_round(swarm: SwarmParts, state: RoundState, key: jax.Array, context: Context) -> RoundState:
     """Absorb a finished round's candidates, and begin the next round."""
-    particles = swarm._absorb(_particles(swarm, state), state.rows, key, context)
-    begun = _with_bests(state.swarm, particles)._replace(motion=state.motion)
-    return RoundState(begun, state.rows, particles.current, state.motion, draws.seed_words(key), context.stall)
+    particles = absorb_candidates(swarm, _particles(swarm, state), state.rows, key, context)
+    swarm_state = _with_bests(state.swarm, particles)._replace(motion=state.motion)
+    return RoundState(swarm_state, state.rows, particles.current, state.motion, draws.seed_words(key), context.stall)
 
 
-def _move(swarm: "Swarm", state: RoundState, turn: jax.Array, context: Context) -> RoundState:
-    """Move one particle by the newest bests.
+def _move_one(swarm: SwarmParts, state: RoundState, row: jax.Array, context: Context) -> RoundState:
+    """Move the particle of one row by the newest bests.
 
-    A motion moves all particles at once. So each turn repeats the round's move, with its key, and keeps one row.
+    A motion moves all particles at once. So this repeats the round's move, with its key, and keeps one row.
     """
     particles = _particles(swarm, state)._replace(current=state.start)
-    positions, motion, links = swarm._move(state.swarm, particles, draws.as_key(state.key), context)
-    x = select(jnp.arange(len(state.rows.x)) == turn, take(positions, turn)[None], state.rows.x)
+    positions, motion, topology = move_particles(swarm, state.swarm, particles, draws.as_key(state.key), context)
+    x = select(jnp.arange(len(state.rows.x)) == row, take(positions, row)[None], state.rows.x)
     return state._replace(
-        swarm=state.swarm._replace(topology=select(turn == swarm.population - 1, links, state.swarm.topology)),
+        swarm=state.swarm._replace(topology=select(row == swarm.population - 1, topology, state.swarm.topology)),
         rows=state.rows._replace(x=x.astype(state.rows.x.dtype)),
-        motion=_with_one_move(swarm, state.motion, motion, turn, context),
+        motion=_with_one_move(swarm, state.motion, motion, row, context),
     )
 
 
-def _with_one_move(swarm: "Swarm", before: Tree, moved: Tree, turn: jax.Array, context: Context) -> Tree:
+def _with_one_move(swarm: SwarmParts, before: Tree, moved: Tree, row: jax.Array, context: Context) -> Tree:
     """Return a motion's state with one particle's entries, and all that the particles share, taken from `moved`."""
 
     def merge(old: jax.Array, new: jax.Array, axis: int | None) -> jax.Array:
         if axis is None:
             return new
-        return jnp.where(jax.lax.broadcasted_iota(turn.dtype, jnp.shape(old), axis) == turn, new, old)
+        return jnp.where(jax.lax.broadcasted_iota(row.dtype, jnp.shape(old), axis) == row, new, old)
 
     return jax.tree.map(merge, before, moved, particle_axes(swarm, before, context))
 
 
-def particle_axes(swarm: "Swarm", state: Tree, context: Context) -> Tree:
-    """Return the axis of particles, or None, for each leaf of a motion's state.
-
-    A state's layout is the motion's own, so that axis is found as the one that grows with the swarm.
-    """
-    one_more = jax.ShapeDtypeStruct((swarm.population + 1, context.box.dim), context.box.low.dtype)
-    larger = jax.eval_shape(lambda positions: swarm.motion.init(positions, context), one_more)
-
-    def axis_of(leaf: jax.Array, like: jax.ShapeDtypeStruct) -> int | None:
-        sizes, growing = list(zip(jnp.shape(leaf), like.shape, strict=True)), (swarm.population, swarm.population + 1)
-        return sizes.index(growing) if growing in sizes else None
-
-    return jax.tree.map(axis_of, state, larger)
-
-
-def _propose(swarm: "Swarm", state: RoundState, context: Context) -> RoundState:
-    """Queue the operators' candidates, once every particle has moved."""
+def _queue_candidates(swarm: SwarmParts, state: RoundState, context: Context) -> RoundState:
+    """Put the operators' candidates in their rows, once every particle has moved."""
     particles = _particles(swarm, state)
     context = context._replace(fitness=particles.current.fitness)
-    candidates, operators = swarm._propose(state.swarm, particles, draws.as_key(state.key), context)
+    candidates, operators = propose_candidates(swarm, state.swarm, particles, draws.as_key(state.key), context)
     x = jnp.concatenate([particles.current.x, *candidates]).astype(state.rows.x.dtype)
     return state._replace(swarm=state.swarm._replace(operators=operators), rows=state.rows._replace(x=x))
 
 
-def _particles(swarm: "Swarm", state: RoundState) -> Particles:
+def _particles(swarm: SwarmParts, state: RoundState) -> Particles:
     return Particles(take(state.rows, slice(swarm.population)), state.swarm.personal_best, state.swarm.global_best)
 
 
-def _with_bests(state: "SwarmState", particles: Particles) -> "SwarmState":
+def _with_bests(state: SwarmState, particles: Particles) -> SwarmState:
     return state._replace(personal_best=particles.personal_best, global_best=particles.global_best)
 
 
-def _in_rounds(context: Context, size: int, rounds: jax.Array, stall: jax.Array, told: Scored) -> Context:
-    """Return the context that a part would see if each round of `size` points were one batch."""
-    remaining = None if context.remaining is None else context.remaining // size
-    return context._replace(generation=rounds, stall=stall, fitness=told.fitness, remaining=remaining)
+def _round_context(context: Context, round_size: int, rounds: jax.Array, stall: jax.Array, batch: Scored) -> Context:
+    """Return the context that a part would see if each round were one batch."""
+    remaining = None if context.remaining is None else context.remaining // round_size
+    return context._replace(generation=rounds, stall=stall, fitness=batch.fitness, remaining=remaining)
