@@ -16,7 +16,9 @@ from jaxswarm.core.method import Context
 Boundary: TypeAlias = Callable[[jax.Array, jax.Array, Box], jax.Array]
 
 _MARGIN = 0.02  # of `fold`, in box widths
-_OPEN_ROOM = 1000  # windows. A cloud must outgrow one to travel, but must not overflow where a variable has no effect.
+# How far a search distribution may spread along an open side, in widths of the window. It must outgrow the window to
+# travel, but must not overflow where a variable has no effect.
+_OPEN_ROOM = 1000
 
 
 def halfway(previous: jax.Array, proposed: jax.Array, box: Box) -> jax.Array:
@@ -54,30 +56,40 @@ def fold(points: jax.Array, box: Box, frame: Frame | None = None) -> jax.Array:
     if frame is not None and not frame.walled:
         return points
     box, margin = _walls(box, frame)
-    low, high, margin = box.low[None], box.high[None], margin[None]
-    outer = Box(box.low - margin[0], box.high + margin[0])
+    low = box.low[None]
+    high = box.high[None]
+    margin = margin[None]
+    outer = Box(box.low - margin[0], box.high + margin[0])  # whose walls are the mirrors
     span = outer.width[None]
     phase = points - outer.low[None]
     mirrored = outer.low[None] + jnp.abs(phase - 2 * span * jnp.round(phase / (2 * span)))
     if frame is not None:  # measured from a wall that is far away, a point would lose all its digits
         mirrored = jnp.where(frame.is_open[None], 2 * outer.clip(points) - points, mirrored)
     x = jnp.where(outer.outside(points), mirrored, points)
-    below, above = (x - outer.low[None]) / (2 * margin), (outer.high[None] - x) / (2 * margin)
-    return box.clip(jnp.where(below < 1, low + margin * below**2, jnp.where(above < 1, high - margin * above**2, x)))
+    # The distances from the mirrors, which are 1 where a parabola joins the identity.
+    from_low = (x - outer.low[None]) / (2 * margin)
+    from_high = (outer.high[None] - x) / (2 * margin)
+    folded = jnp.where(
+        from_low < 1, low + margin * from_low**2, jnp.where(from_high < 1, high - margin * from_high**2, x)
+    )
+    return box.clip(folded)
 
 
 def unfold(point: jax.Array, box: Box, frame: Frame | None = None) -> jax.Array:
     """Return a `(dim,)` point that `fold` maps to this one."""
     box, margin = _walls(box, frame)
-    below, above = point - box.low, box.high - point
-    near_low = box.low + margin * (2 * jnp.sqrt(below / margin) - 1)
-    near_high = box.high - margin * (2 * jnp.sqrt(above / margin) - 1)
-    return jnp.where(below < margin, near_low, jnp.where(above < margin, near_high, point))
+    from_low = point - box.low
+    from_high = box.high - point
+    near_low = box.low + margin * (2 * jnp.sqrt(from_low / margin) - 1)
+    near_high = box.high - margin * (2 * jnp.sqrt(from_high / margin) - 1)
+    return jnp.where(from_low < margin, near_low, jnp.where(from_high < margin, near_high, point))
 
 
 def _walls(box: Box, frame: Frame | None) -> tuple[Box, jax.Array]:
     """Return the limits at which `fold` mirrors, and its margin."""
-    return (box, _MARGIN * box.width) if frame is None else (frame.limits, _MARGIN * frame.unit)
+    if frame is None:
+        return box, _MARGIN * box.width
+    return frame.limits, _MARGIN * frame.unit
 
 
 def safe_unit(context: Context) -> jax.Array:
@@ -91,5 +103,5 @@ def reach(box: Box, frame: Frame | None) -> jax.Array | float:
 
 
 def room(box: Box, frame: Frame | None) -> jax.Array | float:
-    """Return how far a cloud may spread along each coordinate, in the frame's units."""
+    """Return how far a search distribution may spread along each coordinate, in the frame's units."""
     return 1.0 if frame is None else reach(box, frame) * jnp.where(frame.is_open, _OPEN_ROOM, 1)

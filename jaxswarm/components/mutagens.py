@@ -158,19 +158,26 @@ class AxisStep(Mutagen):
     pairs: Scalar = 0.2
 
     def __post_init__(self) -> None:
-        self._set(decades=real_number("decades", self.decades, low=0), pairs=real_number("pairs", self.pairs, 0, 1))
+        self._set(
+            decades=real_number("decades", self.decades, low=0),
+            pairs=real_number("pairs", self.pairs, 0, 1),
+        )
 
     def mutate(
         self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
     ) -> tuple[jax.Array, None]:
         box = context.box
-        depth, coin = draws.weights(key, (3, count), parent.dtype)
-        axes = draws.integers(key, (2, count), len(parent), stream=1)
-        sizes = jnp.maximum(box.width[axes] * 10 ** (-self.decades * depth[:2]), context.discrete[axes])
-        first, second = (jnp.where(coin[i] < 0.5, sizes[i], -sizes[i])[:, None] for i in range(2))
-        on_first, on_second = (jnp.arange(len(parent))[None] == axes[i][:, None] for i in range(2))
-        on_second &= (coin[2] < self.pairs)[:, None]
-        moved = parent[None] + jnp.where(on_first, first, jnp.where(on_second, second, 0))
+        dim = len(parent)
+        # Rows 0 and 1 are for the first and the second variable. The last coin says whether the second moves.
+        exponents, coins = draws.weights(key, (3, count), parent.dtype)
+        axes = draws.integers(key, (2, count), dim, stream=1)
+        sizes = jnp.maximum(box.width[axes] * 10 ** (-self.decades * exponents[:2]), context.discrete[axes])
+        first_step = jnp.where(coins[0] < 0.5, sizes[0], -sizes[0])[:, None]
+        second_step = jnp.where(coins[1] < 0.5, sizes[1], -sizes[1])[:, None]
+        is_first = jnp.arange(dim)[None] == axes[0][:, None]
+        is_second = jnp.arange(dim)[None] == axes[1][:, None]
+        is_second &= (coins[2] < self.pairs)[:, None]
+        moved = parent[None] + jnp.where(is_first, first_step, jnp.where(is_second, second_step, 0))
         width = box.width[None]
         wrapped = jnp.where(
             moved > box.high[None], moved - width, jnp.where(moved < box.low[None], moved + width, moved)
@@ -179,7 +186,7 @@ class AxisStep(Mutagen):
 
 
 class Transfer(AxisStep):
-    """`AxisStep`, but a share of the mutants move an amount from one variable to another.
+    """An `AxisStep` in which a share of the mutants move an amount from one variable to another.
 
     That keeps their sum, as a budget, a mixture or a balance of power requires. It stops at the first wall.
     """
@@ -193,14 +200,17 @@ class Transfer(AxisStep):
     def mutate(
         self, state: None, parent: jax.Array, count: int, key: jax.Array, context: Context
     ) -> tuple[jax.Array, None]:
-        (low, high), dim = context.box, len(parent)
-        (coin, depth), places = draws.weights(key, (2, count), parent.dtype, stream=2)
-        giver = (places[0] * dim).astype(jnp.int32)
-        taker = (giver + 1 + (places[1] * (dim - 1)).astype(jnp.int32)) % dim
-        amount = jnp.minimum((high - low)[giver], (high - low)[taker]) * 10 ** (-2 / 3 * self.decades * depth)
-        amount = jnp.where(context.discrete[giver] | context.discrete[taker], jnp.ceil(amount), amount)
-        amount = jnp.minimum(amount, jnp.minimum((parent - low)[giver], (high - parent)[taker]))[:, None]
-        gives, takes = (jnp.arange(dim, dtype=jnp.int32)[None] == each[:, None] for each in (giver, taker))
-        moved = parent[None] + jnp.where(takes, amount, jnp.where(gives, -amount, 0))
-        steps, _ = super().mutate(state, parent, count, key, context)
-        return jnp.where((coin[:, None] < self.transfers) & (amount > 0), moved, steps), None
+        low, high = context.box
+        dim = len(parent)
+        (coin, exponent), axis_draws = draws.weights(key, (2, count), parent.dtype, stream=2)
+        source = (axis_draws[0] * dim).astype(jnp.int32)
+        target = (source + 1 + (axis_draws[1] * (dim - 1)).astype(jnp.int32)) % dim
+        amount = jnp.minimum((high - low)[source], (high - low)[target]) * 10 ** (-2 / 3 * self.decades * exponent)
+        amount = jnp.where(context.discrete[source] | context.discrete[target], jnp.ceil(amount), amount)
+        to_first_wall = jnp.minimum((parent - low)[source], (high - parent)[target])
+        amount = jnp.minimum(amount, to_first_wall)[:, None]
+        is_source = jnp.arange(dim, dtype=jnp.int32)[None] == source[:, None]
+        is_target = jnp.arange(dim, dtype=jnp.int32)[None] == target[:, None]
+        transferred = parent[None] + jnp.where(is_target, amount, jnp.where(is_source, -amount, 0))
+        stepped, _ = super().mutate(state, parent, count, key, context)
+        return jnp.where((coin[:, None] < self.transfers) & (amount > 0), transferred, stepped), None

@@ -86,11 +86,15 @@ class QuadraticInterpolation(Operator):
         return 1
 
     def propose(self, state: None, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
-        bests, others = particles.personal_best, len(particles.current.x) - 1
+        bests = particles.personal_best
+        population = len(particles.current.x)
+        others = population - 1
         leader = context.order.argbest(bests.fitness)
+        # Two distinct others, counted around a circle from the leader.
         first, gap = draws.integers(key, (2,), jnp.array([others, others - 1]))
-        chosen = (leader + 1 + jnp.stack([first, (first + 1 + gap) % others])) % (others + 1)
-        origin, pair = take(bests, leader), take(bests, chosen)
+        chosen = (leader + 1 + jnp.stack([first, (first + 1 + gap) % others])) % population
+        origin = take(bests, leader)
+        pair = take(bests, chosen)
         # Offsets from the leader in box widths: the squares cannot overflow, and nothing depends on the origin.
         u, v = (pair.x - origin.x[None]) / context.box.width[None]
         rise_u, rise_v = pair.fitness.value - origin.fitness.value

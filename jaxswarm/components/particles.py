@@ -29,9 +29,9 @@ class Particles(NamedTuple):
         that it spreads along the links as any other find does.
         """
         bests = self.personal_best
-        found = jax.tree.map(lambda leaf: leaf[None], self.global_best)
-        leads = jnp.arange(len(bests.x)) == order.argbest(bests.fitness)
-        return select(leads & order.better(found.fitness, bests.fitness), found, bests)
+        global_best = jax.tree.map(lambda leaf: leaf[None], self.global_best)
+        is_leader = jnp.arange(len(bests.x)) == order.argbest(bests.fitness)
+        return select(is_leader & order.better(global_best.fitness, bests.fitness), global_best, bests)
 
     def neighbourhood_best(self, order: Order) -> jax.Array:
         """Return each neighbourhood's best point, `(population, dim)`, or `(1, dim)` where all see all.
@@ -42,7 +42,11 @@ class Particles(NamedTuple):
             return self.global_best.x[None]
         shared = self.shared_bests(order)
         members = jnp.column_stack([jnp.arange(len(shared.x), dtype=jnp.int32), self.neighbours])
-        return take(shared.x, jax.vmap(lambda row: take(row, order.argbest(take(shared.fitness, row))))(members))
+
+        def best_of(indices: jax.Array) -> jax.Array:
+            return take(indices, order.argbest(take(shared.fitness, indices)))
+
+        return take(shared.x, jax.vmap(best_of)(members))
 
     def mean_best(self, weights: jax.Array | None = None) -> jax.Array:
         """Return the mean of the personal bests, `(dim,)`. It is exact once they coincide."""
@@ -103,15 +107,16 @@ def replace_worst(particles: Particles, candidates: Scored, order: Order) -> Par
     Pairing the k-th best candidate with the k-th worst particle keeps the same points as offering the
     candidates one by one would. The global best is updated too.
     """
-    population, count = len(particles.current.x), len(candidates.x)
+    population = len(particles.current.x)
+    count = len(candidates.x)
     fitness = particles.personal_best.fitness
     if particles.active is None:
-        from_worst = population - 1 - order.rank(fitness)
+        rank_from_worst = population - 1 - order.rank(fitness)
     else:
-        from_worst = particles.active - 1 - rank_active(order, fitness, particles.active)
-        from_worst = jnp.where(jnp.arange(population) < particles.active, from_worst, count)
-    offered = take(candidates, take(order.argsort(candidates.fitness), jnp.minimum(from_worst, count - 1)))
-    accepted = (from_worst < count) & order.better(offered.fitness, particles.personal_best.fitness)
+        rank_from_worst = particles.active - 1 - rank_active(order, fitness, particles.active)
+        rank_from_worst = jnp.where(jnp.arange(population) < particles.active, rank_from_worst, count)
+    offered = take(candidates, take(order.argsort(candidates.fitness), jnp.minimum(rank_from_worst, count - 1)))
+    accepted = (rank_from_worst < count) & order.better(offered.fitness, fitness)
     return replace_best(particles, candidates, order)._replace(
         current=select(accepted, offered, particles.current),
         personal_best=select(accepted, offered, particles.personal_best),

@@ -20,7 +20,7 @@ class Move(enum.IntEnum):
 
     SWAP = 0
     REVERSAL = 1
-    INSERTION = 2  # of one item or a run of them, at times reversed
+    INSERTION = 2  # of one item or a segment, at times reversed
     GUIDED_SWAP = 3  # puts an item where the guide has it
     GUIDED_REVERSAL = 4  # joins two items that the guide has side by side, as in Tao and Michalewicz's inver-over
     GUIDED_INSERTION = 5  # likewise
@@ -35,10 +35,11 @@ class Permutations(NamedTuple):
 
     @classmethod
     def at(cls, orderings: tuple[tuple[int, int], ...]) -> "Permutations":
-        """Return the permutations whose coordinates start and stop there."""
+        """Return the permutations whose coordinates lie in these `(start, stop)` ranges."""
         sizes = np.array([stop - start for start, stop in orderings], np.int32)
         columns = np.concatenate([np.arange(*ends, dtype=np.int32) for ends in orderings])
-        return cls(columns, np.repeat(np.cumsum(sizes, dtype=np.int32) - sizes, sizes), np.repeat(sizes, sizes))
+        firsts = np.cumsum(sizes, dtype=np.int32) - sizes
+        return cls(columns, np.repeat(firsts, sizes), np.repeat(sizes, sizes))
 
     @property
     def pairs(self) -> int:
@@ -58,49 +59,63 @@ class Permutations(NamedTuple):
         items = jnp.lexsort((keys, jnp.broadcast_to(self.first[None], keys.shape)))
         return self.keys(jnp.argsort(items).astype(jnp.int32), keys.dtype)
 
-    def move(self, keys: jax.Array, guides: jax.Array, kinds: jax.Array, turns: jax.Array, key: jax.Array) -> jax.Array:
+    def move(
+        self, keys: jax.Array, guides: jax.Array, kinds: jax.Array, counters: jax.Array, key: jax.Array
+    ) -> jax.Array:
         """Return `(n, items)` keys after one move in each row, of the `(n,)` kinds.
 
-        An unguided move takes its two positions from its turn. Successive turns visit every pair, so a local optimum
-        is known for one in far fewer moves than if they were drawn. A guide with nothing to give leaves it unguided.
+        An unguided move takes its two positions from its counter. Successive counts visit every pair, so a local
+        optimum is known for one in far fewer moves than if they were drawn. A guide with nothing to give leaves the
+        move unguided.
         """
         moved = jax.vmap(self._move_row)(
-            self.positions(keys), self.positions(guides), kinds, turns, draws.bits(key, (len(keys), 2))
+            self.positions(keys), self.positions(guides), kinds, counters, draws.bits(key, (len(keys), 2))
         )
         return self.keys(moved, keys.dtype)
 
     def _move_row(
-        self, positions: jax.Array, guide: jax.Array, kind: jax.Array, turn: jax.Array, words: jax.Array
+        self, positions: jax.Array, guide: jax.Array, kind: jax.Array, counter: jax.Array, words: jax.Array
     ) -> jax.Array:
         """Return one row's positions after a move, for which there are two random words."""
-        exchanged, after, forwards, upended, rarely = (words[0] & np.uint32(1 << bit) > 0 for bit in range(5))
-        shape = kind % 3
-        taught, differs = self._guided_pair(positions, guide, shape == Move.SWAP, words[1])
+
+        def coin(bit: int) -> jax.Array:
+            return words[0] & np.uint32(1 << bit) > 0
+
+        exchanged = coin(0)  # the two positions change roles
+        after = coin(1)  # a guided segment goes after j, and not before it
+        forwards = coin(2)  # the segment starts at i, and does not end there
+        flip_coins = (coin(3), coin(4))  # an unguided segment is flipped if both are set
+
+        basic_kind = kind % 3  # a swap, a reversal or an insertion, whether guided or not
+        guided_pair, differs = self._guided_pair(positions, guide, basic_kind == Move.SWAP, words[1])
         guided = differs & (kind >= Move.GUIDED_SWAP)
-        pair = jnp.where(guided, taught, self._scanned_pair(turn))
+        pair = jnp.where(guided, guided_pair, self._scanned_pair(counter))
         i, j = jnp.where(exchanged, pair[::-1], pair)
         swapped = jnp.where(positions == i, j, jnp.where(positions == j, i, positions))
 
-        # An insertion takes a run that ends at i, most often a short one, and puts it beside j.
-        first, size = jnp.asarray(self.first)[i], jnp.asarray(self.size)[i]
-        fraction = (words[0] >> np.uint32(16)).astype(jnp.float32) / 2**16
-        extra = (jnp.maximum(size.astype(jnp.float32) / 2, 1) ** (fraction**2)).astype(jnp.int32) - 1
-        low = jnp.where(forwards, i, jnp.maximum(i - extra, jnp.where(j < i, j + 1, first)))
-        high = jnp.where(forwards, jnp.minimum(i + extra, jnp.where(j > i, j, first + size) - 1), i)
-        gap = j + jnp.where(guided, after, j > i).astype(jnp.int32)
-        flipped = jnp.where(guided, after != forwards, upended & rarely)
+        # An insertion takes a segment with one end at i, most often a short one, and puts it beside j.
+        first = jnp.asarray(self.first)[i]
+        size = jnp.asarray(self.size)[i]
+        u = (words[0] >> np.uint32(16)).astype(jnp.float32) / 2**16
+        extra_items = (jnp.maximum(size.astype(jnp.float32) / 2, 1) ** (u**2)).astype(jnp.int32) - 1
+        low = jnp.where(forwards, i, jnp.maximum(i - extra_items, jnp.where(j < i, j + 1, first)))
+        high = jnp.where(forwards, jnp.minimum(i + extra_items, jnp.where(j > i, j, first + size) - 1), i)
+        destination = j + jnp.where(guided, after, j > i).astype(jnp.int32)
+        flipped = jnp.where(guided, after != forwards, flip_coins[0] & flip_coins[1])
 
-        # A reversal is the insertion of a flipped run where it was.
-        reverses = shape == Move.REVERSAL
+        # A reversal is the insertion of a flipped segment where it was.
+        reverses = basic_kind == Move.REVERSAL
         low = jnp.where(reverses, jnp.minimum(i, j) + (guided & after).astype(jnp.int32), low)
         high = jnp.where(reverses, jnp.maximum(i, j) - (guided & ~after).astype(jnp.int32), high)
-        inserted = _insert(positions, low, high, jnp.where(reverses, low, gap), flipped | reverses)
-        return jnp.where(shape == Move.SWAP, swapped, inserted)
+        destination = jnp.where(reverses, low, destination)
+        inserted = _insert(positions, low, high, destination, flipped | reverses)
+        return jnp.where(basic_kind == Move.SWAP, swapped, inserted)
 
-    def _scanned_pair(self, turn: jax.Array) -> jax.Array:
-        """Return the two positions of a turn. Each sweep over the first puts the second one further away."""
-        sweep, i = jnp.divmod(turn, len(self.size))
-        first, size = jnp.asarray(self.first)[i], jnp.asarray(self.size)[i]
+    def _scanned_pair(self, counter: jax.Array) -> jax.Array:
+        """Return the two positions for a count. Each sweep over the first puts the second one further away."""
+        sweep, i = jnp.divmod(counter, len(self.size))
+        first = jnp.asarray(self.first)[i]
+        size = jnp.asarray(self.size)[i]
         distance = 1 + (sweep + i) % jnp.maximum(size // 2, 1)
         return jnp.stack([i, first + (i - first + distance) % size])
 
@@ -108,21 +123,27 @@ class Permutations(NamedTuple):
         self, positions: jax.Array, guide: jax.Array, swaps: jax.Array, word: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return two positions to swap, or to join, that would make a row more like its guide, and if there are any."""
-        places = np.arange(len(self.size), dtype=np.int32)
-        ours = jnp.zeros_like(positions).at[guide].set(positions, unique_indices=True)  # of the guide's k-th item
-        partners = jnp.where(swaps, places, jnp.roll(ours, -1))
-        apart = (jnp.abs(ours - partners) > 1) & (places + 1 < self.first + self.size)
-        differs = jnp.where(swaps, ours != partners, apart)
-        lots = ((places + 1).astype(np.uint32) * word) | np.uint32(1)  # the product wraps, and so scatters them
-        chosen = jnp.argmax(jnp.where(differs, lots, 0))
-        return jnp.stack([ours[chosen], partners[chosen]]), differs[chosen]
+        index = np.arange(len(self.size), dtype=np.int32)
+        # Entry k is where the row has the guide's k-th item.
+        in_row = jnp.zeros_like(positions).at[guide].set(positions, unique_indices=True)
+        partners = jnp.where(swaps, index, jnp.roll(in_row, -1))
+        apart = (jnp.abs(in_row - partners) > 1) & (index + 1 < self.first + self.size)
+        differs = jnp.where(swaps, in_row != partners, apart)
+        priorities = ((index + 1).astype(np.uint32) * word) | np.uint32(1)  # the product wraps, and so scatters them
+        chosen = jnp.argmax(jnp.where(differs, priorities, 0))
+        return jnp.stack([in_row[chosen], partners[chosen]]), differs[chosen]
 
 
-def _insert(positions: jax.Array, low: jax.Array, high: jax.Array, gap: jax.Array, flipped: jax.Array) -> jax.Array:
-    """Return the positions after the run from `low` to `high`, inclusive, has moved to just before `gap`."""
+def _insert(
+    positions: jax.Array, low: jax.Array, high: jax.Array, destination: jax.Array, flipped: jax.Array
+) -> jax.Array:
+    """Return the positions after the segment from `low` to `high`, inclusive, moves to just before `destination`."""
     length = high - low + 1
-    carried = jnp.where(flipped, low + high - positions, positions) + gap - jnp.where(gap > high, high + 1, low)
-    displaced = jnp.where(
-        positions > high, jnp.where(positions < gap, -length, 0), jnp.where(positions < gap, 0, length)
+    in_segment = jnp.where(flipped, low + high - positions, positions)
+    in_segment = in_segment + destination - jnp.where(destination > high, high + 1, low)
+    shift_of_others = jnp.where(
+        positions > high,
+        jnp.where(positions < destination, -length, 0),
+        jnp.where(positions < destination, 0, length),
     )
-    return jnp.where((low <= positions) & (positions <= high), carried, positions + displaced)
+    return jnp.where((low <= positions) & (positions <= high), in_segment, positions + shift_of_others)

@@ -15,11 +15,14 @@ def simulated_binary(first: jax.Array, second: jax.Array, key: jax.Array, eta: A
     (eta + 1) b^-(eta + 2) / 2 beyond, cut off at the wall.
     """
     u, choice = draws.weights(key, first.shape, first.dtype)
-    middle, half, upward = (first + second) / 2, jnp.abs(first - second) / 2, choice < 0.25
-    room = jnp.where(upward, box.high[None] - middle, middle - box.low[None])
-    share = u * (2 - _power(half / jnp.maximum(room, half), eta + 1))
-    step = half * _power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (eta + 1))
-    return jnp.where((choice < 0.5) & (half > 0), middle + jnp.where(upward, step, -step), first)
+    middle = (first + second) / 2
+    half_distance = jnp.abs(first - second) / 2
+    upward = choice < 0.25
+    to_wall = jnp.where(upward, box.high[None] - middle, middle - box.low[None])
+    alpha = 2 - _power(half_distance / jnp.maximum(to_wall, half_distance), eta + 1)  # twice the mass within the box
+    quantile = u * alpha
+    step = half_distance * _power(jnp.where(quantile <= 1, quantile, 1 / (2 - quantile)), 1 / (eta + 1))
+    return jnp.where((choice < 0.5) & (half_distance > 0), middle + jnp.where(upward, step, -step), first)
 
 
 def polynomial_mutation(x: jax.Array, key: jax.Array, eta: ArrayLike, rate: ArrayLike, box: Box) -> jax.Array:
@@ -27,14 +30,16 @@ def polynomial_mutation(x: jax.Array, key: jax.Array, eta: ArrayLike, rate: Arra
 
     The density of d falls as (1 - |d|)^eta. Each side has half of the probability, and is cut off at its wall.
     """
-    u, choice = draws.uniform(key, x.shape, x.dtype), draws.uniform(key, x.shape, jnp.float32, stream=1)
-    width, upward = box.width[None], choice < rate / 2
-    room = jnp.where(upward, box.high[None] - x, x - box.low[None]) / jnp.where(width > 0, width, 1)
-    inside = 1 - _power(1 - jnp.clip(room, 0, 1), eta + 1)
-    step = width * (1 - _power(1 - u * inside, 1 / (eta + 1)))
+    u = draws.uniform(key, x.shape, x.dtype)
+    choice = draws.uniform(key, x.shape, jnp.float32, stream=1)
+    width = box.width[None]
+    upward = choice < rate / 2
+    to_wall = jnp.where(upward, box.high[None] - x, x - box.low[None]) / jnp.where(width > 0, width, 1)
+    mass_within_box = 1 - _power(1 - jnp.clip(to_wall, 0, 1), eta + 1)
+    step = width * (1 - _power(1 - u * mass_within_box, 1 / (eta + 1)))
     return jnp.where(choice < rate, x + jnp.where(upward, step, -step), x)
 
 
 def _power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
-    """`base ** exponent`, in a form that a CPU vectorises. The exponent is above 0."""
+    """Return `base ** exponent`, in a form that a CPU vectorises. The exponent is above 0."""
     return jnp.exp(exponent * jnp.log(base))

@@ -164,7 +164,8 @@ class StallBoost(Schedule):
         )
 
     def at(self, context: Context) -> jax.Array:
-        base, best = value_of(self.base, context), context.best.fitness.value
+        base = value_of(self.base, context)
+        best = context.best.fitness.value
         error = _mean_of_finite(_particle_values(context) - best) if self.optimum is None else best - self.optimum
         boost = jnp.log10(jnp.abs(error)) - jnp.log10(self.cutoff)
         due = (context.stall > 0) & (context.stall % jnp.asarray(self.stall, context.stall.dtype) == 0)

@@ -78,7 +78,7 @@ def test_a_generation_of_shade(name, retention, roomy, key, score):
     rng, method = np.random.default_rng(4), js.method(name, population=12, archive=1.0)
     (parents, children), tried = rng.normal(size=(2, 12, 4)), rng.uniform(0.1, 1, (12, 2))
     state = method.init(jnp.asarray(parents), key, roomy)[1]
-    state = state._replace(members=score(parents), tried=jnp.asarray(tried), cursor=jnp.int32(2))
+    state = state._replace(members=score(parents), parameters=jnp.asarray(tried), memory_index=jnp.int32(2))
     trials, after = jax.jit(method.update)(state, score(children), key, roomy)
 
     gains = np.sum(parents**2 - children**2, axis=1)
@@ -86,13 +86,14 @@ def test_a_generation_of_shade(name, retention, roomy, key, score):
     lehmer = gains[won] @ tried[won] ** 2 / (gains[won] @ tried[won])
     memory[2] = retention * memory[2] + (1 - retention) * lehmer
     np.testing.assert_allclose(after.memory, memory)
-    np.testing.assert_array_equal(after.archive[: after.archived], parents[won])
-    assert (after.cursor, after.active) == (3, 10)  # a quarter of the way from 12 to 4
+    np.testing.assert_array_equal(after.archive[: after.archive_size], parents[won])
+    assert (after.memory_index, after.active) == (3, 10)  # a quarter of the way from 12 to 4
     members = np.array(sorted(np.where(won[:, None], children, parents), key=np.linalg.norm))[:10]
     np.testing.assert_array_equal(after.members.x[:10], members)
 
     pool, weight, from_archive = np.vstack([members, parents[won]]), 0.8 if name == "jso" else 1, 0
-    for i, (x, trial, (f, rate)) in enumerate(zip(members, np.asarray(trials), np.asarray(after.tried), strict=False)):
+    parameters = np.asarray(after.parameters)
+    for i, (x, trial, (f, rate)) in enumerate(zip(members, np.asarray(trials), parameters, strict=False)):
         assert 0 < f <= (0.7 if name == "jso" else 1)
         assert (0.6 if name == "jso" else 0) <= rate <= 1
         elites = [n for n in range(2) if n != i or name == "l-shade"]
@@ -109,7 +110,7 @@ def test_a_memory_of_zero_cr_stays_finite_and_gains_on_nan_count(roomy, key):
     method, x = js.l_shade(4), jnp.eye(4)
     state = method.init(x, key, roomy)[1]
     members = Scored(x, Fitness(jnp.array([1.0, jnp.inf, jnp.nan, 2.0])))
-    state = state._replace(members=members, tried=jnp.array([[0.9, 0.5], [0.2, 0], [0.6, 0], [0.9, 0.5]]))
+    state = state._replace(members=members, parameters=jnp.array([[0.9, 0.5], [0.2, 0], [0.6, 0], [0.9, 0.5]]))
     after = jax.jit(method.update)(state, Scored(x, Fitness(jnp.array([1.0, 5.0, 6.0, 3.0]))), key, roomy)[1]
     np.testing.assert_allclose(after.memory[0], [(0.04 + 0.36) / 0.8, -1])
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxswarm.algorithms.population import SizedByDimension, named_part
 from jaxswarm.components.boundaries import BOUNDARIES
-from jaxswarm.components.recombination import CROSSOVERS, distinct_others
+from jaxswarm.components.recombination import CROSSOVERS, Crossover, distinct_others
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, assert_part_shape, known_name, real_number, whole_number
@@ -18,10 +18,10 @@ from jaxswarm.core.pytree import select, static, take
 
 
 class _Mutation(NamedTuple):
-    """A mutant as a function of the factor F, the member, the best member, and this many distinct others."""
+    """A mutation strategy, such as rand/1."""
 
-    others: int
-    mutant: Callable[..., jax.Array]
+    others: int  # how many distinct other members it takes
+    mutant: Callable[..., jax.Array]  # of the factor F, the member, the best member, and those others
 
 
 _MUTATIONS = {
@@ -57,10 +57,11 @@ class DifferentialEvolution(SizedByDimension):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = self.strategy
-        given = given.casefold().removeprefix("de/").replace("/", "") if isinstance(given, str) else given
+        strategy = self.strategy
+        if isinstance(strategy, str):  # papers write "DE/rand/1/bin"
+            strategy = strategy.casefold().removeprefix("de/").replace("/", "")
         self._set(
-            strategy=known_name("strategy", given, STRATEGIES),
+            strategy=known_name("strategy", strategy, STRATEGIES),
             mutation=coefficient("mutation", self.mutation, 0, 2),
             recombination=coefficient("recombination", self.recombination, 0, 1),
             dither=real_number("dither", self.dither, 0, 2),
@@ -76,22 +77,29 @@ class DifferentialEvolution(SizedByDimension):
         return points, Scored(points, context.best.fitness.worst_like(len(points)))
 
     def update(self, state: Scored, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Scored]:
-        (count, dim), (others, mutant_of) = batch.x.shape, self._mutation
+        count, dim = batch.x.shape
         members = select(context.order.better(state.fitness, batch.fitness), state, batch)
-        best, context = context.order.best(members).x, context._replace(fitness=members.fitness)
+        best = context.order.best(members).x
+        context = context._replace(fitness=members.fitness)
         factor = value_of(self.mutation, context) + self.dither * draws.uniform(key, (), batch.x.dtype, stream=1)
+        rate = value_of(self.recombination, context)
 
-        def trial(own: jax.Array, x: jax.Array, words: jax.Array, factor: jax.Array, rate: jax.Array) -> jax.Array:
-            chosen = distinct_others(words[3:], own, [count] * others)
-            mutant = mutant_of(factor, x, best, *(take(members.x, index) for index in chosen))
-            first = (words[2] % jnp.uint32(dim)).astype(jnp.int32)
-            return jnp.where(CROSSOVERS[self.strategy[-3:]](words[:2], dim, rate, first), mutant, x)
+        def trial(row: jax.Array, x: jax.Array, words: jax.Array, factor: jax.Array, rate: jax.Array) -> jax.Array:
+            """Return one member's trial.
 
-        settings = (
-            jnp.broadcast_to(each, (count, 1))[:, 0] for each in (factor, value_of(self.recombination, context))
-        )
-        words = draws.bits(key, (count, 3 + others))
-        proposed = jax.vmap(trial)(jnp.arange(count, dtype=jnp.int32), members.x, words, *settings)
+            Of its random words, two are the crossover's key, one picks the coordinate that always comes from the
+            mutant, and each of the rest picks another member.
+            """
+            others = distinct_others(words[3:], row, [count] * self._mutation.others)
+            mutant = self._mutation.mutant(factor, x, best, *(take(members.x, index) for index in others))
+            forced = (words[2] % jnp.uint32(dim)).astype(jnp.int32)
+            return jnp.where(self._crossover(words[:2], dim, rate, forced), mutant, x)
+
+        words = draws.bits(key, (count, 3 + self._mutation.others))
+        rows = jnp.arange(count, dtype=jnp.int32)
+        factors = jnp.broadcast_to(factor, (count, 1))[:, 0]
+        rates = jnp.broadcast_to(rate, (count, 1))[:, 0]
+        proposed = jax.vmap(trial)(rows, members.x, words, factors, rates)
         if context.frame is not None:  # differences shrink on a slope, so members alone would never leave their start
             immigrant = context.box.from_unit(draws.uniform(key, (1, dim), proposed.dtype, stream=2))
             proposed = select(jnp.arange(count) == context.order.argworst(members.fitness), immigrant, proposed)
@@ -102,3 +110,7 @@ class DifferentialEvolution(SizedByDimension):
     @property
     def _mutation(self) -> _Mutation:
         return _MUTATIONS[self.strategy[:-3]]
+
+    @property
+    def _crossover(self) -> Crossover:
+        return CROSSOVERS[self.strategy[-3:]]

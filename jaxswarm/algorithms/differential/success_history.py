@@ -19,9 +19,13 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static, take
 from jaxswarm.core.stored_names import stored_as
 
-_SPREAD = 0.1  # of F and CR about the remembered means
-_POPULATIONS = {"linear": lambda dim: 18 * dim, "root-log": lambda dim: round(25 * math.sqrt(dim) * math.log(dim))}
-_LEAST_DEFAULT = 18
+_SCALE = 0.1  # of the distributions of F and CR about the remembered means
+_MIN_FACTOR = 1e-6  # the least F
+_MIN_DEFAULT_POPULATION = 18  # members
+_DEFAULT_POPULATIONS = {
+    "linear": lambda dim: 18 * dim,
+    "root-log": lambda dim: round(25 * math.sqrt(dim) * math.log(dim)),
+}
 
 
 @stored_as("members", "active", "archive", "archived", "memory", "cursor", "tried")
@@ -31,10 +35,10 @@ class ShadeState(NamedTuple):
     members: Scored  # (population, dim), from the best. Row i of a batch is the trial of member i.
     active: jax.Array  # how many are left
     archive: jax.Array  # (capacity, dim) members that were beaten
-    archived: jax.Array  # how many of its rows are in use
+    archive_size: jax.Array  # how many of its rows are in use
     memory: jax.Array  # (memory, 2) means of the successful F and CR. A negative CR stands for exactly 0.
-    cursor: jax.Array  # its row that is written next
-    tried: jax.Array  # (population, 2) the F and CR of each trial
+    memory_index: jax.Array  # its row that is written next
+    parameters: jax.Array  # (population, 2) the F and CR of each trial
 
 
 class SuccessHistory(SizedByDimension):
@@ -89,7 +93,7 @@ class SuccessHistory(SizedByDimension):
             anchor=None if self.anchor is None else real_number("anchor", self.anchor, 0, 1),
             weight=coefficient("weight", self.weight, low=0),
             boundary=named_part("boundary", self.boundary, BOUNDARIES),
-            sizing=known_name("sizing", self.sizing, _POPULATIONS),
+            sizing=known_name("sizing", self.sizing, _DEFAULT_POPULATIONS),
             final_population=whole_number("final_population", self.final_population, 3),
         )
         if self.population is not None and self.population < self.final_population:
@@ -98,7 +102,7 @@ class SuccessHistory(SizedByDimension):
             )
 
     def default_population(self, dim: int) -> int:
-        return max(_POPULATIONS[self.sizing](dim), _LEAST_DEFAULT, self.final_population)
+        return max(_DEFAULT_POPULATIONS[self.sizing](dim), _MIN_DEFAULT_POPULATION, self.final_population)
 
     def active_rows(self, state: ShadeState) -> jax.Array:
         return state.active
@@ -113,102 +117,124 @@ class SuccessHistory(SizedByDimension):
         return min(10_000 * dim, 10**6) if compiled else min(2000 * dim, 50_000)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, ShadeState]:
-        (count, dim), zero = points.shape, jnp.int32(0)
+        count, dim = points.shape
+        zero = jnp.int32(0)
         members = Scored(points, context.best.fitness.worst_like(count))
         archive = jnp.zeros((max(round(self.archive * count), 1), dim), points.dtype)
         memory = jnp.tile(jnp.array([self.mutation, self.recombination], points.dtype), (self.memory, 1))
         return points, ShadeState(
-            members, zero + count, archive, zero, memory, zero, jnp.zeros((count, 2), points.dtype)
+            members=members,
+            active=zero + count,
+            archive=archive,
+            archive_size=zero,
+            memory=memory,
+            memory_index=zero,
+            parameters=jnp.zeros((count, 2), points.dtype),
         )
 
     def update(
         self, state: ShadeState, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, ShadeState]:
-        order, (count, dim), before = context.order, batch.x.shape, state.members
+        order = context.order
+        count, dim = batch.x.shape
+        parents = state.members
         rows = jnp.arange(count, dtype=jnp.int32)
-        succeeded = order.better(batch.fitness, before.fitness) & (rows < state.active) & (context.generation > 0)
-        state = self._archived(self._remembered(state, succeeded, batch.fitness), succeeded, key)
+        succeeded = order.better(batch.fitness, parents.fitness) & (rows < state.active) & (context.generation > 0)
+        state = self._update_memory(state, succeeded, batch.fitness)
+        state = self._update_archive(state, succeeded, key)
 
-        survivors = select(order.better(before.fitness, batch.fitness), before, batch)
+        survivors = select(order.better(parents.fitness, batch.fitness), parents, batch)
         by_rank = (
             jnp.zeros_like(rows).at[rank_active(order, survivors.fitness, state.active)].set(rows, unique_indices=True)
         )
         active = jnp.minimum(state.active, self._sizes(dim).at(context.progress))
-        archived = jnp.minimum(state.archived, self._capacity(active))
-        state = state._replace(members=take(survivors, by_rank), active=active, archived=archived)
-        trials, tried = self._trials(state, key, context._replace(fitness=state.members.fitness))
-        return trials, state._replace(tried=tried)
+        archive_size = jnp.minimum(state.archive_size, self._archive_capacity(active))
+        state = state._replace(members=take(survivors, by_rank), active=active, archive_size=archive_size)
+        trials, parameters = self._trials(state, key, context._replace(fitness=state.members.fitness))
+        return trials, state._replace(parameters=parameters)
 
-    def _remembered(self, state: ShadeState, succeeded: jax.Array, told: Fitness) -> ShadeState:
+    def _update_memory(self, state: ShadeState, succeeded: jax.Array, trial_fitness: Fitness) -> ShadeState:
         """Write the weighted Lehmer means of the successful F and CR to the memory, if any succeeded."""
-        weights = _gains(state.members.fitness, told, succeeded)[:, None] * state.tried
-        sums = jnp.sum(weights, axis=0)
-        means = jnp.where(sums > 0, jnp.sum(weights * state.tried, axis=0) / sums, -1)
-        written = (jnp.arange(self.memory) == state.cursor) & (sums[0] > 0)
-        memory = select(written, means[None] + self.retention * (state.memory - means[None]), state.memory)
-        return state._replace(memory=memory, cursor=(state.cursor + (sums[0] > 0)) % self.memory)
+        weighted = _gains(state.members.fitness, trial_fitness, succeeded)[:, None] * state.parameters
+        sums = jnp.sum(weighted, axis=0)
+        means = jnp.where(sums > 0, jnp.sum(weighted * state.parameters, axis=0) / sums, -1)
+        # F is positive, so its sum is positive exactly where some trial succeeded.
+        is_written = (jnp.arange(self.memory) == state.memory_index) & (sums[0] > 0)
+        memory = select(is_written, means[None] + self.retention * (state.memory - means[None]), state.memory)
+        return state._replace(memory=memory, memory_index=(state.memory_index + (sums[0] > 0)) % self.memory)
 
-    def _archived(self, state: ShadeState, beaten: jax.Array, key: jax.Array) -> ShadeState:
-        """Add the beaten members to the archive. Once it is full, each takes the place of a random one."""
-        capacity, (count, length) = self._capacity(state.active), (len(beaten), len(state.archive))
-        after = state.archived + jnp.cumsum(beaten, dtype=jnp.int32)
-        places = jnp.where(after <= capacity, after - 1, draws.integers(key, (count,), jnp.maximum(capacity, 1), 1))
-        # Of several members that take one place, the last stays. A scatter of rows would leave that to the hardware.
+    def _update_archive(self, state: ShadeState, beaten: jax.Array, key: jax.Array) -> ShadeState:
+        """Add the beaten members to the archive. Once it is full, each takes the slot of a random one."""
+        capacity = self._archive_capacity(state.active)
+        count = len(beaten)
+        length = len(state.archive)  # a write from here on is dropped
+        sizes = state.archive_size + jnp.cumsum(beaten, dtype=jnp.int32)  # once each member has been added
+        slots = jnp.where(
+            sizes <= capacity, sizes - 1, draws.integers(key, (count,), jnp.maximum(capacity, 1), stream=1)
+        )
+        # Of several members that take one slot, the last stays. A scatter of rows would leave that to the hardware.
         rows = jnp.arange(count, dtype=jnp.int32)
-        owner = jnp.full(length, -1, jnp.int32).at[jnp.where(beaten, places, length)].max(rows, mode="drop")
-        places = jnp.where(beaten & (take(owner, places) == rows), places, length + rows)
-        archive = state.archive.at[places].set(state.members.x, mode="drop", unique_indices=True)
-        return state._replace(archive=archive, archived=jnp.minimum(after[-1], capacity))
+        owners = jnp.full(length, -1, jnp.int32).at[jnp.where(beaten, slots, length)].max(rows, mode="drop")
+        slots = jnp.where(beaten & (take(owners, slots) == rows), slots, length + rows)
+        archive = state.archive.at[slots].set(state.members.x, mode="drop", unique_indices=True)
+        return state._replace(archive=archive, archive_size=jnp.minimum(sizes[-1], capacity))
 
     def _trials(self, state: ShadeState, key: jax.Array, context: Context) -> tuple[jax.Array, jax.Array]:
         """Return a trial for each active member, and its F and CR."""
-        members, active = state.members.x, state.active
-        (count, dim), dtype = members.shape, members.dtype
+        members = state.members.x
+        active = state.active
+        count, dim = members.shape
         memory = state.memory if self.anchor is None else state.memory.at[-1].set(self.anchor)
-        shy = context.progress < self.other_elite_until
+        elite_must_differ = context.progress < self.other_elite_until
 
-        def trial(own: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
-            elite, max_mutation, min_recombination, weight = settings
-            words = draws.threefry(
-                draws.seed_words(key), own.astype(jnp.uint32) * 4 + jnp.arange(4, dtype=jnp.uint32), 2
-            )
-            own_key, (row, first), (pick, _), others = jnp.stack(words, axis=1)
-            mean_factor, mean_rate = take(memory, row % jnp.uint32(self.memory))
-            factor = jnp.minimum(_positive_cauchy(own_key, mean_factor), max_mutation)
-            rate = jnp.where(mean_rate < 0, 0, mean_rate + _SPREAD * draws.normal(own_key, (), dtype, stream=2))
+        def trial(row: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
+            elite_share, max_mutation, min_recombination, weight = settings
+            member_key, (memory_word, forced_word), (elite_word, _), other_words = _random_words(key, row)
+            mean_factor, mean_rate = take(memory, memory_word % jnp.uint32(self.memory))
+            factor = jnp.minimum(_positive_cauchy(member_key, mean_factor), max_mutation)
+            rate = jnp.where(mean_rate < 0, 0, mean_rate + _SCALE * draws.normal(member_key, (), x.dtype, stream=2))
             rate = jnp.clip(rate, min_recombination, 1)
 
-            elites = jnp.maximum(jnp.floor(elite * active + 0.5), 2).astype(jnp.int32)
-            skips = shy & (own < elites)
-            leader = (pick % (elites - skips).astype(jnp.uint32)).astype(jnp.int32)
-            leader += skips & (leader >= own)
-            a, b = distinct_others(others, own, [active, active + state.archived])
-            away = jnp.where(b < active, take(members, b), take(state.archive, b - active))
-            mutant = x + factor * (weight * (take(members, leader) - x) + (take(members, a) - away))
-            crossed = binomial(own_key, dim, rate, (first % jnp.uint32(dim)).astype(jnp.int32))
-            return jnp.where(crossed, mutant, x), jnp.stack([factor, rate])
+            elite_count = jnp.maximum(jnp.floor(elite_share * active + 0.5), 2).astype(jnp.int32)
+            skips_itself = elite_must_differ & (row < elite_count)
+            elite = (elite_word % (elite_count - skips_itself).astype(jnp.uint32)).astype(jnp.int32)
+            elite += skips_itself & (elite >= row)
+            a, b = distinct_others(other_words, row, [active, active + state.archive_size])
+            x_b = jnp.where(b < active, take(members, b), take(state.archive, b - active))
+            mutant = x + factor * (weight * (take(members, elite) - x) + (take(members, a) - x_b))
+            forced = (forced_word % jnp.uint32(dim)).astype(jnp.int32)
+            return jnp.where(binomial(member_key, dim, rate, forced), mutant, x), jnp.stack([factor, rate])
 
-        def trials(rows: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
-            proposed, tried = jax.vmap(trial)(rows, x, settings)
-            inside = self.boundary(x, proposed, context.box)
-            assert_part_shape("boundary rule", self.boundary, inside, x.shape)
-            return inside, tried
+        def trials_in_box(rows: jax.Array, x: jax.Array, settings: jax.Array) -> tuple[jax.Array, jax.Array]:
+            proposed, parameters = jax.vmap(trial)(rows, x, settings)
+            trials = self.boundary(x, proposed, context.box)
+            assert_part_shape("boundary rule", self.boundary, trials, x.shape)
+            return trials, parameters
 
-        settings = (self.elite, self.max_mutation, self.min_recombination, self.weight)
-        columns = jnp.hstack([jnp.broadcast_to(value_of(each, context), (count, 1)) for each in settings])
-        return map_active(trials, active, jnp.arange(count, dtype=jnp.int32), members, columns)
+        coefficients = (self.elite, self.max_mutation, self.min_recombination, self.weight)
+        settings = jnp.hstack([jnp.broadcast_to(value_of(each, context), (count, 1)) for each in coefficients])
+        return map_active(trials_in_box, active, jnp.arange(count, dtype=jnp.int32), members, settings)
 
     def _sizes(self, dim: int) -> PopulationSizes:
         return PopulationSizes(self.batch_size(dim), self.final_population)
 
-    def _capacity(self, active: jax.Array) -> jax.Array:
+    def _archive_capacity(self, active: jax.Array) -> jax.Array:
         return jnp.floor(self.archive * active).astype(jnp.int32)
+
+
+def _random_words(key: jax.Array, row: jax.Array) -> jax.Array:
+    """Draw `(4, 2)` random words for the member of one row. They do not depend on which other rows are computed."""
+    stream = 2
+    halves = draws.threefry(draws.seed_words(key), row.astype(jnp.uint32) * 4 + jnp.arange(4, dtype=jnp.uint32), stream)
+    return jnp.stack(halves, axis=1)
 
 
 def _positive_cauchy(key: jax.Array, centre: jax.Array) -> jax.Array:
     """Draw from the positive part of a Cauchy distribution, by inversion in place of a loop that draws again."""
-    lowest, share = jnp.arctan(-centre / _SPREAD), draws.weights(key, (), centre.dtype)[0]
-    return jnp.maximum(centre + _SPREAD * jnp.tan(lowest + share * (math.pi / 2 - lowest)), 1e-6)
+    lowest_angle = jnp.arctan(-centre / _SCALE)
+    u, _ = draws.weights(key, (), centre.dtype)
+    angle = lowest_angle + u * (math.pi / 2 - lowest_angle)
+    return jnp.maximum(centre + _SCALE * jnp.tan(angle), _MIN_FACTOR)
 
 
 def _gains(before: Fitness, after: Fitness, succeeded: jax.Array) -> jax.Array:
@@ -219,5 +245,5 @@ def _gains(before: Fitness, after: Fitness, succeeded: jax.Array) -> jax.Array:
     gains = before.value - after.value
     if before.violation is not None and after.violation is not None:
         gains = jnp.where(gains > 0, gains, before.violation - after.violation)
-    known = succeeded & jnp.isfinite(gains) & (gains > 0)
-    return jnp.where(known, gains / jnp.max(gains, where=known, initial=0), succeeded)
+    measurable = succeeded & jnp.isfinite(gains) & (gains > 0)
+    return jnp.where(measurable, gains / jnp.max(gains, where=measurable, initial=0), succeeded)

@@ -14,23 +14,32 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, select, take
 from jaxswarm.core.stored_names import stored_as
 
-_MOST, _MOST_FOR_EACH_VARIABLE, _LAST = 800, 40, 10  # members
-_FACTOR, _FACTOR_GAIN, _FACTOR_SPREAD = 0.385, 0.29, 0.04
-_RATE_SPREAD, _RATE_LEARNING = 0.025, 0.07
-_ENTRANTS, _GREED, _MOST_ENTRANTS = 2.5, 7.3, 11  # of the leader's tournament: the first times exp(greed x success)
-_DIFFERENCE_ENTRANTS = 3
+_MAX_POPULATION = 800  # members
+_MAX_POPULATION_PER_VARIABLE = 40  # members
+_FINAL_POPULATION = 10  # members
+
+_BASE_FACTOR = 0.385  # the mean F while no trial succeeds
+_FACTOR_GAIN = 0.29  # the most that success adds to it
+_FACTOR_STD = 0.04  # of F about its mean
+_CROSSOVER_STD = 0.025  # of CR about its mean
+_CROSSOVER_LEARNING_RATE = 0.07  # of the mean CR, for each population's worth of trials
+
+_BASE_TOURNAMENT = 2.5  # members in the leader's tournament while no trial succeeds
+_GREED = 7.3  # that tournament grows by a factor of exp(greed x success rate)
+_MAX_TOURNAMENT = 11  # members
+_DIFFERENCE_TOURNAMENT = 3  # members in the tournament for a
 
 
 @stored_as("members", "written", "to_beat", "rates", "success", "rate")
 class Front(NamedTuple):
     """The state of `SuccessRate`."""
 
-    members: Scored  # (capacity, dim) a ring of the latest trials that succeeded
+    members: Scored  # (capacity, dim) a ring buffer of the latest trials that succeeded
     written: jax.Array  # how many have entered it
-    to_beat: Fitness  # (n,) of the trials' parents
-    rates: jax.Array  # (n,) the share of its variables that each trial changed
-    success: jax.Array  # the fading share of the trials that succeeded
-    rate: jax.Array  # the mean CR
+    parent_fitness: Fitness  # (n,) what each trial must match to succeed
+    crossover_rates: jax.Array  # (n,) the share of its variables that each trial changed
+    success_rate: jax.Array  # a moving average of the share of trials that succeeded
+    mean_crossover_rate: jax.Array  # about which CR is drawn
 
 
 class SuccessRate(PyTree):
@@ -55,61 +64,101 @@ class SuccessRate(PyTree):
     def init(self, count: int, context: Context) -> Front:
         """Return an empty population, for batches of `count`."""
         x, fitness = context.best
-        capacity, half = max(min(_MOST, _MOST_FOR_EACH_VARIABLE * len(x)), count), jnp.full((), 0.5, x.dtype)
-        members = Scored(jnp.zeros((capacity, len(x)), x.dtype), fitness.worst_like(capacity))
-        return Front(members, jnp.int32(0), fitness.worst_like(count), jnp.ones(count, x.dtype), half, 2 * half)
-
-    def population(self, front: Front, evaluations: jax.Array, progress: jax.Array | float) -> jax.Array:
-        """Return the number of members, this far through an episode of so many evaluations."""
-        first = jnp.clip(self.size * jnp.sqrt(evaluations), _LAST, len(front.members.x))
-        return _LAST + (first - _LAST) * jnp.maximum(1 - progress, 0)
-
-    def learn(self, front: Front, batch: Scored, size: jax.Array, begins: jax.Array, order: Order) -> Front:
-        """Take in the trials that succeeded. If the episode `begins`, empty the population instead."""
-        (count, _), capacity = batch.x.shape, len(front.members.x)
-        enters = ~order.better(front.to_beat, batch.fitness) & ~begins
-        number = jnp.cumsum(enters, dtype=jnp.int32)
-        places = jnp.where(enters, (front.written + number - 1) % capacity, capacity + np.arange(count, dtype=np.int32))
-        members = jax.tree.map(
-            lambda old, new: old.at[places].set(new, mode="drop", unique_indices=True), front.members, batch
+        dim = len(x)
+        capacity = max(min(_MAX_POPULATION, _MAX_POPULATION_PER_VARIABLE * dim), count)
+        half = jnp.full((), 0.5, x.dtype)
+        return Front(
+            members=Scored(jnp.zeros((capacity, dim), x.dtype), fitness.worst_like(capacity)),
+            written=jnp.int32(0),
+            parent_fitness=fitness.worst_like(count),
+            crossover_rates=jnp.ones(count, x.dtype),
+            success_rate=half,
+            mean_crossover_rate=2 * half,
         )
-        gains = front.to_beat.value - batch.fitness.value
-        weights = jnp.where(enters & jnp.isfinite(gains) & (gains > 0), gains, 0) * front.rates
-        lehmer = jnp.sum(weights * front.rates) / jnp.sum(weights)
-        pace = jnp.where(front.written < size, 0, jnp.minimum(count / size, 0.5))
-        success = front.success + pace * (number[-1].astype(pace.dtype) / count - front.success)
-        rate = front.rate + jnp.where(jnp.isfinite(lehmer), pace * _RATE_LEARNING * (lehmer - front.rate), 0)
-        written, success, rate = select(begins, (0, 0.5, 1.0), (front.written + number[-1], success, rate))
-        return front._replace(members=members, written=written, success=success, rate=rate)
+
+    def population(self, state: Front, evaluations: jax.Array, progress: jax.Array | float) -> jax.Array:
+        """Return the number of members, this far through an episode of so many evaluations."""
+        first = jnp.clip(self.size * jnp.sqrt(evaluations), _FINAL_POPULATION, len(state.members.x))
+        return _FINAL_POPULATION + (first - _FINAL_POPULATION) * jnp.maximum(1 - progress, 0)
+
+    def learn(self, state: Front, batch: Scored, size: jax.Array, begins: jax.Array, order: Order) -> Front:
+        """Add the trials that succeeded to a population of `size`. If the episode `begins`, empty it instead."""
+        count = len(batch.x)
+        capacity = len(state.members.x)  # a write from here on is dropped
+        succeeded = ~order.better(state.parent_fitness, batch.fitness) & ~begins
+        successes = jnp.cumsum(succeeded, dtype=jnp.int32)
+        dropped = capacity + np.arange(count, dtype=np.int32)
+        slots = jnp.where(succeeded, (state.written + successes - 1) % capacity, dropped)
+        members = jax.tree.map(
+            lambda old, new: old.at[slots].set(new, mode="drop", unique_indices=True), state.members, batch
+        )
+
+        gains = state.parent_fitness.value - batch.fitness.value
+        weighted = jnp.where(succeeded & jnp.isfinite(gains) & (gains > 0), gains, 0) * state.crossover_rates
+        lehmer_mean = jnp.sum(weighted * state.crossover_rates) / jnp.sum(weighted)
+        # The batch's weight in the moving averages, which stand still until the population is full.
+        weight = jnp.where(state.written < size, 0, jnp.minimum(count / size, 0.5))
+        success_rate = state.success_rate + weight * (successes[-1].astype(weight.dtype) / count - state.success_rate)
+        rate_change = jnp.where(
+            jnp.isfinite(lehmer_mean), weight * _CROSSOVER_LEARNING_RATE * (lehmer_mean - state.mean_crossover_rate), 0
+        )
+        mean_crossover_rate = state.mean_crossover_rate + rate_change
+        return state._replace(
+            members=members,
+            written=select(begins, 0, state.written + successes[-1]),
+            success_rate=select(begins, 0.5, success_rate),
+            mean_crossover_rate=select(begins, 1.0, mean_crossover_rate),
+        )
 
     def trials(
-        self, front: Front, size: jax.Array, progress: jax.Array, key: jax.Array, context: Context
+        self, state: Front, size: jax.Array, progress: jax.Array, key: jax.Array, context: Context
     ) -> tuple[jax.Array, Front]:
-        """Return the next trials. Until there are `size` members, they are random points."""
-        count, (capacity, dim), dtype = len(front.rates), front.members.x.shape, front.rates.dtype
-        lots, other = draws.weights(key, (count, dim + 2 * _MOST_ENTRANTS), dtype)
-        crossing, anywhere = lots[:, :dim], context.box.from_unit(other[:, :dim])
-        ages = (lots[:, dim:].reshape(count, 2, _MOST_ENTRANTS) * jnp.floor(size)).astype(jnp.int32)
-        drawn, chance = (front.written - 1 - ages) % capacity, other[:, dim:]
+        """Return the next trials and the new state. Until there are `size` members, the trials are random points."""
+        count = len(state.crossover_rates)
+        capacity, dim = state.members.x.shape
+        dtype = state.crossover_rates.dtype
+        # All the uniform numbers of a batch come from one draw, and each column has one use.
+        first_draws, second_draws = draws.weights(key, (count, dim + 2 * _MAX_TOURNAMENT), dtype)
+        crossover_draws = first_draws[:, :dim]
+        random_points = context.box.from_unit(second_draws[:, :dim])
+        ages = (first_draws[:, dim:].reshape(count, 2, _MAX_TOURNAMENT) * jnp.floor(size)).astype(jnp.int32)
+        random_members = (state.written - 1 - ages) % capacity
+        u = second_draws[:, dim:]
 
-        entrants = _ENTRANTS * jnp.exp(_GREED * front.success) + chance[:, 0]
-        entrants = jnp.stack([jnp.floor(entrants), jnp.full_like(entrants, _DIFFERENCE_ENTRANTS)], axis=1)
-        field = jnp.where(
-            np.arange(_MOST_ENTRANTS, dtype=dtype)[None, None] < entrants[..., None], drawn, drawn[..., :1]
-        )
-        won = jax.vmap(jax.vmap(context.order.argbest))(take(front.members.fitness, field))
-        chosen = jnp.concatenate([jnp.take_along_axis(field, won[..., None], axis=2)[..., 0], drawn[:, 1, -2:]], axis=1)
-        leader, a, b, x = jnp.moveaxis(take(front.members.x, chosen), 1, 0)
+        # The leader's tournament has a size that is rounded up or down at random.
+        tournament_size = _BASE_TOURNAMENT * jnp.exp(_GREED * state.success_rate) + u[:, 0]
+        chosen = _choose_members(state.members.fitness, random_members, tournament_size, context.order)
+        leader, a, b, x = jnp.moveaxis(take(state.members.x, chosen), 1, 0)
 
-        normal = np.sqrt(2).astype(dtype) * jax.lax.erf_inv(2 * chance[:, 1:3] - 1)
-        factor = _FACTOR + _FACTOR_GAIN * jnp.tanh(5 * front.success) + _FACTOR_SPREAD * normal[:, :1]
-        forced = (chance[:, 3:4] * dim).astype(jnp.int32) == jnp.arange(dim, dtype=jnp.int32)[None]
-        crossed = forced | (crossing < front.rate + _RATE_SPREAD * normal[:, 1:])
-        mutant = jnp.where(crossed, x + factor * (leader - x + a - b), x)
+        normal = np.sqrt(2).astype(dtype) * jax.lax.erf_inv(2 * u[:, 1:3] - 1)  # for F and for CR
+        factor = _BASE_FACTOR + _FACTOR_GAIN * jnp.tanh(5 * state.success_rate) + _FACTOR_STD * normal[:, :1]
+        forced = (u[:, 3:4] * dim).astype(jnp.int32) == jnp.arange(dim, dtype=jnp.int32)[None]
+        crossed = forced | (crossover_draws < state.mean_crossover_rate + _CROSSOVER_STD * normal[:, 1:])
+        proposed = jnp.where(crossed, x + factor * (leader - x + a - b), x)
         # What leaves the box starts afresh at first, and later closes in on the wall.
-        afresh = jnp.where(context.box.outside(mutant), anywhere, mutant)
-        inside = jnp.where(chance[:, 4:5] < progress, halfway(x, mutant, context.box), afresh)
+        resampled = jnp.where(context.box.outside(proposed), random_points, proposed)
+        trials = jnp.where(u[:, 4:5] < progress, halfway(x, proposed, context.box), resampled)
 
-        filling, parents = front.written < size, take(front.members.fitness, chosen[:, -1])
-        to_beat, rates = select(filling, parents.worst_like(), parents), jnp.mean(crossed, axis=1, dtype=dtype)
-        return jnp.where(filling, anywhere, inside), front._replace(to_beat=to_beat, rates=rates)
+        filling = state.written < size
+        parent_fitness = take(state.members.fitness, chosen[:, -1])
+        state = state._replace(
+            parent_fitness=select(filling, parent_fitness.worst_like(), parent_fitness),
+            crossover_rates=jnp.mean(crossed, axis=1, dtype=dtype),
+        )
+        return jnp.where(filling, random_points, trials), state
+
+
+def _choose_members(fitness: Fitness, candidates: jax.Array, tournament_size: jax.Array, order: Order) -> jax.Array:
+    """Return the `(n, 4)` indices of each trial's leader, a, b and x.
+
+    Args:
+        candidates: `(n, 2, _MAX_TOURNAMENT)` random members, whose first few enter the tournaments for the leader and
+            for a. The last two of a's, which never enter, are b and x.
+        tournament_size: `(n,)` of the leader's tournament. It is rounded down.
+    """
+    sizes = jnp.stack([jnp.floor(tournament_size), jnp.full_like(tournament_size, _DIFFERENCE_TOURNAMENT)], axis=1)
+    enters = np.arange(_MAX_TOURNAMENT, dtype=sizes.dtype)[None, None] < sizes[..., None]
+    entrants = jnp.where(enters, candidates, candidates[..., :1])
+    best = jax.vmap(jax.vmap(order.argbest))(take(fitness, entrants))
+    winners = jnp.take_along_axis(entrants, best[..., None], axis=2)[..., 0]
+    return jnp.concatenate([winners, candidates[:, 1, -2:]], axis=1)

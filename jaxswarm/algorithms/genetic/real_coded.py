@@ -48,12 +48,16 @@ class Breeding(Population):
         return points, None
 
     def update(self, state: None, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
-        order, shape, dtype = context.order, batch.x.shape, batch.x.dtype
-        lost = order.better(context.best.fitness, order.best(batch).fitness)
+        order = context.order
+        shape = batch.x.shape
+        dtype = batch.x.dtype
+        elite_is_lost = order.better(context.best.fitness, order.best(batch).fitness)
         elite = jax.tree.map(lambda leaf: leaf[None], context.best)
-        pool = select(lost & (jnp.arange(shape[0]) == order.argworst(batch.fitness)), elite, batch)
+        is_worst = jnp.arange(shape[0]) == order.argworst(batch.fitness)
+        population = select(elite_is_lost & is_worst, elite, batch)
 
-        first, second = (tournament(pool, draws.fold_in(key, i), order).x for i in range(2))
+        first = tournament(population, draws.fold_in(key, 0), order).x
+        second = tournament(population, draws.fold_in(key, 1), order).x
         crosses = draws.uniform(key, (shape[0], 1), dtype, stream=1) < value_of(self.crossover_rate, context)
         mutates = draws.uniform(key, shape, dtype, stream=2) < value_of(self.mutation_rate, context)
         step = value_of(self.scale, context) * context.box.width[None] * draws.normal(key, shape, dtype, stream=3)

@@ -44,26 +44,36 @@ class Bitwise(Motion):
     def move(
         self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
     ) -> tuple[jax.Array, jax.Array]:
-        lengths, shape, dtype = self._lengths(context), particles.current.x.shape, particles.current.x.dtype
+        lengths = self._lengths(context)
+        shape = particles.current.x.shape
+        dtype = particles.current.x.dtype
         cells = 1 << lengths[None]
-        low, size = context.box.low[None], context.box.width[None] / cells.astype(dtype)
-        points = particles.current.x, particles.personal_best.x, particles.neighbourhood_best(context.order)
-        codes = [jnp.clip(((x - low) / jnp.where(size > 0, size, 1)).astype(jnp.int32), 0, cells - 1) for x in points]
-        inertia, c1, c2, limit = (value_of(c, context) for c in (self.inertia, self.c1, self.c2, self.max_speed))
+        low = context.box.low[None]
+        cell_width = context.box.width[None] / cells.astype(dtype)
+
+        def encode(x: jax.Array) -> jax.Array:
+            return jnp.clip(((x - low) / jnp.where(cell_width > 0, cell_width, 1)).astype(jnp.int32), 0, cells - 1)
+
+        points = (particles.current.x, particles.personal_best.x, particles.neighbourhood_best(context.order))
+        codes = [encode(x) for x in points]
+        inertia = value_of(self.inertia, context)
+        c1 = value_of(self.c1, context)
+        c2 = value_of(self.c2, context)
+        limit = value_of(self.max_speed, context)
 
         def move_bit(place: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             new_codes, velocities = carry
             bit_key = draws.fold_in(key, place)
-            x, personal_best, guide = ((code >> place & 1).astype(dtype) for code in codes)
+            x, personal_best, neighbourhood_best = (((code >> place) & 1).astype(dtype) for code in codes)
             r1, r2 = draws.weights(bit_key, shape, dtype)
-            pull = c1 * r1 * (personal_best - x) + c2 * r2 * (guide - x)
+            pull = c1 * r1 * (personal_best - x) + c2 * r2 * (neighbourhood_best - x)
             velocity = jnp.clip(inertia * velocities[place] + pull, -limit, limit)
             bit = draws.uniform(bit_key, shape, dtype, stream=1) < jax.nn.sigmoid(velocity)
-            return new_codes | bit.astype(jnp.int32) << place, velocities.at[place].set(velocity)
+            return new_codes | (bit.astype(jnp.int32) << place), velocities.at[place].set(velocity)
 
         # The loop ends with the longest variable, so a space of flags pays for one bit, not for `bits`.
         new_codes, state = lax.fori_loop(jnp.int32(0), jnp.max(lengths), move_bit, (jnp.zeros(shape, jnp.int32), state))
-        return low + ((new_codes & cells - 1).astype(dtype) + 0.5) * size, state
+        return low + ((new_codes & (cells - 1)).astype(dtype) + 0.5) * cell_width, state
 
     def _lengths(self, context: Context) -> jax.Array:
         """Return the number of bits of each variable, `(dim,)`."""

@@ -34,7 +34,8 @@ def learning_probabilities(population: int, rules: str = "paper") -> np.ndarray:
     >>> learning_probabilities(3).round(3).tolist()
     [0.05, 0.053, 0.5]
     """
-    least, steepness = (0.05, 10) if rules == "paper" else (0.0, 5)
+    least = 0.05 if rules == "paper" else 0.0
+    steepness = 10 if rules == "paper" else 5
     return least + (0.5 - least) * np.expm1(np.linspace(0, steepness, population)) / np.expm1(steepness)
 
 
@@ -60,7 +61,8 @@ class ComprehensiveLearning(Motion):
 
     def __post_init__(self) -> None:
         self._set(
-            inertia=coefficient("inertia", self.inertia), rules=known_name("rules", self.rules, ("paper", "code"))
+            inertia=coefficient("inertia", self.inertia),
+            rules=known_name("rules", self.rules, ("paper", "code")),
         )
         for name in ("c", "refresh_gap", "max_speed"):
             self._set(**{name: coefficient(name, getattr(self, name), low=0)})
@@ -73,20 +75,20 @@ class ComprehensiveLearning(Motion):
     def move(
         self, state: Learners, particles: Particles, key: jax.Array, context: Context
     ) -> tuple[jax.Array, Learners]:
-        x, first_move = particles.current.x, context.generation == 0
+        x = particles.current.x
+        first_move = context.generation == 0
         bests = particles.shared_bests(context.order)
         gained = context.order.better(particles.personal_best.fitness, state.fitness)
         failures = jnp.where(gained, 0 if self.rules == "paper" else state.failures, state.failures + 1)
         refresh = first_move | (failures[:, None] >= value_of(self.refresh_gap, context))  # (population, 1)
-        chosen = _draw_exemplars(
-            particles, bests.fitness, learning_probabilities(len(x), self.rules), key, context.order
-        )
-        exemplars = jnp.where(refresh, chosen, state.exemplars)
+        probabilities = learning_probabilities(len(x), self.rules)
+        drawn = _draw_exemplars(particles, bests.fitness, probabilities, key, context.order)
+        exemplars = jnp.where(refresh, drawn, state.exemplars)
 
-        r, start = draws.weights(key, x.shape, x.dtype)
+        r, r_initial = draws.weights(key, x.shape, x.dtype)
         limit = value_of(self.max_speed, context) * context.box.width[None]
         # At rest on its own best, a particle would not move along the axes on which it is its own exemplar.
-        velocity = jnp.where(first_move, limit * (2 * start - 1), state.velocity)
+        velocity = jnp.where(first_move, limit * (2 * r_initial - 1), state.velocity)
         pull = value_of(self.c, context) * r * (jnp.take_along_axis(bests.x, exemplars, axis=0, mode="clip") - x)
         velocity = jnp.clip(value_of(self.inertia, context) * velocity + pull, -limit, limit)
         proposed, velocity = advance(x, velocity, context.box)
@@ -99,7 +101,8 @@ def _draw_exemplars(
 ) -> jax.Array:
     """Draw the particle from which each coordinate learns, `(population, dim)`: itself or a tournament's winner."""
     population, dim = particles.current.x.shape
-    dtype, neighbours = particles.current.x.dtype, particles.neighbours
+    dtype = particles.current.x.dtype
+    neighbours = particles.neighbours
 
     def draw_entrants(stream: int) -> jax.Array:
         if neighbours is None:
@@ -107,9 +110,10 @@ def _draw_exemplars(
         columns = draws.integers(key, (population, dim), neighbours.shape[1], stream)
         return jnp.take_along_axis(neighbours, columns, axis=1, mode="clip")
 
-    first, second = draw_entrants(1), draw_entrants(2)
+    first = draw_entrants(stream=1)
+    second = draw_entrants(stream=2)
     winners = jnp.where(order.better(take(fitness, second), take(fitness, first)), second, first)
-    chance = draws.uniform(key, (population, dim), dtype, stream=3)
+    u = draws.uniform(key, (population, dim), dtype, stream=3)
     # The axis with the least draw learns whenever any does, and is uniform over the axes when none does.
-    learns = (chance < probabilities.astype(dtype)[:, None]) | (chance == jnp.min(chance, axis=1, keepdims=True))
+    learns = (u < probabilities.astype(dtype)[:, None]) | (u == jnp.min(u, axis=1, keepdims=True))
     return jnp.where(learns, winners, jnp.arange(population)[:, None]).astype(jnp.int32)

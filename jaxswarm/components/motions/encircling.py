@@ -18,11 +18,12 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select
 
 FALLING_A = linear(2.0, 0.0)
-_LEADERS = 3
+_LEADERS = 3  # the alpha, beta and delta wolves
 
 
-def _encircle(leader: jax.Array, x: jax.Array, reach: jax.Array, r: jax.Array) -> jax.Array:
-    return leader - reach * jnp.abs(2 * r * leader - x)
+def _encircle(leader: jax.Array, x: jax.Array, amplitude: jax.Array, r: jax.Array) -> jax.Array:
+    """Return P - A |C P - x| for the leader P, the amplitude A, and C = 2 r."""
+    return leader - amplitude * jnp.abs(2 * r * leader - x)
 
 
 class GreyWolves(Motion):
@@ -42,17 +43,21 @@ class GreyWolves(Motion):
     def move(self, state: Scored, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Scored]:
         if particles.neighbours is not None:
             raise ValueError("grey wolves follow the three best of the whole pack, so they take no local topology")
-        x, order, leaders = particles.current.x, context.order, [particles.global_best]
+        x = particles.current.x
+        order = context.order
+        leaders = [particles.global_best]
         pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), state, particles.current)
         for _ in range(_LEADERS - 1):  # each is strictly worse than the last, so that no point leads twice
             behind = order.better(leaders[-1].fitness, pool.fitness)
             runner_up = order.best(pool._replace(fitness=select(behind, pool.fitness, pool.fitness.worst_like())))
             leaders.append(select(jnp.isnan(runner_up.fitness.value), leaders[-1], runner_up))
-        a, moves = value_of(self.a, context), []
+        a = value_of(self.a, context)
+        moves = []
         for stream, leader in enumerate(leaders):
             r1, r2 = draws.weights(key, x.shape, x.dtype, stream)
             moves.append(_encircle(leader.x[None], x, a * (2 * r1 - 1), r2))
-        return sum(moves[1:], moves[0]) / _LEADERS, jax.tree.map(lambda *leaves: jnp.stack(leaves), *leaders)
+        proposed = sum(moves[1:], moves[0]) / _LEADERS
+        return proposed, jax.tree.map(lambda *leaves: jnp.stack(leaves), *leaders)
 
 
 class Whales(Motion):
@@ -75,10 +80,13 @@ class Whales(Motion):
         self._set(a=coefficient("a", self.a, low=0), spiral=real_number("spiral", self.spiral))
 
     def move(self, state: None, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
-        x, best = particles.current.x, particles.neighbourhood_best(context.order)
-        r1, r2, coin, depth = draws.uniform(key, (4, len(x), 1), x.dtype)
-        reach, turn = value_of(self.a, context) * (2 * r1 - 1), 1 - (2 + context.progress) * depth
+        x = particles.current.x
+        best = particles.neighbourhood_best(context.order)
+        r1, r2, coin, u = draws.uniform(key, (4, len(x), 1), x.dtype)
+        amplitude = value_of(self.a, context) * (2 * r1 - 1)  # A
+        phase = 1 - (2 + context.progress) * u  # l
         others = jnp.take_along_axis(x, draws.integers(key, x.shape, len(x), stream=1), axis=0, mode="clip")
-        encircling = _encircle(jnp.where(jnp.abs(reach) < 1, best, others), x, reach, r2)
-        spiralling = best + jnp.abs(best - x) * (jnp.exp(self.spiral * turn) * jnp.cos(2 * math.pi * turn))
+        leader = jnp.where(jnp.abs(amplitude) < 1, best, others)
+        encircling = _encircle(leader, x, amplitude, r2)
+        spiralling = best + jnp.abs(best - x) * (jnp.exp(self.spiral * phase) * jnp.cos(2 * math.pi * phase))
         return jnp.where(coin < 0.5, encircling, spiralling), None

@@ -35,11 +35,13 @@ class FullyInformed(Motion):
     def move(
         self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
     ) -> tuple[jax.Array, jax.Array]:
-        x, neighbours = particles.current.x, particles.neighbours
+        x = particles.current.x
+        neighbours = particles.neighbours
         if neighbours is None:
             neighbours = at_distances(len(x), range(len(x)))
         bests = take(particles.shared_bests(context.order).x, neighbours.T)  # (count, population, dim)
         pull = jnp.mean(draws.uniform(key, bests.shape, x.dtype) * (bests - x[None]), axis=0)
-        phi, limit = value_of(self.phi, context), value_of(self.max_speed, context) * context.box.width[None]
+        phi = value_of(self.phi, context)
+        limit = value_of(self.max_speed, context) * context.box.width[None]
         velocity = constriction_factor(phi, 0) * (state + phi * pull)
         return advance(x, jnp.clip(velocity, -limit, limit), context.box)

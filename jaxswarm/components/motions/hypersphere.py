@@ -10,7 +10,8 @@ from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.method import Context
 
-INERTIA, ACCELERATION = 1 / (2 * math.log(2)), 0.5 + math.log(2)
+INERTIA = 1 / (2 * math.log(2))  # w
+ACCELERATION = 0.5 + math.log(2)  # c
 
 
 class Hypersphere(Motion):
@@ -42,16 +43,20 @@ class Hypersphere(Motion):
     def move(
         self, state: jax.Array, particles: Particles, key: jax.Array, context: Context
     ) -> tuple[jax.Array, jax.Array]:
-        x, own, box = particles.current.x, particles.personal_best.x, context.box
-        guide = particles.neighbourhood_best(context.order)
-        leads = jnp.all(guide == own, axis=1, keepdims=True)
-        pull = value_of(self.acceleration, context) * jnp.where(leads, (own - x) / 2, ((own - x) + (guide - x)) / 3)
+        box = context.box
+        x = particles.current.x
+        personal_best = particles.personal_best.x
+        neighbourhood_best = particles.neighbourhood_best(context.order)
+        leads = jnp.all(neighbourhood_best == personal_best, axis=1, keepdims=True)
+        pull = value_of(self.acceleration, context) * jnp.where(  # G - x
+            leads, (personal_best - x) / 2, ((personal_best - x) + (neighbourhood_best - x)) / 3
+        )
         radius = jnp.linalg.norm(pull / jnp.where(box.width > 0, box.width, 1)[None], axis=1, keepdims=True)
         direction = jnp.where(box.width[None] > 0, draws.normal(key, x.shape, x.dtype), 0)
         length = jnp.maximum(jnp.linalg.norm(direction, axis=1, keepdims=True), 1e-9)
         offset = draws.uniform(key, radius.shape, x.dtype, stream=1) * radius / length * direction * box.width[None]
 
-        anywhere = box.from_unit(draws.weights(key, x.shape, x.dtype, stream=2)[0])
-        velocity = value_of(self.inertia, context) * jnp.where(context.generation == 0, anywhere - x, state)
+        random_point = box.from_unit(draws.weights(key, x.shape, x.dtype, stream=2)[0])
+        velocity = value_of(self.inertia, context) * jnp.where(context.generation == 0, random_point - x, state)
         velocity += pull + offset
         return x + velocity, jnp.where(box.outside(x + velocity), -0.5 * velocity, velocity)

@@ -45,17 +45,19 @@ class QuantumWell(Motion):
                 self._set(**{name: positive_number(name, 1 if weight is None else weight)})
 
     def move(self, state: None, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, None]:
-        x, guide = particles.current.x, particles.neighbourhood_best(context.order)
+        x = particles.current.x
+        neighbourhood_best = particles.neighbourhood_best(context.order)
         r1, r2 = draws.weights(key, x.shape, x.dtype)
         phi = r1 if self.c1 is None or self.c2 is None else r1 / (r1 + self.c2 / self.c1 * r2)
-        attractor = guide + phi * (particles.personal_best.x - guide)
+        attractor = neighbourhood_best + phi * (particles.personal_best.x - neighbourhood_best)
         if self.width == "attractor":
             reference = attractor
         elif self.width == "global_best":
-            reference = guide
+            reference = neighbourhood_best
         else:
             reference = self._mean_best(particles, context)[None]
-        beta, jump = value_of(self.beta, context), draws.laplace(key, x.shape, x.dtype, stream=1)
+        beta = value_of(self.beta, context)
+        jump = draws.laplace(key, x.shape, x.dtype, stream=1)
         proposed = attractor + beta * jnp.abs(reference - x) * jump
         if self.noise is None:
             return proposed, None

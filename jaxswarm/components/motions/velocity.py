@@ -62,7 +62,8 @@ class _Velocity(Motion):
         cognitive = value_of(self.c1, context) * r1 * (particles.personal_best.x - x)
         social = value_of(self.c2, context) * r2 * (particles.neighbourhood_best(context.order) - x)
         limit = value_of(self.max_speed, context) * context.box.width[None]
-        return advance(x, jnp.clip(self._accelerate(state, cognitive + social, context), -limit, limit), context.box)
+        velocity = self._accelerate(state, cognitive + social, context)
+        return advance(x, jnp.clip(velocity, -limit, limit), context.box)
 
 
 class Inertia(_Velocity):
