@@ -1,7 +1,8 @@
-"""A dense solver for convex quadratic programs whose rows may be broken at a price, so that each has a solution.
+"""A dense solver for convex quadratic programs with elastic rows: a row may be violated, at a linear penalty.
 
-It is the predictor-corrector of Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method". An interior
-point needs no independent rows and no unique vertex, and takes about as many iterations at any size.
+So every program has a solution. The method is the predictor-corrector of Mehrotra, "On the Implementation of a
+Primal-Dual Interior Point Method". An interior point needs no independent rows and no unique vertex, and takes about
+as many iterations at any size.
 """
 
 from typing import NamedTuple
@@ -13,8 +14,8 @@ from jax.scipy.linalg import cho_solve
 from jaxswarm.core.box import Box
 from jaxswarm.core.pytree import select
 
-_MOST_ITERATIONS = 40
-_TO_BOUNDARY = 0.995
+_MAX_ITERATIONS = 40
+_FRACTION_TO_BOUNDARY = 0.995  # of the longest step that keeps the variables positive
 
 
 class QuadraticProgram(NamedTuple):
@@ -32,90 +33,122 @@ class Solution(NamedTuple):
 
     u: jax.Array  # (n,) exactly on those sides of the box that hold it
     multipliers: jax.Array  # (m,) positive at an upper limit, and negative at a lower one
-    prices: jax.Array  # (m,) what breaking each row by one costs. No multiplier is larger.
-    relaxed: jax.Array  # whether some row is broken
+    penalties: jax.Array  # (m,) what violating each row by one costs. No multiplier is larger.
+    relaxed: jax.Array  # whether some row is violated
 
 
 class _Iterate(NamedTuple):
-    """Each side of each row, and of the box, is `side * row @ u + slack - excess == side * limit`."""
+    """An iterate of the interior-point method.
+
+    Each side of each row, and of the box, is the equation `side * row @ u + slack - excess == side * limit`, in which
+    `side` is -1 for the lower and 1 for the upper.
+    """
 
     u: jax.Array
     primal: jax.Array  # (2, 2, m + n): the slacks and the excesses, of the lower and the upper sides
-    dual: jax.Array  # their multipliers, which add up to the price
+    dual: jax.Array  # their multipliers, which add up to the penalty
     iterations: jax.Array
     done: jax.Array
 
 
+class _NewtonStep(NamedTuple):
+    """A direction in which to move an iterate."""
+
+    u: jax.Array
+    primal: jax.Array
+    dual: jax.Array
+    length: jax.Array  # the most of it, up to 1, that keeps the primal and the dual variables from going below zero
+
+
 def solve(program: QuadraticProgram) -> Solution:
-    """Return the solution. If the rows cannot all hold, it is the point that breaks them least."""
+    """Return the solution. If the rows cannot all hold, it is the point that violates them least."""
     hessian, gradient, rows, limits, box = program
-    size = jnp.max(jnp.abs(gradient) + jnp.diagonal(hessian))
-    size = jnp.where(size > 0, size, 1)
+    m = len(rows)
+    scale = jnp.max(jnp.abs(gradient) + jnp.diagonal(hessian))
+    scale = jnp.where(scale > 0, scale, 1)
     norms = jnp.linalg.norm(rows, axis=1)
     norms = jnp.where(norms > 0, norms, 1)
     rows = rows / norms[:, None]
-    reach = jnp.sum(jnp.abs(rows), axis=1) + 1  # a limit beyond it acts as any other there
-    limits = Box(*(jnp.clip(limit / norms, -reach, reach) for limit in limits))
-    price = 1e3 if rows.dtype == jnp.float32 else 1e6
-    found = _interior_point(QuadraticProgram(hessian / size, gradient / size, rows, limits, box), price)
+    unreachable = jnp.sum(jnp.abs(rows), axis=1) + 1  # no row gets so far within the box, so limits can be cut there
+    limits = Box(*(jnp.clip(limit / norms, -unreachable, unreachable) for limit in limits))
+    penalty = 1e3 if rows.dtype == jnp.float32 else 1e6
+    last = _interior_point(QuadraticProgram(hessian / scale, gradient / scale, rows, limits, box), penalty)
 
-    count, slack, force = len(rows), found.primal[0], found.dual[0]
-    held = (slack < jnp.minimum(force, jnp.finfo(rows.dtype).eps ** 0.5))[:, count:]
-    u = jnp.where(held[0], box.low, jnp.where(held[1], box.high, jnp.clip(found.u, *box)))
-    multipliers = (force[1] - force[0])[:count]
-    return Solution(u, multipliers * size / norms, price * size / norms, jnp.any(jnp.abs(multipliers) > 0.9 * price))
+    slack = last.primal[0]
+    dual = last.dual[0]
+    is_active = (slack < jnp.minimum(dual, jnp.finfo(rows.dtype).eps ** 0.5))[:, m:]  # (2, n) of the box's sides
+    u = jnp.where(is_active[0], box.low, jnp.where(is_active[1], box.high, jnp.clip(last.u, *box)))
+    multipliers = (dual[1] - dual[0])[:m]
+    return Solution(
+        u=u,
+        multipliers=multipliers * scale / norms,
+        penalties=penalty * scale / norms,
+        relaxed=jnp.any(jnp.abs(multipliers) > 0.9 * penalty),
+    )
 
 
-def _interior_point(program: QuadraticProgram, price: float) -> _Iterate:
-    """Solve a program whose objective and rows are of size one."""
+def _interior_point(program: QuadraticProgram, penalty: float) -> _Iterate:
+    """Solve a program whose objective and rows are of size one, and return the last iterate."""
     hessian, gradient, rows, limits, box = program
-    (m, n), dtype = rows.shape, rows.dtype
+    m, n = rows.shape
+    dtype = rows.dtype
     eps = float(jnp.finfo(dtype).eps)
     sides = jnp.array([[-1], [1]], dtype)
     bounds = sides * jnp.concatenate([jnp.stack(limits), jnp.stack(box)], axis=1)
-    prices = jnp.where(jnp.arange(m + n) < m, price, 10 * (m + 1) * price).astype(dtype)  # the box outbids all rows
+    box_penalty = 10 * (m + 1) * penalty  # more than those of all rows together, so that the box always holds
+    penalties = jnp.where(jnp.arange(m + n) < m, penalty, box_penalty).astype(dtype)
 
-    def along(u: jax.Array) -> jax.Array:
+    def times_matrix(u: jax.Array) -> jax.Array:
+        """Return A u, `(2, m + n)`, where A has a row for each side of the rows and of the box."""
         return sides * jnp.concatenate([rows @ u, u])[None]
 
-    def pull(forces: jax.Array) -> jax.Array:
-        net = forces[1] - forces[0]
+    def times_transpose(y: jax.Array) -> jax.Array:
+        """Return A' y, `(n,)`."""
+        net = y[1] - y[0]
         return net[:m] @ rows + net[m:]
 
     def iterate(before: _Iterate) -> _Iterate:
         u, primal, dual, iterations, _ = before
-        broken = along(u) + primal[0] - primal[1] - bounds
-        unbalanced = hessian @ u + gradient + pull(dual[0])
-        # The two small terms regularise the step, and not the program, so that float32 can factor the matrix.
-        stiffness = 1 / (primal[0] / dual[0] + primal[1] / dual[1] + 300 * eps)
-        both = stiffness[0] + stiffness[1]
-        matrix = hessian + (rows.T * both[None, :m]) @ rows
-        matrix += jnp.diag(both[m:] + 4 * eps * jnp.diagonal(matrix))
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        primal_residual = times_matrix(u) + primal[0] - primal[1] - bounds
+        dual_residual = hessian @ u + gradient + times_transpose(dual[0])
+        # The normal equations' matrix is H + A' diag(weights) A. The two terms in eps regularise the step, and not the
+        # program, so that float32 can factor it.
+        weights = 1 / (primal[0] / dual[0] + primal[1] / dual[1] + 300 * eps)
+        row_weights = weights[0] + weights[1]
+        matrix = hessian + (rows.T * row_weights[None, :m]) @ rows
+        matrix += jnp.diag(row_weights[m:] + 4 * eps * jnp.diagonal(matrix))
+        cholesky = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
-        def newton(change: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-            """Return the step that changes `primal * dual` by this much, and the share of it that keeps both >= 0."""
-            offset = broken + change[0] / dual[0] - change[1] / dual[1]
-            du = -cho_solve((factor, True), unbalanced + pull(stiffness * offset))
-            d_dual = sides[::-1, None] * (stiffness * (along(du) + offset))[None]
+        def newton_step(change: jax.Array) -> _NewtonStep:
+            """Return the step that removes the residuals, and changes `primal * dual` by this much."""
+            offset = primal_residual + change[0] / dual[0] - change[1] / dual[1]
+            d_u = -cho_solve((cholesky, True), dual_residual + times_transpose(weights * offset))
+            d_dual = sides[::-1, None] * (weights * (times_matrix(d_u) + offset))[None]
             d_primal = (change - primal * d_dual) / dual
-            return du, d_primal, d_dual, 1 / jnp.max(-jnp.minimum(d_primal / primal, d_dual / dual), initial=1)
+            length = 1 / jnp.max(-jnp.minimum(d_primal / primal, d_dual / dual), initial=1)
+            return _NewtonStep(d_u, d_primal, d_dual, length)
 
-        products = primal * dual
-        gap = jnp.mean(products)
-        _, d_primal, d_dual, share = newton(-products)
-        centring = (jnp.mean((primal + share * d_primal) * (dual + share * d_dual)) / gap) ** 3
-        du, d_primal, d_dual, share = newton(centring * gap - products - share * d_primal * d_dual)
-        share *= _TO_BOUNDARY
-        done = (gap < 0.1 * eps**0.8) | (iterations >= _MOST_ITERATIONS)
-        after = _Iterate(u + share * du, primal + share * d_primal, dual + share * d_dual, iterations + 1, done)
-        return select(jnp.isfinite(share + jnp.sum(du)), after, before._replace(done=jnp.bool(True)))
+        complementarity = primal * dual
+        gap = jnp.mean(complementarity)
+        affine = newton_step(-complementarity)  # the predictor
+        affine_gap = jnp.mean((primal + affine.length * affine.primal) * (dual + affine.length * affine.dual))
+        centring = (affine_gap / gap) ** 3
+        step = newton_step(centring * gap - complementarity - affine.length * affine.primal * affine.dual)
+        length = step.length * _FRACTION_TO_BOUNDARY
+        done = (gap < 0.1 * eps**0.8) | (iterations >= _MAX_ITERATIONS)
+        after = _Iterate(
+            u + length * step.u, primal + length * step.primal, dual + length * step.dual, iterations + 1, done
+        )
+        return select(jnp.isfinite(length + jnp.sum(step.u)), after, before._replace(done=jnp.bool(True)))
 
-    # At the start every equation holds but the balance of forces, and all the products are equal.
-    middle, first_gap = (box.low + box.high) / 2, 0.1 * price
-    room, width = bounds - along(middle), first_gap / prices[None]
-    larger = width + jnp.abs(room) / 2 + jnp.hypot(room / 2, width)
-    smaller = larger * width / (larger - width)
-    primal = jnp.where(room[None] > 0, jnp.stack([larger, smaller]), jnp.stack([smaller, larger]))
+    # At the start only the dual residual is not zero, and each product `primal * dual` is the same. Of a side's slack
+    # and excess, the difference is then `distance`, and the reciprocals add up to 1 / `least`.
+    middle = (box.low + box.high) / 2
+    first_gap = 0.1 * penalty
+    distance = bounds - times_matrix(middle)
+    least = first_gap / penalties[None]
+    larger = least + jnp.abs(distance) / 2 + jnp.hypot(distance / 2, least)
+    smaller = larger * least / (larger - least)
+    primal = jnp.where(distance[None] > 0, jnp.stack([larger, smaller]), jnp.stack([smaller, larger]))
     first = _Iterate(middle, primal, first_gap / primal, jnp.int32(0), jnp.bool(False))
-    return jax.lax.while_loop(lambda each: ~each.done, iterate, first)
+    return jax.lax.while_loop(lambda current: ~current.done, iterate, first)
