@@ -33,7 +33,7 @@ def sphere(x):
 )
 def test_what_cannot_fit_is_refused_with_its_size(call, size, monkeypatch):
     monkeypatch.delattr(loop, "quick_start")
-    monkeypatch.setattr(memory, "_room", lambda: 2**32)
+    monkeypatch.setattr(memory, "_available_bytes", lambda: 2**32)
     with pytest.raises(ValueError, match=f"{size}.*GiB"):
         js.minimize(**{"fun": sphere, "bounds": BOX} | call)
 
@@ -44,7 +44,7 @@ def test_the_default_takes_more_variables_than_the_root_of_an_int32():
 
 
 def test_an_optimizer_or_a_study_that_cannot_fit_is_refused(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(memory, "_room", lambda: 2**32)
+    monkeypatch.setattr(memory, "_available_bytes", lambda: 2**32)
     with pytest.raises(ValueError, match="1,000,000,000 points"):
         js.Optimizer(js.pso(10**9), BOX, max_generations=0)
     study = 'methods = {name = "pso", population = 200}\nproblems = {name = "sphere", dim = 1e6}'

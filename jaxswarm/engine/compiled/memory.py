@@ -1,7 +1,6 @@
 """How much memory a run takes, and the refusal of one that cannot fit."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,12 @@ from jaxswarm.engine.job import Job
 from jaxswarm.objective.slopes import slopes_of
 from jaxswarm.types import Tree
 
-_COPIES = 3  # of a state: one goes in, one comes out, and the loop has its own
-_POLISH_VECTORS = 27  # L-BFGS remembers ten pairs
-_SQP_TEMPORARIES = 6  # of its matrices, in a turn
-_USABLE = 0.9  # of the memory
-_SMALL = 2**28  # bytes that are not worth an estimate
+_STATE_COPIES = 3  # one goes in, one comes out, and the loop has its own
+_LBFGS_STATE = 27  # vectors, of which ten pairs are its memory
+_LBFGS_PEAK = 60  # vectors, during a step
+_SQP_TEMPORARIES = 6  # copies of its matrices, during a step
+_USABLE_SHARE = 0.9  # of the memory
+_ALWAYS_FITS = 2**28  # bytes, which are not worth an estimate
 
 
 class TooLarge(ValueError):
@@ -28,98 +28,126 @@ class TooLarge(ValueError):
 
 
 def refuse_batches(method: Method, dim: int, runs: int) -> None:
-    """Raise if the batches alone cannot fit. It is quick for any size."""
-    size = method.batch_size(dim)
-    _refuse(_COPIES * runs * size * dim * jnp.result_type(float).itemsize, runs, size, dim)
+    """Raise `TooLarge` if the batches alone cannot fit. It is quick for any size."""
+    batch_size = method.batch_size(dim)
+    needed = _STATE_COPIES * runs * batch_size * dim * jnp.result_type(float).itemsize
+    _refuse_if_too_large(needed, runs, batch_size, dim)
 
 
 def refuse_unless_it_fits(job: Job, runs: int) -> None:
-    """Raise if these runs cannot be held at once. Where the estimate from above is too large, the compiler is asked."""
-    setup, size, dim = job.setup.with_every_limit(), job.setup.batch_size, job.setup.space.box.dim
-    work = 0 if job.compiled is None else _total(job.compiled.functions.program.jaxpr)
-    if runs * (size * (work + 200 * dim) + 24 * dim * min(dim, 100) + _COPIES * _polish_bytes(job)) < _SMALL:
+    """Raise `TooLarge` if these runs cannot be held at once.
+
+    The checks go from the cheapest to the dearest. The compiler is asked only if `bytes_per_run`, an upper bound, is
+    too large.
+    """
+    setup = job.setup.with_every_limit()
+    batch_size = job.setup.batch_size
+    dim = job.setup.space.box.dim
+    objective_bytes = 0 if job.compiled is None else _total_bytes(job.compiled.functions.program.jaxpr)
+    # This needs no trace, and is generous: 200 bytes for each coordinate of a batch, and room for a method's matrices.
+    rough_bytes = batch_size * (objective_bytes + 200 * dim) + 24 * dim * min(dim, 100)
+    if runs * (rough_bytes + _STATE_COPIES * _polish_bytes(job)) < _ALWAYS_FITS:
         return
     refuse_batches(setup.method, dim, runs)
-    state = _first_state(job)
-    held = _COPIES * runs * (_polish_bytes(job) + sum(map(_size, jax.tree.leaves(state))))
-    _refuse(held, runs, size, dim)
-    if job.compiled and job.compiled.mesh is None and runs * bytes_per_run(job) > _room():
+
+    state = _state_shapes(job)
+    state_bytes = _STATE_COPIES * runs * (_polish_bytes(job) + sum(map(_array_bytes, jax.tree.leaves(state))))
+    _refuse_if_too_large(state_bytes, runs, batch_size, dim)
+
+    if job.compiled and job.compiled.mesh is None and runs * bytes_per_run(job) > _available_bytes():
         states = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), state)
         step = jax.jit(jax.vmap(generation.step, (None, 0, None))).lower(setup, states, job.compiled).compile()
-        _refuse(held + getattr(step.memory_analysis(), "temp_size_in_bytes", 0), runs, size, dim)
+        temporary_bytes = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)
+        _refuse_if_too_large(state_bytes + temporary_bytes, runs, batch_size, dim)
+
+
+def bytes_per_run(job: Job) -> int:
+    """Bound the bytes of one run: the copies of its state, and the most that a step holds if nothing is fused."""
+    setup = job.setup.with_every_limit()
+    state = _state_shapes(job)
+    state_bytes = _STATE_COPIES * sum(map(_array_bytes, jax.tree.leaves(state)))
+    if job.compiled is None:
+        return 2 * state_bytes
+    step = jax.make_jaxpr(generation.step)(setup, state, job.compiled.replace(mesh=None))
+    search_peak = _peak_bytes(step.jaxpr)
+    if job.polish_budget is None:
+        return state_bytes + search_peak
+    point = setup.space.box.low
+    if setup.slides:
+        slopes = slopes_of(setup.space, job.compiled, setup.maximize, True).trace(setup.space, job.compiled, point)
+        polish_peak = _peak_bytes(slopes.jaxpr.jaxpr) + (_STATE_COPIES + _SQP_TEMPORARIES) * _polish_bytes(job)
+    else:  # a gradient may keep every value of the forward pass
+        polish_peak = 2 * _total_bytes(job.compiled.functions.program.jaxpr) + _LBFGS_PEAK * nbytes(point)
+    return state_bytes + max(search_peak, polish_peak)
+
+
+def nbytes(tree: Tree) -> int:
+    """Return the bytes of all the arrays in a pytree."""
+    return sum(_array_bytes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def _polish_bytes(job: Job) -> int:
-    """Return the size of what a run's polish keeps from one turn to the next."""
+    """Return the bytes that a run's polish keeps from one step to the next."""
     space = job.setup.space
-    if job.setup.slides:  # a Hessian and a Jacobian. On the host, the number of entries is not known yet.
-        n, limits = int(space.smooth.sum()), job.compiled.limits if job.compiled else None
-        return n * (n + (limits.dim if limits else n)) * space.box.low.dtype.itemsize
-    return 0 if job.polish_budget is None else _POLISH_VECTORS * nbytes(space.box.low)
+    if job.setup.slides:  # SQP keeps a Hessian and a Jacobian
+        variables = int(space.smooth.sum())
+        limits = job.compiled.limits if job.compiled else None
+        entries = limits.dim if limits else variables  # on the host, their number is not known yet
+        return variables * (variables + entries) * space.box.low.dtype.itemsize
+    return 0 if job.polish_budget is None else _LBFGS_STATE * nbytes(space.box.low)
 
 
-def _room() -> float:
+def _available_bytes() -> float:
+    """Return the memory of the host, or that of all accelerators together."""
     devices = usable_devices()
-    return host_memory() if devices[0].platform == "cpu" else sum(device_memory(each, math.inf) for each in devices)
+    if devices[0].platform == "cpu":
+        return host_memory()
+    return sum(device_memory(device, math.inf) for device in devices)
 
 
-def _refuse(needed: int, runs: int, size: int, dim: int) -> None:
-    if needed > _SMALL and needed > (room := _USABLE * _room()):
+def _refuse_if_too_large(needed: int, runs: int, batch_size: int, dim: int) -> None:
+    if needed <= _ALWAYS_FITS:
+        return
+    usable = _USABLE_SHARE * _available_bytes()
+    if needed > usable:
         raise TooLarge(
-            f"{runs:,} run{'s' * (runs > 1)} with batches of {size:,} points and {dim:,} variables would need at least "
-            f"{needed / 2**30:,.1f} GiB, more than the device has to spare: {room / 2**30:,.1f} GiB. Lower the "
-            "runs, the population or the number of variables, or have the objective hold less at once"
+            f"{runs:,} run{'s' * (runs > 1)} with batches of {batch_size:,} points and {dim:,} variables would need "
+            f"at least {needed / 2**30:,.1f} GiB, more than the device has to spare: {usable / 2**30:,.1f} GiB. Lower "
+            "the runs, the population or the number of variables, or have the objective hold less at once"
         )
 
 
-def _first_state(job: Job) -> generation.State:
+def _state_shapes(job: Job) -> generation.State:
+    """Return the shapes and dtypes of one run's state."""
     setup = job.setup.with_every_limit()
     return generation.first_state.eval_shape(setup, np.zeros(2, np.uint32), np.int32(0), job.constrained)
 
 
-def nbytes(tree: Tree) -> int:
-    return sum(_size(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree))
+def _array_bytes(aval: object) -> int:
+    """Return the bytes of an abstract array. A token, which has no shape and no dtype, has none."""
+    if hasattr(aval, "shape") and hasattr(aval, "dtype"):
+        return math.prod(aval.shape) * aval.dtype.itemsize
+    return 0
 
 
-def bytes_per_run(job: Job) -> int:
-    """Count the state going in and coming out, and the most that a step holds at once if the compiler fuses nothing."""
-    setup, state = job.setup.with_every_limit(), _first_state(job)
-    held = _COPIES * sum(map(_size, jax.tree.leaves(state)))
-    if job.compiled is None:
-        return 2 * held
-    step = jax.make_jaxpr(generation.step)(setup, state, job.compiled.replace(mesh=None))
-    if job.polish_budget is None:
-        return held + _peak(step.jaxpr)
-    # A gradient may keep every value of the forward pass, and L-BFGS remembers ten pairs.
-    gradient = 2 * _total(job.compiled.functions.program.jaxpr) + 60 * nbytes(job.setup.space.box.low)
-    if setup.slides:
-        slopes = slopes_of(setup.space, job.compiled, setup.maximize, True).trace(
-            setup.space, job.compiled, setup.space.box.low
-        )
-        gradient = _peak(slopes.jaxpr.jaxpr) + (_COPIES + _SQP_TEMPORARIES) * _polish_bytes(job)
-    return held + max(_peak(step.jaxpr), gradient)
+def _total_bytes(jaxpr: core.Jaxpr) -> int:
+    """Return the bytes of every value that is computed, in every iteration of a scan."""
+    inner = sum(eqn.params.get("length", 1) * sum(map(_total_bytes, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
+    return inner + sum(_array_bytes(var.aval) for eqn in jaxpr.eqns for var in eqn.outvars)
 
 
-def _size(aval: Any) -> int:
-    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
-
-
-def _total(jaxpr: Any) -> int:
-    """Return the bytes of every value that is computed, in every turn of a scan."""
-    inner = (eqn.params.get("length", 1) * sum(map(_total, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
-    return sum(inner) + sum(_size(var.aval) for eqn in jaxpr.eqns for var in eqn.outvars)
-
-
-def _peak(jaxpr: Any) -> int:
-    """Return the most bytes that are alive at once. It walks backwards, from a value's last use to its making."""
+def _peak_bytes(jaxpr: core.Jaxpr) -> int:
+    """Return the most bytes that are live at once. It walks backwards, from a value's last use to its definition."""
     inputs = {*jaxpr.constvars, *jaxpr.invars}
-    alive, held, peak = set(), 0, 0
+    live: set[core.Var] = set()
+    live_bytes = 0
+    peak = 0
     for eqn in reversed(jaxpr.eqns):
         for var in (*eqn.outvars, *eqn.invars):
-            if not isinstance(var, core.Literal) and var not in inputs and var not in alive:
-                alive.add(var)
-                held += _size(var.aval)
-        peak = max(peak, held + max(map(_peak, inner_jaxprs(eqn)), default=0))
-        alive.difference_update(eqn.outvars)
-        held -= sum(_size(var.aval) for var in eqn.outvars)
+            if not isinstance(var, core.Literal) and var not in inputs and var not in live:
+                live.add(var)
+                live_bytes += _array_bytes(var.aval)
+        peak = max(peak, live_bytes + max(map(_peak_bytes, inner_jaxprs(eqn)), default=0))
+        live.difference_update(eqn.outvars)
+        live_bytes -= sum(_array_bytes(var.aval) for var in eqn.outvars)
     return peak

@@ -8,12 +8,13 @@ import numpy as np
 from jaxswarm.engine.setup import Setup
 
 _MEMORY = 1000  # evaluations
-_MOST_NEIGHBOURS, _MOST_VARIABLES = 120, 100  # of a model
-_HOPS = 0.1  # their share, while the model has something to offer
-_CANDIDATES = 64
-_SLOPES = 10  # how much rather a model explains a rise by its slope than by its curvature
-_REACH = 0.3  # of the way to a neighbour: the longest step
-_APART = 0.5  # of its step: the least distance of a new point from any other
+_MAX_NEIGHBOURS = 120  # points that a model fits
+_MAX_VARIABLES = 100  # of a model
+_HOP_PROBABILITY = 0.1  # while the model has something to offer
+_CANDIDATES = 64  # steps, of which the model chooses one
+_LINEAR_WEIGHT = 10  # of the kernel's linear term against its quadratic one, so that slopes explain what they can
+_MAX_STEP = 0.3  # of the way to a neighbour
+_MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 
 
 class Surrogate:
@@ -24,105 +25,135 @@ class Surrogate:
     """
 
     def __init__(self, setup: Setup) -> None:
-        space, (low, high) = setup.space, map(np.asarray, setup.limits_box)
-        self._low, self._high, self._eps = low.astype(float), high.astype(float), np.finfo(low.dtype).eps
+        space = setup.space
+        low, high = map(np.asarray, setup.limits_box)
+        self._low = low.astype(float)
+        self._high = high.astype(float)
+        self._eps = np.finfo(low.dtype).eps
         self._unit = np.asarray(space.box.width if setup.frame is None else setup.frame.unit, float)
-        self._discrete, self._modelled = space.discrete, (space.smooth | space.discrete) & (self._unit > 0)
-        self._seen: collections.deque[np.ndarray] = collections.deque(maxlen=_MEMORY)
+        self._discrete = space.discrete
+        self._modelled = (space.smooth | space.discrete) & (self._unit > 0)
+        # Each row holds a value, a violation, and then the coordinates.
+        self._evaluations: collections.deque[np.ndarray] = collections.deque(maxlen=_MEMORY)
 
     def add(self, x: np.ndarray, value: float, violation: float) -> None:
-        """Note an evaluation, with the value that is minimised."""
-        self._seen.append(np.array([value, violation, *self._centred(x)]))
+        """Record an evaluation, with the value that is minimised."""
+        self._evaluations.append(np.array([value, violation, *self._centred(x)]))
 
     def propose(self, best: np.ndarray, under_way: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
-        """Return the coordinates of a point to try."""
+        """Return the coordinates of a point to try. A model's step keeps away from the points `under_way`."""
         best = self._centred(best)
-        if random.random() > _HOPS and 0 < self._modelled.sum() <= _MOST_VARIABLES:
+        if random.random() > _HOP_PROBABILITY and 0 < self._modelled.sum() <= _MAX_VARIABLES:
             with np.errstate(all="ignore"):
-                if (x := self._model_step(best, under_way, random)) is not None:
-                    return x
+                x = self._model_step(best, under_way, random)
+            if x is not None:
+                return x
         return self._hop(best, random)
 
     def _hop(self, best: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Move a few variables by a distance of any size."""
+        """Move a few variables by a normal step, whose scale is log-uniform from a hundredth to half of the box."""
         free = np.flatnonzero(self._unit > 0)
         moved = random.choice(free, min(random.geometric(0.6), len(free)), replace=False)
-        x, size = best.copy(), self._unit[moved] * 10 ** random.uniform(-2, -0.3)
-        x[moved] += np.maximum(size, self._discrete[moved]) * random.standard_normal(len(moved))
+        scale = self._unit[moved] * 10 ** random.uniform(-2, -0.3)
+        x = best.copy()
+        x[moved] += np.maximum(scale, self._discrete[moved]) * random.standard_normal(len(moved))
         return np.clip(x, self._low, self._high)
 
     def _model_step(
         self, best: np.ndarray, under_way: Sequence[np.ndarray], random: np.random.Generator
     ) -> np.ndarray | None:
-        own, seen = self._modelled, np.array(self._seen)
-        dim, unit = int(own.sum()), self._unit[own]
+        """Return the most promising point of a model about `best`, or None if there is no model or no new point."""
+        modelled = self._modelled
+        dim = int(modelled.sum())
+        unit = self._unit[modelled]
 
-        def offsets(x: np.ndarray) -> np.ndarray:
-            return (x[:, own] - best[own]) / unit
+        def offsets_of(x: np.ndarray) -> np.ndarray:
+            return (x[:, modelled] - best[modelled]) / unit
 
-        u = offsets(seen[:, 2:])
-        distances = np.linalg.norm(u, axis=1)
-        order = np.argsort(distances)[: min((dim + 1) * (dim + 2), _MOST_NEIGHBOURS)]
-        near = order[np.isfinite(seen[order, 0]) & (distances[order] > 0)]
-        if len(near) < 2 or distances[order[0]] > 0 or not np.isfinite(value := seen[order[0], 0]):
+        evaluations = np.array(self._evaluations)
+        values = evaluations[:, 0]
+        violations = evaluations[:, 1]
+        offsets = offsets_of(evaluations[:, 2:])
+        distances = np.linalg.norm(offsets, axis=1)
+        nearest = np.argsort(distances)[: min((dim + 1) * (dim + 2), _MAX_NEIGHBOURS)]
+        fitted = nearest[np.isfinite(values[nearest]) & (distances[nearest] > 0)]
+        if len(fitted) < 2:
             return None
-        gradient, hessian = _quadratic(u[near], seen[near, 0] - value)
+        centre = nearest[0]  # the evaluation of `best` itself, if it is remembered
+        if distances[centre] > 0 or not np.isfinite(values[centre]):
+            return None
+        gradient, hessian = _fit_quadratic(offsets[fitted], values[fitted] - values[centre])
         if not np.isfinite(hessian).all():
             return None
-        radius = _REACH * min(distances[random.choice(near)], 1)
-        x = np.tile(best, (_CANDIDATES, 1))
-        x[:, own] += _steps(gradient, hessian, radius, random) * unit
-        x = self._centred(np.clip(x, self._low, self._high))
 
-        steps, others = offsets(x), np.vstack([u[order], offsets(np.reshape(under_way, (-1, len(best))))])
-        gaps = np.linalg.norm(steps[:, None] - others, axis=2).min(axis=1)
-        moves = (np.abs(x - best) > self._eps * np.abs(best)).any(axis=1)
-        expected = steps @ gradient + np.sum(steps @ hessian * steps, axis=1) / 2
-        usable = np.flatnonzero(moves & (gaps >= _APART * np.linalg.norm(steps, axis=1)))
-        violations = _violations(u[order], seen[order, 1], steps)
-        return x[usable[np.lexsort((expected[usable], violations[usable]))[0]]] if len(usable) else None
+        radius = _MAX_STEP * min(distances[random.choice(fitted)], 1)
+        candidates = np.tile(best, (_CANDIDATES, 1))
+        candidates[:, modelled] += _candidate_steps(gradient, hessian, radius, random) * unit
+        candidates = self._centred(np.clip(candidates, self._low, self._high))
+
+        steps = offsets_of(candidates)
+        others = np.vstack([offsets[nearest], offsets_of(np.reshape(under_way, (-1, len(best))))])
+        separations = np.linalg.norm(steps[:, None] - others, axis=2).min(axis=1)
+        differs = (np.abs(candidates - best) > self._eps * np.abs(best)).any(axis=1)
+        usable = np.flatnonzero(differs & (separations >= _MIN_SEPARATION * np.linalg.norm(steps, axis=1)))
+        predicted_changes = steps @ gradient + np.sum(steps @ hessian * steps, axis=1) / 2
+        predicted_violations = _predict_violations(offsets[nearest], violations[nearest], steps)
+        if not len(usable):
+            return None
+        ranking = np.lexsort((predicted_changes[usable], predicted_violations[usable]))
+        return candidates[usable[ranking[0]]]
 
     def _centred(self, x: np.ndarray) -> np.ndarray:
         """Put discrete variables in the middle of their cells."""
         return np.where(self._discrete, np.minimum(np.floor(x), np.ceil(self._high) - 1) + 0.5, x)
 
 
-def _quadratic(u: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_quadratic(offsets: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and the Hessian at 0 of a polynomial through 0 and these points, which come nearest first.
 
-    It is a quadratic or a quartic, whichever better predicts each of the nearer points from the others.
+    It is a kernel regression, quadratic or quartic, whichever has the lower leave-one-out error at the nearer points.
     """
-    scale = np.linalg.norm(u, axis=1).max()
-    z = u / scale
-    products, fits = z @ z.T, []
-    for remainder in (np.diag(1e-5 * np.diag(products) ** 3), 0.3 * (products**3 + products**4)):
-        kernel = _SLOPES * products + products**2 + remainder
+    scale = np.linalg.norm(offsets, axis=1).max()
+    z = offsets / scale
+    gram = z @ z.T
+    cubic_as_noise = np.diag(1e-5 * np.diag(gram) ** 3)
+    cubic_and_quartic = 0.3 * (gram**3 + gram**4)
+    fits = []
+    for higher_terms in (cubic_as_noise, cubic_and_quartic):
+        kernel = _LINEAR_WEIGHT * gram + gram**2 + higher_terms
         norms = np.sqrt(np.diag(kernel))
         inverse = np.linalg.inv(kernel / np.outer(norms, norms) + 1e-10 * np.eye(len(z)))
-        weights = inverse @ (rises / norms)
-        fits.append((np.mean(np.abs(weights / np.diag(inverse))[: len(z) // 2 + 1]), weights / norms))
-    weights = min(fits, key=lambda fit: fit[0])[1]
-    return _SLOPES * weights @ z / scale, 2 * (z.T * weights) @ z / scale**2
+        weights = inverse @ (changes / norms)
+        errors = np.abs(weights / np.diag(inverse))  # of each point, were it left out
+        fits.append((np.mean(errors[: len(z) // 2 + 1]), weights / norms))
+    _, weights = min(fits, key=lambda fit: fit[0])
+    gradient = _LINEAR_WEIGHT * weights @ z / scale
+    hessian = 2 * (z.T * weights) @ z / scale**2
+    return gradient, hessian
 
 
-def _steps(gradient: np.ndarray, hessian: np.ndarray, radius: float, random: np.random.Generator) -> np.ndarray:
-    """Return candidates: the model's best step within the radius, and others about it that follow the model's shape."""
+def _candidate_steps(
+    gradient: np.ndarray, hessian: np.ndarray, radius: float, random: np.random.Generator
+) -> np.ndarray:
+    """Return the model's best step within the radius, and random ones about it that follow the model's shape."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes
+    # Newton steps grow as a shift of the Hessian's eigenvalues falls. The best is the longest within the radius.
     shifts = max(-curvatures[0], 0) + np.linalg.norm(gradient) / radius * np.append(np.geomspace(1, 1e-6, 40), 1e-12)
     path = -slopes / (curvatures + shifts[:, None])
-    last = max(np.count_nonzero(np.linalg.norm(path, axis=1) <= radius) - 1, 0)
-    noise = random.standard_normal((_CANDIDATES, len(gradient))) / np.sqrt(curvatures + shifts[last])
-    noise *= np.linalg.norm(path[last]) / np.linalg.norm(noise, axis=1, keepdims=True)
-    return np.nan_to_num((path[last] + np.linspace(0, 1.5, _CANDIDATES)[:, None] * noise) @ axes.T)
+    longest = max(np.count_nonzero(np.linalg.norm(path, axis=1) <= radius) - 1, 0)
+    noise = random.standard_normal((_CANDIDATES, len(gradient))) / np.sqrt(curvatures + shifts[longest])
+    noise *= np.linalg.norm(path[longest]) / np.linalg.norm(noise, axis=1, keepdims=True)
+    return np.nan_to_num((path[longest] + np.linspace(0, 1.5, _CANDIDATES)[:, None] * noise) @ axes.T)
 
 
-def _violations(u: np.ndarray, violations: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the violations that some steps may expect, by a plane through those of the neighbours that have one."""
-    broken = (violations > 0) & np.isfinite(violations)
-    if broken.sum() <= u.shape[1]:
+def _predict_violations(offsets: np.ndarray, violations: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Predict the violations after some steps, by a plane through those of the infeasible neighbours."""
+    infeasible = (violations > 0) & np.isfinite(violations)
+    if infeasible.sum() <= offsets.shape[1]:
         return np.zeros(len(steps))
-    weights = 1 / (np.linalg.norm(u[broken], axis=1) + np.median(np.linalg.norm(u, axis=1)) / 10)
-    terms = np.column_stack([np.ones(broken.sum()), u[broken]]) * weights[:, None]
-    plane = np.linalg.lstsq(terms, violations[broken] * weights)[0]
+    distances = np.linalg.norm(offsets[infeasible], axis=1)
+    weights = 1 / (distances + np.median(np.linalg.norm(offsets, axis=1)) / 10)
+    design = np.column_stack([np.ones(infeasible.sum()), offsets[infeasible]]) * weights[:, None]
+    plane = np.linalg.lstsq(design, violations[infeasible] * weights)[0]
     return np.maximum(plane[0] + steps @ plane[1:], 0)
