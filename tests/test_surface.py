@@ -37,8 +37,9 @@ RETURNED = (Audit, History, Info, Plan, js.Front, js.Result, Results)
 
 INTERNAL = {
     "AxisSearch": {"init", "step"},
-    "LearnedBasis": {"cloud", "draw", "learn"},
+    "LearnedBasis": {"adapt", "begin", "draw", "learn"},
     "Optimizer": {"replace"},
+    "Portfolio": {"may_stop", "replace_unchecked"},
     "QuasiNewton": {"begin", "learn", "probes", "sweep"},
     "SuccessRate": {"init", "learn", "population", "trials"},
 }

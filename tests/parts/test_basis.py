@@ -17,19 +17,19 @@ def test_a_move_follows_the_equations(diagonal, slices, context, key):
     motion = LearnedBasis(full_up_to=0 if diagonal else 100)
     a = 0.01 * (np.eye(dim) + rng.normal(0, 0.2, (dim, dim)) * (np.eye(dim) if diagonal else 1))
     s, p, mean = rng.normal(0, 0.5, (3, dim))
-    cloud = motion.cloud(jnp.asarray(mean), 1.0, n, context)
-    cloud = cloud._replace(basis=jnp.asarray(np.diag(a) if diagonal else a), size_path=s, shape_path=p)
+    state = motion.begin(jnp.asarray(mean), 1.0, n, context)
+    state = state._replace(basis=jnp.asarray(np.diag(a) if diagonal else a), step_size_path=s, covariance_path=p)
 
     raw = np.log(4.5 / np.arange(1, 9))
     w = np.where(raw > 0, raw / raw[:4].sum(), -raw / raw[4:].sum())
     ranked = []
     for index in range(slices):
-        np.testing.assert_array_equal(cloud.mean, mean)
-        points, cloud = motion.draw(cloud, jax.random.fold_in(key, index), context)
+        np.testing.assert_array_equal(state.mean, mean)
+        points, state = motion.draw(state, jax.random.fold_in(key, index), context)
         z = np.linalg.solve(a, (np.asarray(points) - mean).T / 5).T
         order = rng.permutation(n)
         ranked += [(weight / slices, z[i]) for weight, i in zip(w, order, strict=True)]
-        cloud = motion.learn(cloud, np.argsort(order), slices, context)
+        state = motion.learn(state, np.argsort(order), slices, context)
 
     mass = 1 / sum(weight**2 for weight, _ in ranked if weight > 0)
     shift = sum(weight * z for weight, z in ranked if weight > 0)
@@ -46,8 +46,8 @@ def test_a_move_follows_the_equations(diagonal, slices, context, key):
         m += cmu * weight * (np.outer(z, z) - np.eye(dim))
     mean_length = math.sqrt(2) * math.gamma((dim + 1) / 2) / math.gamma(dim / 2)
     expected = a @ (np.eye(dim) + m / 2) * math.exp(cs / ds * (np.linalg.norm(s) / mean_length - 1))
-    np.testing.assert_allclose(cloud.mean, mean + 5 * a @ shift)
-    np.testing.assert_allclose(cloud.basis, np.diag(expected) if diagonal else expected, rtol=1e-3)
+    np.testing.assert_allclose(state.mean, mean + 5 * a @ shift)
+    np.testing.assert_allclose(state.basis, np.diag(expected) if diagonal else expected, rtol=1e-3)
 
 
 def test_the_fold_stays_in_the_box_is_continuous_and_has_an_inverse(x64):

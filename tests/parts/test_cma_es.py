@@ -19,7 +19,7 @@ def test_an_update_of_three_batches_follows_the_tutorial_with_cmas_weights(x64):
     factor = np.linalg.cholesky(np.cov(rng.normal(size=(n, 9))))
     mean, ps, pc = rng.normal(size=(3, n)) / 2
     rank = np.concatenate([rng.permutation(18), np.arange(18, 24)])
-    before = cma_update.Gaussian(*map(jnp.asarray, (mean, 0.01, factor, ps, pc)))
+    before = cma_update.CmaDistribution(*map(jnp.asarray, (mean, 0.01, factor, ps, pc)))
     after = jax.jit(cma_update.updated)(before, rank.reshape(4, 6), 3, key, jnp.int32(50), width)
 
     z = np.vstack([cma_update.normal_draws(key, batch, (6, n), float) for batch in range(3)])[np.argsort(rank[:18])]
@@ -43,7 +43,7 @@ def test_an_update_of_three_batches_follows_the_tutorial_with_cmas_weights(x64):
     )
     expected_length = np.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     np.testing.assert_allclose(after.mean, mean + 0.01 * width * (w[:9] @ y[:9]))
-    np.testing.assert_allclose(after.factor @ after.factor.T, covariance)
+    np.testing.assert_allclose(after.cholesky @ after.cholesky.T, covariance)
     np.testing.assert_allclose(after.sigma, 0.01 * np.exp(cs / damping * (np.linalg.norm(ps) / expected_length - 1)))
 
 

@@ -45,7 +45,7 @@ def bowl(dim):
 def test_the_basis_follows_the_bfgs_formula():
     _, _, fun = bowl(3)
     states = jax.device_get(descents(fun, np.zeros(3), 7, 2))  # seven rows give central differences, which are exact
-    slopes = [10 * np.asarray(jax.grad(fun)(x)) / states.scale[0] for x in (np.zeros(3), states.trial[0])]
+    slopes = [10 * np.asarray(jax.grad(fun)(x)) / states.gradient_scale[0] for x in (np.zeros(3), states.trial[0])]
     np.testing.assert_allclose(states.gradient[0], slopes[0], rtol=1e-9)
     s, y = states.trial[0] / 10, slopes[1] - slopes[0]
     turn = np.eye(3) - np.outer(s, y) / (s @ y)
@@ -67,7 +67,7 @@ def line_searches(fun, dim, count, steps):
 
     def step(carry, _):
         points, lines = search.step(carry[1], scored(fun, carry[0]), KEY, context)
-        return (points, lines), (lines.leaders, lines.over)
+        return (points, lines), (lines.best_coordinates, lines.is_over)
 
     return jax.lax.scan(step, (jnp.zeros((count, dim)), search.init(count, context.best.x)), length=steps)[1]
 

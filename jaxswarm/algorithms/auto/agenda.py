@@ -1,16 +1,17 @@
-"""Which episode of the default method comes next, where it starts, and whether the restarts agree.
+"""The default method's algorithm schedule: which search runs next, where it starts, and whether the restarts agree.
 
-Budgets and ages are in batches.
+An episode is one search from its start to its end, and a descent is an episode of BFGS. The opening is the series of
+episodes that starts from the first batch's best point. Budgets and ages are in batches, and lengths in `Context.unit`.
 """
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.gaussian.restarts import Episode, beats, further
+from jaxswarm.algorithms.gaussian.restarts import Episode, is_clearly_better, open_side_scale
 from jaxswarm.backend.platform import stored
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
@@ -21,93 +22,120 @@ from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 
 
-class Kind(enum.IntEnum):
-    """The kinds of episode. The first five take turns by their shares of the budget."""
+class SearchKind(enum.IntEnum):
+    """The kinds of episode in a portfolio. The first five alternate by their shares of the budget."""
 
-    DESCENT = 0  # BFGS from anywhere
-    LARGE = 1  # a cloud with a growing population, from anywhere
-    SMALL = 2  # a narrow cloud from anywhere
-    NEAR = 3  # a cloud about the best point
+    DESCENT = 0  # BFGS from a random point
+    LARGE = 1  # MA-ES with a growing population, from a random point
+    SMALL = 2  # MA-ES with a small step size, from a random point
+    NEAR = 3  # MA-ES about the best point
     HOPS = 4  # mutants of the best point
     AXES = 5  # line searches through the best point
-    FINISH = 6  # BFGS from the best point
-    REFINE = 7  # a cloud there, with the basis that BFGS learned
-    EVOLUTION = 8
-    SAMPLE = 9  # the first batch
-    WAITING = 10  # the same, in a lane that leaves the opening to another
+    REFINE_BFGS = 6  # BFGS from the best point
+    REFINE_MA_ES = 7  # MA-ES there, with the basis that BFGS learned
+    EVOLUTION = 8  # differential evolution
+    FIRST_BATCH = 9
+    WAITING = 10  # the first batch, in a lane that leaves the opening to another
 
 
-_DELAYS = np.array([0, 0.005, 0.1, 0.1, 0.1])  # of the first five kinds' first turns, in budgets
-# By kind: the most that the first step or deviation is along each axis, in units, and how many decades less it may be.
-_SIZES = np.array([(0.04, 0), (0.06, 0), (0.025, 1.4), (0.08, 1.4), (0, 0), (0, 0), (0.1, 0), (0.1, 0)])
-_FIRST_LARGE = 8  # times the population of the small and the near clouds
-_FIRST_LARGE_UNPLANNED = 2  # batches, in a run that may stop long before its budget
-_CYCLE = 50_000  # evaluations for each variable. A longer budget has several episodes of differential evolution.
-_RAMP = 15_000, 50_000  # evaluations, between which its share rises from nothing
-_OPENING = 0.5  # of a cycle, for which differential evolution waits until the opening has converged
-_LEARNING = 50  # x dim² evaluations teach a cloud its basis. It waits for those too, unless they are out of reach.
-_AFTERWARDS = 0.08  # of that share, for hops and a descent
-_SAME_POINT, _SAME_VALUE = 1e-3, 1e-6  # in units, and relative
-_LEAST_AGREEMENT = 10  # restarts that end at the best point, beyond half of those that end elsewhere
-_HOLDS_FOR, _LEAST_HOLD, _LEAST_CHALLENGES = 50, 0.1, 3  # times as long as it took to find; of the budget; restarts
+_START_DELAYS = np.array([0, 0.005, 0.1, 0.1, 0.1])  # in cycles, before each of the first five kinds is due
+
+# By kind: the largest first step size, and by how many decades it may be less. The later kinds have no step size.
+_STEP_SIZES = np.array(
+    [
+        (0.04, 0),  # DESCENT
+        (0.06, 0),  # LARGE
+        (0.025, 1.4),  # SMALL
+        (0.08, 1.4),  # NEAR
+        (0, 0),  # HOPS
+        (0, 0),  # AXES
+        (0.1, 0),  # REFINE_BFGS
+        (0.1, 0),  # REFINE_MA_ES
+    ]
+)
+_MAX_DISCRETE_STEP_SIZE = 0.25  # up to which a discrete variable's is raised, to reach the neighbouring values
+
+_FIRST_LARGE_RATIO = 8  # the first large episode's population, over that of the small and the near ones
+_FIRST_LARGE_OPEN_ENDED = 2  # batches: its most, in a run that may stop long before its budget
+_MAX_LARGE_BATCHES = 1e6  # for each update
+
+_MAX_CYCLE = 50_000  # evaluations for each variable. A longer budget has several episodes of differential evolution.
+_EVOLUTION_FROM = 15_000  # evaluations in a cycle, below which differential evolution gets none
+_EVOLUTION_FULL = 50_000  # evaluations in a cycle, from which it gets its whole share
+_OPENING_SHARE = 0.5  # of a cycle, for which differential evolution waits until the opening has converged
+_BASIS_EVALUATIONS = 50  # x dim² teach MA-ES its basis. It waits for those too, unless they are out of reach.
+_AFTER_EVOLUTION = 0.08  # of differential evolution's share, for the hops and the descent that follow it
+
+_SAME_POINT = 1e-3  # the largest distance along any axis
+_SAME_VALUE = 1e-6  # the largest relative difference
+_MIN_AGREEMENT = 10  # restarts that end at the best point, beyond half of those that end elsewhere
+_MIN_HELD_RATIO = 50  # the run's age, over that at which it found its best basin
+_MIN_HELD_PROGRESS = 0.1  # of the budget
+_MIN_HELD_RESTARTS = 3  # that have voted
 
 
-class Rules(NamedTuple):
-    """The settings from which an agenda is made, at one moment of a run."""
+class ScheduleSettings(NamedTuple):
+    """The portfolio's settings, as they apply at one moment of a run."""
 
-    shares: jax.Array  # of the first five kinds
-    reward: Scalar
-    growth: Scalar
-    descends: Any  # a descent is affordable
-    stops: Any  # the run may end once its restarts agree
-    breadth: jax.Array  # a factor on the opening's sizes
-    rows: int
+    shares: jax.Array  # (5,) of the budget, for the first five kinds
+    reward: Scalar  # the factor on the share of the kind that last improved the run's best
+    growth: Scalar  # the factor on the population of each large episode
+    can_descend: bool | jax.Array  # there is a BFGS, and the budget affords a descent
+    stops: bool | np.bool_ | jax.Array  # the run may end once its restarts agree
+    initial_spread: jax.Array  # a factor on the opening's step sizes
+    batch_size: int
 
 
-class Plan(NamedTuple):
-    """How the budget is cut up."""
+class BudgetSplit(NamedTuple):
+    """How the budget is divided between differential evolution and the other searches."""
 
-    cycle: jax.Array  # a stretch that ends with differential evolution
-    left: jax.Array  # until that begins, or the run ends
-    evolution: jax.Array  # its length
-    evolves: jax.Array  # it begins now
+    cycle_length: jax.Array  # a cycle is a stretch of the budget that ends with differential evolution
+    until_evolution: jax.Array  # until that begins, or the run ends
+    evolution_length: jax.Array
+    evolution_is_due: jax.Array
 
 
 @stored_as("agreed", "disagreed")
 class Votes(NamedTuple):
-    """How many restarts from anywhere have ended at the run's best, and how many elsewhere."""
+    """How many restarts from random points have ended at the run's best, and how many elsewhere."""
 
     agreed: jax.Array
     disagreed: jax.Array
 
     @property
     def are_enough(self) -> jax.Array:
-        return 2 * self.agreed >= 2 * _LEAST_AGREEMENT + self.disagreed
+        """Whether so many agree that the run may stop."""
+        return 2 * self.agreed >= 2 * _MIN_AGREEMENT + self.disagreed
 
     def after(self, counts: jax.Array, agrees: jax.Array, gained: jax.Array) -> "Votes":
-        """Add an episode, if it `counts`. Where it found a better valley, those that had agreed were wrong."""
-        overruled, at_best = jnp.where(gained & ~agrees, self.agreed, 0), agrees | gained
-        return Votes(self.agreed - overruled + (counts & at_best), self.disagreed + overruled + (counts & ~at_best))
+        """Add an episode's vote, if it `counts`. Where it found a better basin, those that had agreed were wrong."""
+        overruled = jnp.where(gained & ~agrees, self.agreed, 0)
+        at_best = agrees | gained
+        return Votes(
+            agreed=self.agreed - overruled + (counts & at_best),
+            disagreed=self.disagreed + overruled + (counts & ~at_best),
+        )
 
 
 @stored_as("best", "since")
-class Lead(NamedTuple):
-    """The point at which the run's best entered its present valley, and the generation in which it did."""
+class BestBasin(NamedTuple):
+    """The point at which the run's best entered its present basin, and the generation in which it did."""
 
-    best: Scored
-    since: jax.Array
+    entry: Scored
+    generation: jax.Array
 
-    def after(self, context: Context) -> "Lead":
-        """Return the lead after a batch. It passes only to a point that is elsewhere, and better by over rounding."""
-        (x, fitness), held = context.best, self.best.fitness
-        passes = beats(fitness, held) & ~_is_near(x, self.best.x, context)
-        return select(passes | jnp.isnan(held.value), Lead(context.best, context.generation), self)
+    def after(self, context: Context) -> "BestBasin":
+        """Return the record after a batch. Only a point that is elsewhere, and clearly better, replaces it."""
+        best = context.best
+        has_moved = is_clearly_better(best.fitness, self.entry.fitness) & ~_is_near(best.x, self.entry.x, context)
+        return select(has_moved | jnp.isnan(self.entry.fitness.value), BestBasin(best, context.generation), self)
 
-    def is_safe(self, votes: Votes, context: Context) -> jax.Array:
-        """Return whether it is feasible, and has held against restarts for far longer than it took to find."""
-        held = (context.generation // _HOLDS_FOR >= self.since) & (context.progress >= _LEAST_HOLD)
-        held &= votes.agreed + votes.disagreed >= _LEAST_CHALLENGES
-        return held if context.best.fitness.violation is None else held & (context.best.fitness.violation == 0)
+    def has_held(self, votes: Votes, context: Context) -> jax.Array:
+        """Return whether the basin is feasible, and has held against restarts for far longer than it took to find."""
+        held = (context.generation // _MIN_HELD_RATIO >= self.generation) & (context.progress >= _MIN_HELD_PROGRESS)
+        held &= votes.agreed + votes.disagreed >= _MIN_HELD_RESTARTS
+        violation = context.best.fitness.violation
+        return held if violation is None else held & (violation == 0)
 
 
 def _is_near(x: jax.Array, other: jax.Array, context: Context) -> jax.Array:
@@ -115,109 +143,177 @@ def _is_near(x: jax.Array, other: jax.Array, context: Context) -> jax.Array:
 
 
 @stored_as("kind", "episode", "size", "incumbent", "account", "holder", "spent", "large", "cycle", "votes")
-class Agenda(NamedTuple):
-    """The present episode, and the record of those before it."""
+class AlgorithmSchedule(NamedTuple):
+    """The present episode, and the record of those before it, from which the next is chosen."""
 
-    kind: jax.Array
+    kind: jax.Array  # a `SearchKind`
     episode: Episode  # its `best` is at first the point at which it starts
-    size: jax.Array  # (dim,) of its first step or deviation, in units
-    incumbent: jax.Array  # the run's best point when it began
-    account: jax.Array  # the kind that pays for it: its own, or that of the episode which it follows up
-    holder: jax.Array  # the account that last improved the run's best
-    spent: jax.Array  # (5,) by each account
-    large: jax.Array  # `batches_per_update` of the last large episode
+    step_size: jax.Array  # (dim,) at its start
+    incumbent: jax.Array  # (dim,) the run's best point when it began
+    charged_to: jax.Array  # the kind that pays for it: its own, or that which paid for the episode that it follows up
+    last_to_gain: jax.Array  # the kind that paid for the last improvement of the run's best
+    spent: jax.Array  # (5,) by each of the first five kinds
+    large_batches: jax.Array  # `batches_per_update` of the last large episode
     cycle: jax.Array  # that in which differential evolution runs next, from 1
     votes: Votes
 
     @classmethod
-    def begin(cls, context: Context) -> "Agenda":
-        """Return the agenda before the first batch."""
-        x, kind, none = context.best.x, jnp.int32(Kind.SAMPLE), jnp.int32(0)
-        zero, spent = jnp.zeros((), x.dtype), jnp.zeros(len(_DELAYS), x.dtype)
-        episode = Episode.begin(zero + 1, context.best, context.best.fitness)
-        return cls(kind, episode, 0 * x, x, kind, kind, spent, zero, zero + 1, Votes(none, none))
+    def begin(cls, context: Context) -> "AlgorithmSchedule":
+        """Return the schedule before the first batch."""
+        x = context.best.x
+        kind = jnp.int32(SearchKind.FIRST_BATCH)
+        no_votes = jnp.int32(0)
+        zero = jnp.zeros((), x.dtype)
+        spent = jnp.zeros(len(_START_DELAYS), x.dtype)
+        return cls(
+            kind=kind,
+            episode=Episode.begin(zero + 1, context.best, context.best.fitness),
+            step_size=0 * x,
+            incumbent=x,
+            charged_to=kind,
+            last_to_gain=kind,
+            spent=spent,
+            large_batches=zero,
+            cycle=zero + 1,
+            votes=Votes(no_votes, no_votes),
+        )
 
-    def is_among(self, *kinds: Kind) -> jax.Array:
+    def is_among(self, *kinds: SearchKind) -> jax.Array:
         """Return whether the episode is of one of these kinds."""
-        return (np.int32(sum(1 << each for each in kinds)) >> self.kind) & 1 == 1
+        bit_mask = np.int32(sum(1 << kind for kind in kinds))
+        return (bit_mask >> self.kind) & 1 == 1
 
     @property
     def is_independent(self) -> jax.Array:
-        """Whether the episode began anywhere, with no regard to the run's best."""
-        return self.is_among(Kind.DESCENT, Kind.LARGE, Kind.SMALL)
+        """Whether the episode began at a random point, with no regard to the run's best."""
+        return self.is_among(SearchKind.DESCENT, SearchKind.LARGE, SearchKind.SMALL)
 
     def has_gained(self, context: Context) -> jax.Array:
         """Return whether this episode, and no other beside it, has improved the run's best by more than rounding."""
-        own = self.episode.best.fitness
-        return self.episode.has_gained(own) & ~Order().better(context.best.fitness, own)
+        fitness = self.episode.best.fitness
+        return self.episode.has_gained(fitness) & ~Order().better(context.best.fitness, fitness)
 
     def agrees(self, context: Context) -> jax.Array:
         """Return whether the episode has reached the point or the value that was best when it began."""
-        x, (value, violation) = self.episode.best
-        same = _is_near(x, self.incumbent, context)
+        value, violation = self.episode.best.fitness
+        same = _is_near(self.episode.best.x, self.incumbent, context)
         same |= jnp.abs(value - self.episode.to_beat.value) <= _SAME_VALUE * jnp.abs(value)
         return same if violation is None else same & (violation == 0)
 
-    def plan(self, share: Scalar, rows: int, context: Context) -> Plan:
-        """Cut up the budget, of which differential evolution gets up to this share."""
-        now, remaining = (count.astype(self.large.dtype) for count in (context.generation, context.remaining))
-        cycles = jnp.ceil((now + remaining + 1) * (rows / _CYCLE / context.box.dim))
-        cycle = (now + remaining + 1) / cycles
-        length = share * cycle * jnp.clip((cycle * rows - _RAMP[0]) / (_RAMP[1] - _RAMP[0]), 0, 1)
-        until = jnp.where((length > 0) & (self.cycle <= cycles), self.cycle * cycle - length - now, np.inf)
-        learning = _LEARNING * context.box.dim**2 / rows
-        longest = jnp.where(learning <= 2 * cycle, jnp.maximum(learning, _OPENING * cycle), _OPENING * cycle)
-        waits = (self.account == Kind.SAMPLE) & (now < longest)
-        evolving = self.is_among(Kind.EVOLUTION)
-        length = jnp.minimum(length, self.cycle * cycle - now - jnp.where(evolving, cycle - self.episode.age, 0))
-        return Plan(cycle, jnp.minimum(until, remaining), (1 - _AFTERWARDS) * length, (until <= 0) & ~waits)
+    def split_budget(self, evolution_share: Scalar, batch_size: int, context: Context) -> BudgetSplit:
+        """Divide the budget into equal cycles, of each of which differential evolution gets up to this share."""
+        dim = context.box.dim
+        now = context.generation.astype(self.cycle.dtype)
+        remaining = context.remaining.astype(self.cycle.dtype)
+        cycles = jnp.ceil((now + remaining + 1) * (batch_size / _MAX_CYCLE / dim))
+        cycle_length = (now + remaining + 1) / cycles
+        length = evolution_share * cycle_length
+        length *= jnp.clip((cycle_length * batch_size - _EVOLUTION_FROM) / (_EVOLUTION_FULL - _EVOLUTION_FROM), 0, 1)
+        is_to_come = (length > 0) & (self.cycle <= cycles)
+        until = jnp.where(is_to_come, self.cycle * cycle_length - length - now, np.inf)
 
-    def following(self, rules: Rules, plan: Plan, key: jax.Array, context: Context) -> "Agenda":
-        """Record the episode's end, and return the agenda at the start of the next."""
-        accounts, gained = jnp.arange(len(_DELAYS), dtype=jnp.int32), self.has_gained(context)
-        holder = jnp.where(gained, self.account, self.holder)
-        spent = self.spent + jnp.where(accounts == self.account, self.episode.age, 0).astype(self.spent.dtype)
-        moved = self.episode.idle + 1 < self.episode.age  # on a plateau, equal values say nothing
-        # A small cloud does not vote, since it gives up at once unless it starts near a good point.
-        votes = self.votes.after(moved & self.is_among(Kind.DESCENT, Kind.LARGE), self.agrees(context), gained)
-
-        level = spent / rules.shares + _DELAYS.astype(spent.dtype) * plan.cycle
-        level /= jnp.where(accounts == holder, rules.reward, 1)
-        turn = jnp.argmin(jnp.where(rules.shares > 0, level, np.inf)).astype(jnp.int32)
-        # While all agree, a large cloud among them, descents are the quickest way to be sure.
-        confirms = rules.stops & (votes.disagreed == 0) & ~votes.are_enough & (spent[Kind.LARGE] > 0)
-        turn = jnp.where(
-            confirms & (rules.shares[Kind.DESCENT] > 0) & (votes.agreed > self.votes.agreed), Kind.DESCENT, turn
+        basis_batches = _BASIS_EVALUATIONS * dim**2 / batch_size
+        longest_opening = jnp.where(
+            basis_batches <= 2 * cycle_length,
+            jnp.maximum(basis_batches, _OPENING_SHARE * cycle_length),
+            _OPENING_SHARE * cycle_length,
         )
-        evolved = self.is_among(Kind.EVOLUTION)
-        hopped = self.is_among(Kind.HOPS) & (gained | (self.account == Kind.EVOLUTION))
-        finishes = self.is_among(Kind.SAMPLE, Kind.AXES) | hopped
-        follows_up = evolved | finishes | self.is_among(Kind.FINISH) | (gained & self.is_among(Kind.DESCENT))
-        follower = jnp.where(evolved, Kind.HOPS, jnp.where(finishes & rules.descends, Kind.FINISH, Kind.REFINE))
-        kind = jnp.where(plan.evolves, Kind.EVOLUTION, jnp.where(follows_up, follower, turn)).astype(jnp.int32)
-        kind = stored(kind)
-        account = jnp.where(follows_up & ~plan.evolves, self.account, kind)
-        chosen = self._replace(kind=kind, account=account, holder=holder, spent=spent, votes=votes)
-        return chosen._replace(cycle=self.cycle + plan.evolves)._started(rules, plan, key, context)
+        waits_for_opening = (self.charged_to == SearchKind.FIRST_BATCH) & (now < longest_opening)
 
-    def _started(self, rules: Rules, plan: Plan, key: jax.Array, context: Context) -> "Agenda":
-        """Draw the start, the size and the population of an episode of this kind."""
-        dim, dtype, is_large = context.box.dim, self.large.dtype, self.kind == Kind.LARGE
-        fitting = jnp.sqrt(jnp.maximum(plan.left, 0) / (rules.rows * (10 + dim)))
-        first = jnp.clip(_FIRST_LARGE * fitting, 1, jnp.where(rules.stops, _FIRST_LARGE_UNPLANNED, np.inf))
-        large = jnp.where(is_large, jnp.maximum(jnp.minimum(self.large * rules.growth, 1e6), first), self.large)
-        others = jnp.minimum(fitting, jnp.where(rules.stops, large / 2, np.inf))
-        population = jnp.floor(jnp.where(is_large, large, jnp.where(self.kind == Kind.REFINE, 1, others)))
+        # After a late start it has only the rest of its cycle. Once it runs, `self.cycle` is already the next one.
+        is_evolving = self.is_among(SearchKind.EVOLUTION)
+        available = self.cycle * cycle_length - now - jnp.where(is_evolving, cycle_length - self.episode.age, 0)
+        length = jnp.minimum(length, available)
+        return BudgetSplit(
+            cycle_length=cycle_length,
+            until_evolution=jnp.minimum(until, remaining),
+            evolution_length=(1 - _AFTER_EVOLUTION) * length,
+            evolution_is_due=(until <= 0) & ~waits_for_opening,
+        )
 
-        unit = draws.uniform(key, (3, dim + 1), dtype)
-        # A large cloud starts at the mean of three random points, since it is too narrow to see the whole box.
-        anywhere = context.box.from_unit(jnp.where(is_large, sum(unit) / 3, unit[0])[None, 1:])[0]
-        centre = jnp.where(self.is_independent, anywhere, context.best.x)
+    def next_episode(
+        self, settings: ScheduleSettings, split: BudgetSplit, key: jax.Array, context: Context
+    ) -> "AlgorithmSchedule":
+        """Record the episode's end, and return the schedule at the start of the next."""
+        kinds = jnp.arange(len(_START_DELAYS), dtype=jnp.int32)
+        gained = self.has_gained(context)
+        last_to_gain = jnp.where(gained, self.charged_to, self.last_to_gain)
+        spent = self.spent + jnp.where(kinds == self.charged_to, self.episode.age, 0).astype(self.spent.dtype)
+        has_moved = self.episode.stagnation + 1 < self.episode.age  # on a plateau, equal values say nothing
+        # A small episode does not vote, since it gives up at once unless it starts near a good point.
+        has_vote = has_moved & self.is_among(SearchKind.DESCENT, SearchKind.LARGE)
+        votes = self.votes.after(has_vote, self.agrees(context), gained)
+
+        # The kind that has spent least for its share is due.
+        usage = spent / settings.shares + _START_DELAYS.astype(spent.dtype) * split.cycle_length
+        usage /= jnp.where(kinds == last_to_gain, settings.reward, 1)
+        due = jnp.argmin(jnp.where(settings.shares > 0, usage, np.inf)).astype(jnp.int32)
+        # While all agree, a large episode among them, descents are the quickest way to be sure.
+        confirms = settings.stops & (votes.disagreed == 0) & ~votes.are_enough & (spent[SearchKind.LARGE] > 0)
+        confirms = confirms & (settings.shares[SearchKind.DESCENT] > 0) & (votes.agreed > self.votes.agreed)
+        due = jnp.where(confirms, SearchKind.DESCENT, due)
+
+        has_follow_up, follow_up = self._follow_up(gained, settings)
+        kind = jnp.where(split.evolution_is_due, SearchKind.EVOLUTION, jnp.where(has_follow_up, follow_up, due))
+        kind = stored(kind.astype(jnp.int32))
+        chosen = self._replace(
+            kind=kind,
+            charged_to=jnp.where(has_follow_up & ~split.evolution_is_due, self.charged_to, kind),
+            last_to_gain=last_to_gain,
+            spent=spent,
+            cycle=self.cycle + split.evolution_is_due,
+            votes=votes,
+        )
+        return chosen._start_episode(settings, split, key, context)
+
+    def _follow_up(self, gained: jax.Array, settings: ScheduleSettings) -> tuple[jax.Array, jax.Array]:
+        """Return whether a search from the best point follows the episode that has ended, and its kind.
+
+        The order is differential evolution, hops, BFGS and MA-ES. The opening joins it at BFGS. Hops and descents
+        from random points are followed up only if they gained.
+        """
+        after_evolution = self.is_among(SearchKind.EVOLUTION)
+        after_hops = self.is_among(SearchKind.HOPS) & (gained | (self.charged_to == SearchKind.EVOLUTION))
+        wants_bfgs = self.is_among(SearchKind.FIRST_BATCH, SearchKind.AXES) | after_hops
+        has_follow_up = after_evolution | wants_bfgs | self.is_among(SearchKind.REFINE_BFGS)
+        has_follow_up |= gained & self.is_among(SearchKind.DESCENT)
+        refinement = jnp.where(wants_bfgs & settings.can_descend, SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
+        return has_follow_up, jnp.where(after_evolution, SearchKind.HOPS, refinement)
+
+    def _start_episode(
+        self, settings: ScheduleSettings, split: BudgetSplit, key: jax.Array, context: Context
+    ) -> "AlgorithmSchedule":
+        """Choose the population, the starting point and the step size of an episode of this kind."""
+        dim = context.box.dim
+        dtype = self.large_batches.dtype
+        is_large = self.kind == SearchKind.LARGE
+
+        # Populations, in batches, grow as the square root of the budget that is left.
+        affordable = jnp.sqrt(jnp.maximum(split.until_evolution, 0) / (settings.batch_size * (10 + dim)))
+        first_large = jnp.clip(
+            _FIRST_LARGE_RATIO * affordable, 1, jnp.where(settings.stops, _FIRST_LARGE_OPEN_ENDED, np.inf)
+        )
+        grown = jnp.minimum(self.large_batches * settings.growth, _MAX_LARGE_BATCHES)
+        large_batches = jnp.where(is_large, jnp.maximum(grown, first_large), self.large_batches)
+        other_batches = jnp.minimum(affordable, jnp.where(settings.stops, large_batches / 2, np.inf))
+        other_batches = jnp.where(self.kind == SearchKind.REFINE_MA_ES, 1, other_batches)
+        batches_per_update = jnp.floor(jnp.where(is_large, large_batches, other_batches))
+
+        uniform = draws.uniform(key, (3, dim + 1), dtype)  # the first column is for the step size
+        # A large episode starts at the mean of three random points, since it is too narrow to see the whole box.
+        random_point = context.box.from_unit(jnp.where(is_large, sum(uniform) / 3, uniform[0])[None, 1:])[0]
+        centre = jnp.where(self.is_independent, random_point, context.best.x)
         start = Scored(centre, context.best.fitness.worst_like())
-        start = select(self.is_among(Kind.HOPS, Kind.FINISH), context.best, start)
-        most, decades = take(jnp.asarray(_SIZES, dtype), self.kind)
-        size = most * 10 ** (-decades * unit[0, 0]) * jnp.where(self.account == Kind.SAMPLE, rules.breadth, 1)
-        size *= further(context, self.is_independent, jnp.maximum(large, 1), unit[1, 0])
-        size = jnp.maximum(size, jnp.where(context.discrete, jnp.minimum(1 / safe_unit(context), 0.25), 0))
-        episode = Episode.begin(population.astype(dtype), start, context.best.fitness)
-        return self._replace(episode=episode, size=size, incumbent=context.best.x, large=large)
+        start = select(self.is_among(SearchKind.HOPS, SearchKind.REFINE_BFGS), context.best, start)
+
+        largest, decades = take(jnp.asarray(_STEP_SIZES, dtype), self.kind)
+        step_size = largest * 10 ** (-decades * uniform[0, 0])
+        step_size *= jnp.where(self.charged_to == SearchKind.FIRST_BATCH, settings.initial_spread, 1)
+        step_size *= open_side_scale(context, self.is_independent, jnp.maximum(large_batches, 1), uniform[1, 0])
+        one_value = jnp.minimum(1 / safe_unit(context), _MAX_DISCRETE_STEP_SIZE)
+        return self._replace(
+            step_size=jnp.maximum(step_size, jnp.where(context.discrete, one_value, 0)),
+            episode=Episode.begin(batches_per_update.astype(dtype), start, context.best.fitness),
+            incumbent=context.best.x,
+            large_batches=large_batches,
+        )

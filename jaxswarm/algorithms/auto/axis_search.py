@@ -14,43 +14,52 @@ from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.types import Tree
 
-_TESTS = 2  # batches whose first row tests whether the rises add up
-_SMOOTH = 16  # samples of each axis without a second valley, after which a descent does better
+_SEPARABILITY_TESTS = 2  # batches whose first row tests whether the changes of value add up
+_UNIMODAL_SAMPLES = 16  # of each axis without a second local minimum, after which BFGS does better
 _SPLIT_EVERY = 4  # one sample in so many splits an interval, whatever the parabolas promise
-_FINEST = 1e-4  # of the intervals that are split, in widths of the range
+_MIN_INTERVAL = 1e-4  # that is still split, in widths of the range
 
 
 @stored_as("base", "value", "places", "rises", "leaders", "lowest", "highest", "tried", "turn", "quiet", "over")
-class Lines(NamedTuple):
-    """The state of `AxisSearch`: samples along each axis through one point."""
+class AxisSearchState(NamedTuple):
+    """The state of `AxisSearch`: samples along each axis through one point. A delta is a value less that point's."""
 
-    base: jax.Array
-    value: jax.Array  # at the base
-    places: jax.Array  # (dim, samples) in rising order, and then infinity
-    rises: jax.Array  # (dim, samples) above the base's value, and then infinity
-    leaders: jax.Array  # (dim,) the best place on each axis
-    lowest: jax.Array  # (dim,) the rise there
-    highest: jax.Array  # (dim,)
-    tried: jax.Array  # the places that the batch holds, one for each axis whose turn it is
-    turn: jax.Array  # batches since the start
-    quiet: jax.Array  # batches in a row whose axes had one valley each, or nothing left to split
-    over: jax.Array
+    base: jax.Array  # (dim,) the point
+    base_value: jax.Array
+    coordinates: jax.Array  # (dim, samples) in rising order, and then infinity
+    deltas: jax.Array  # (dim, samples) at those coordinates, and then infinity
+    best_coordinates: jax.Array  # (dim,)
+    lowest_deltas: jax.Array  # (dim,) at those
+    highest_deltas: jax.Array  # (dim,)
+    pending: jax.Array  # the coordinates that are being evaluated, one for each axis of this batch's block
+    batches: jax.Array  # since the start
+    unimodal_batches: jax.Array  # in a row whose axes had one local minimum each, or nothing left to split
+    is_over: jax.Array
+
+
+class _AxisRanges(NamedTuple):
+    """The range of the deltas and of the coordinates, for each axis of a block. Each array is a column."""
+
+    lowest_delta: jax.Array
+    highest_delta: jax.Array
+    low: jax.Array
+    high: jax.Array
+    discrete: jax.Array
 
 
 class AxisSearch(PyTree):
     """Brent-STEP along every axis through one point, as long as the changes of value add up.
 
     Each row changes one variable: to the vertex of the most promising parabola through three samples, or to the middle
-    of the interval in which a better value needs the least curvature. The first row joins the best place of each
-    axis. In the first batches it joins their changes instead, and the search ends at once unless its rise is the sum
-    of theirs. After Baudis and Posik, "Global Line Search Algorithm Hybridized with Quadratic Interpolation and Its
-    Extension to Separable Functions".
+    of the interval in which a better value needs the least curvature. The first row combines the best coordinate of
+    each axis. In the first batches it combines the other rows' changes instead, as a test of separability: the search
+    ends at once unless its change of value is the sum of theirs. After Baudis and Posik, "Global Line Search Algorithm
+    Hybridized with Quadratic Interpolation and Its Extension to Separable Functions".
 
     Args:
         samples: the most for each axis.
-        mismatch: the share of the rises by which their sum may miss.
+        mismatch: the share of the changes of value by which their sum may miss.
     """
 
     samples: int = static(default=128)
@@ -62,88 +71,127 @@ class AxisSearch(PyTree):
             mismatch=real_number("mismatch", self.mismatch, low=0),
         )
 
-    def init(self, count: int, like: jax.Array) -> Lines:
-        """Return the state for batches of `count`, before there is a point to search through."""
-        empty, zero = jnp.full((len(like), self.samples), np.inf, like.dtype), jnp.int32(0)
-        return Lines(
-            like, like[0], empty, empty, like, 0 * like, 0 * like, like[: count - 1], zero, zero, jnp.bool(False)
+    def init(self, batch_size: int, like: jax.Array) -> AxisSearchState:
+        """Return the state before there is a point to search through. `like` gives a point's shape and type."""
+        empty = jnp.full((len(like), self.samples), np.inf, like.dtype)
+        zero = jnp.int32(0)
+        return AxisSearchState(
+            base=like,
+            base_value=like[0],
+            coordinates=empty,
+            deltas=empty,
+            best_coordinates=like,
+            lowest_deltas=0 * like,
+            highest_deltas=0 * like,
+            pending=like[: batch_size - 1],
+            batches=zero,
+            unimodal_batches=zero,
+            is_over=jnp.bool(False),
         )
 
-    def step(self, lines: Lines, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Lines]:
-        """Learn from a batch, and return the next. The first step goes through the run's best point instead."""
-        (count, dim), begins = batch.x.shape, lines.turn == 0
-        block = min(count - 1, dim)
-        blocks = math.ceil(dim / block)
-        base, value = (
-            jnp.where(begins, context.best.x, lines.base),
-            jnp.where(begins, _merit(context.best), lines.value),
+    def step(
+        self, state: AxisSearchState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, AxisSearchState]:
+        """Learn from a batch, and return the next. The first step starts at the run's best point instead.
+
+        A batch samples a block of as many axes as it has room for, and the blocks follow each other in a cycle.
+        """
+        batch_size, dim = batch.x.shape
+        block_size = len(state.pending)
+        blocks = math.ceil(dim / block_size)
+        state, is_separable = self._learn(state, batch, context)
+        base = state.base
+
+        axes = _block_axes(state.batches, block_size, dim)
+        limits = _search_range(base, context)
+        coordinates, deltas = self._samples(state, axes)
+        must_split = state.batches // blocks % _SPLIT_EVERY == 0
+        rounding = 16 * jnp.finfo(state.base_value.dtype).eps * jnp.abs(state.base_value)
+        low_bound_first = axes % 2 == 0  # neighbouring axes begin with opposite bounds
+        per_axis = (state.lowest_deltas, state.highest_deltas, limits.low, limits.high, context.discrete)
+        ranges = _AxisRanges(*(_rows(array, axes)[:, None] for array in per_axis))
+        chosen, is_multimodal = _next_coordinates(coordinates, deltas, ranges, must_split, low_bound_first, rounding)
+
+        # Rows beyond one for each axis try random coordinates.
+        uniform = draws.uniform(key, (batch_size - 1 - block_size,), base.dtype)
+        axes = jnp.concatenate([axes, np.arange(len(uniform), dtype=np.int32) % dim])
+        spare = limits.low[axes[block_size:]] + uniform * limits.width[axes[block_size:]]
+        chosen = jnp.concatenate([chosen, spare])
+        is_changed = axes[:, None] == jnp.arange(dim, dtype=jnp.int32)[None]
+        is_test = state.batches < _SEPARABILITY_TESTS
+        all_changes = _set_rows(base, axes[:block_size], chosen[:block_size])
+        first_row = jnp.where(is_test, all_changes, state.best_coordinates)
+        points = jnp.concatenate([first_row[None], jnp.where(is_changed, chosen[:, None], base[None])])
+
+        unimodal_batches = jnp.where(is_multimodal, 0, state.unimodal_batches + 1)
+        is_over = ~is_separable | (unimodal_batches > _UNIMODAL_SAMPLES * blocks)
+        is_over |= state.batches >= (self.samples - 1) * blocks
+        return points, state._replace(
+            pending=chosen[:block_size],
+            batches=state.batches + 1,
+            unimodal_batches=unimodal_batches,
+            is_over=is_over,
         )
 
-        told = _merit(batch) - value
-        axes, rises = _block(lines.turn - 1, block, dim), told[1 : block + 1]
-        size = jnp.sum(jnp.abs(rises))
-        allowed = self.mismatch * size + 4 * block * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        adds_up = begins | (lines.turn > _TESTS) | ((jnp.abs(told[0] - jnp.sum(rises)) <= allowed) & (size > 0))
-        new = jnp.where(begins, np.inf, lines.tried)[:, None]
+    def _learn(self, state: AxisSearchState, batch: Scored, context: Context) -> tuple[AxisSearchState, jax.Array]:
+        """Add a batch's samples to the state. Return that, and whether the objective still seems separable."""
+        block_size = len(state.pending)
+        is_first = state.batches == 0
+        base = jnp.where(is_first, context.best.x, state.base)
+        base_value = jnp.where(is_first, _feasible_values(context.best), state.base_value)
+        state = state._replace(base=base, base_value=base_value)
+
+        batch_deltas = _feasible_values(batch) - base_value
+        axes = _block_axes(state.batches - 1, block_size, len(base))
+        new_deltas = batch_deltas[1 : block_size + 1]
+        total = jnp.sum(jnp.abs(new_deltas))
+        tolerance = self.mismatch * total + 4 * block_size * jnp.finfo(base_value.dtype).eps * jnp.abs(base_value)
+        is_untested = is_first | (state.batches > _SEPARABILITY_TESTS)
+        adds_up = (jnp.abs(batch_deltas[0] - jnp.sum(new_deltas)) <= tolerance) & (total > 0)
+        is_separable = is_untested | adds_up
+
+        new_coordinates = jnp.where(is_first, np.inf, state.pending)[:, None]
         # A sample that failed counts as higher than any so far.
-        rises = jnp.where(jnp.isfinite(rises), rises, _rows(lines.highest, axes))
-        places, own = _with_sample(*self._known(lines, base, axes), new, rises[:, None])
-        lower = ~begins & (rises < _rows(lines.lowest, axes))
-        leaders = jnp.where(begins, base, lines.leaders)
-        leaders = _set_rows(leaders, axes, jnp.where(lower, new[:, 0], _rows(leaders, axes)))
-        lowest = _set_rows(lines.lowest, axes, jnp.where(lower, rises, _rows(lines.lowest, axes)))
-        highest = _set_rows(lines.highest, axes, jnp.maximum(jnp.where(begins, 0, rises), _rows(lines.highest, axes)))
-        lines = lines._replace(places=_set_rows(lines.places, axes, places), rises=_set_rows(lines.rises, axes, own))
-
-        axes, limits = _block(lines.turn, block, dim), _range(base, context)
-        places, own = self._known(lines, base, axes)
-        splits = lines.turn // blocks % _SPLIT_EVERY == 0
-        facts = (_rows(each, axes)[:, None] for each in (lowest, highest, *limits, context.discrete))
-        rounding = 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        chosen, rugged = _next_places(places, own, splits, axes % 2 == 0, rounding, *facts)
-        spare = draws.uniform(key, (count - 1 - block,), base.dtype)  # rows beyond one for each axis try any place
-        axes = jnp.concatenate([axes, np.arange(len(spare), dtype=np.int32) % dim])
-        chosen = jnp.concatenate([chosen, limits.low[axes[block:]] + spare * limits.width[axes[block:]]])
-        changes = axes[:, None] == jnp.arange(dim, dtype=jnp.int32)[None]
-        joined = jnp.where(lines.turn < _TESTS, _set_rows(base, axes[:block], chosen[:block]), leaders)
-        points = jnp.concatenate([joined[None], jnp.where(changes, chosen[:, None], base[None])])
-
-        quiet = jnp.where(rugged, 0, lines.quiet + 1)
-        over = ~adds_up | (quiet > _SMOOTH * blocks) | (lines.turn >= (self.samples - 1) * blocks)
-        return points, Lines(
-            base,
-            value,
-            lines.places,
-            lines.rises,
-            leaders,
-            lowest,
-            highest,
-            chosen[:block],
-            lines.turn + 1,
-            quiet,
-            over,
+        new_deltas = jnp.where(jnp.isfinite(new_deltas), new_deltas, _rows(state.highest_deltas, axes))
+        coordinates, deltas = _with_sample(*self._samples(state, axes), new_coordinates, new_deltas[:, None])
+        is_lower = ~is_first & (new_deltas < _rows(state.lowest_deltas, axes))
+        best = jnp.where(is_first, base, state.best_coordinates)
+        best = _set_rows(best, axes, jnp.where(is_lower, new_coordinates[:, 0], _rows(best, axes)))
+        lowest = jnp.where(is_lower, new_deltas, _rows(state.lowest_deltas, axes))
+        lowest = _set_rows(state.lowest_deltas, axes, lowest)
+        highest = jnp.maximum(jnp.where(is_first, 0, new_deltas), _rows(state.highest_deltas, axes))
+        highest = _set_rows(state.highest_deltas, axes, highest)
+        state = state._replace(
+            coordinates=_set_rows(state.coordinates, axes, coordinates),
+            deltas=_set_rows(state.deltas, axes, deltas),
+            best_coordinates=best,
+            lowest_deltas=lowest,
+            highest_deltas=highest,
         )
+        return state, is_separable
 
-    def _known(self, lines: Lines, base: jax.Array, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the samples of some axes. One that has none yet has the base."""
-        places, rises = _rows(lines.places, axes), _rows(lines.rises, axes)
-        lacking = jnp.isinf(places) & (np.arange(self.samples) == 0)[None]
-        return jnp.where(lacking, _rows(base, axes)[:, None], places), jnp.where(lacking, 0, rises)
+    def _samples(self, state: AxisSearchState, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the coordinates and the deltas of some axes' samples. An axis that has none yet has the base."""
+        coordinates = _rows(state.coordinates, axes)
+        deltas = _rows(state.deltas, axes)
+        is_missing = jnp.isinf(coordinates) & (np.arange(self.samples) == 0)[None]
+        return jnp.where(is_missing, _rows(state.base, axes)[:, None], coordinates), jnp.where(is_missing, 0, deltas)
 
 
-def _merit(points: Scored) -> jax.Array:
+def _feasible_values(points: Scored) -> jax.Array:
     """Return the values, with NaN wherever a constraint is broken."""
     value, violation = points.fitness
     return value if violation is None else jnp.where(violation > 0, jnp.nan, value)
 
 
-def _block(turn: jax.Array, size: int, dim: int) -> jax.Array:
-    """Return the axes whose turn it is."""
-    first = jnp.arange(size, dtype=jnp.int32)
-    return first if size == dim else (first + turn * size) % dim
+def _block_axes(batch: jax.Array, block_size: int, dim: int) -> jax.Array:
+    """Return the axes that the batch of this number samples."""
+    first = jnp.arange(block_size, dtype=jnp.int32)
+    return first if block_size == dim else (first + batch * block_size) % dim
 
 
 def _rows(array: jax.Array, axes: jax.Array) -> jax.Array:
+    """Return a block's rows of an array. A block of all the axes has them in order, and needs no gather."""
     return array if len(axes) == len(array) else jnp.take(array, axes, axis=0, mode="clip")
 
 
@@ -151,68 +199,92 @@ def _set_rows(array: jax.Array, axes: jax.Array, rows: jax.Array) -> jax.Array:
     return rows if len(axes) == len(array) else array.at[axes].set(rows, unique_indices=True)
 
 
-def _range(base: jax.Array, context: Context) -> Box:
+def _search_range(base: jax.Array, context: Context) -> Box:
     """Return the box, or as much of it about the base as the search began in."""
     if context.frame is None:
         return context.box
     return Box(*context.box.clip(jnp.stack([base - context.unit / 2, base + context.unit / 2])))
 
 
-def _with_sample(places: jax.Array, rises: jax.Array, place: jax.Array, rise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Insert a sample in each row, unless its place is infinite."""
-    rise = jnp.where(jnp.isinf(place), np.inf, rise)
-    left = _shifted(places, 1, -np.inf)
+def _with_sample(
+    coordinates: jax.Array, deltas: jax.Array, new_coordinate: jax.Array, new_delta: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Insert a sample in each sorted row, unless its coordinate is infinite."""
+    new_delta = jnp.where(jnp.isinf(new_coordinate), np.inf, new_delta)
+    left = _shifted(coordinates, 1, -np.inf)
 
-    def insert(old: jax.Array, previous: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.where(places < place, old, jnp.where(left < place, new, previous))
+    def insert(old: jax.Array, shifted: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.where(coordinates < new_coordinate, old, jnp.where(left < new_coordinate, new, shifted))
 
-    return insert(places, left, place), insert(rises, _shifted(rises, 1, np.inf), rise)
+    return insert(coordinates, left, new_coordinate), insert(deltas, _shifted(deltas, 1, np.inf), new_delta)
 
 
 def _shifted(rows: jax.Array, by: int, fill: float) -> jax.Array:
+    """Shift each row to the right, or with a negative `by` to the left."""
     return jax.lax.pad(rows, np.array(fill, rows.dtype), [(0, 0, 0), (by, -by, 0)])
 
 
-def _next_places(
-    places: jax.Array,
-    rises: jax.Array,
-    splits: jax.Array,
-    low_first: jax.Array,
+def _next_coordinates(
+    coordinates: jax.Array,
+    deltas: jax.Array,
+    ranges: _AxisRanges,
+    must_split: jax.Array,
+    low_bound_first: jax.Array,
     rounding: jax.Array,
-    *columns: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the next place on each of some axes, and whether any has several valleys and more to search."""
-    lowest, highest, low, high, discrete = columns
-    margin = 1e-8 * (highest - lowest)
-    before, after = places - _shifted(places, 1, np.nan), _shifted(places, -1, np.inf) - places
-    left, right = _shifted(rises, 1, np.inf), _shifted(rises, -1, np.inf)
+    """Return the next coordinate on each of some axes, and whether any has several minima and more to search."""
+    lowest = ranges.lowest_delta
+    margin = 1e-8 * (ranges.highest_delta - lowest)
+    left_gap = coordinates - _shifted(coordinates, 1, np.nan)
+    right_gap = _shifted(coordinates, -1, np.inf) - coordinates
+    left = _shifted(deltas, 1, np.inf)
+    right = _shifted(deltas, -1, np.inf)
+    is_minimum = (deltas < left) & (deltas <= right)
+    is_peak = jnp.isfinite(deltas) & (deltas - rounding > jnp.maximum(left, right))
 
-    valley = (rises < left) & (rises <= right)
-    peak = jnp.isfinite(rises) & (rises - rounding > jnp.maximum(left, right))
-    falls, climbs = (rises - left) / before, (right - rises) / after
-    bend = (climbs - falls) / (before + after)
-    slope = falls + bend * before
-    promise, vertex = slope**2 / (4 * bend) - (rises - lowest), places - slope / (2 * bend)
-    promising = valley & (promise > margin) & (vertex != places) & ~discrete & ~splits
+    # Brent's step: to the vertex of the parabola through a local minimum and its neighbours.
+    left_slope = (deltas - left) / left_gap
+    right_slope = (right - deltas) / right_gap
+    quadratic = (right_slope - left_slope) / (left_gap + right_gap)
+    slope = left_slope + quadratic * left_gap
+    predicted_gain = slope**2 / (4 * quadratic) - (deltas - lowest)
+    vertex = coordinates - slope / (2 * quadratic)
+    is_promising = is_minimum & (predicted_gain > margin) & (vertex != coordinates) & ~ranges.discrete & ~must_split
 
-    is_open = jnp.isfinite(after) & (after > jnp.where(discrete, 1, _FINEST * (high - low)))
-    difficulty = (jnp.sqrt(rises - lowest + margin) + jnp.sqrt(right - lowest + margin)) / after
-    cost = jnp.where(promising, -promise, jnp.where(is_open, difficulty, np.inf))  # any parabola goes first
-    place = jnp.where(promising, vertex, jnp.where(is_open, places + after / 2, low))
+    # STEP: split the interval of least difficulty. Any promising parabola goes first.
+    is_interval = jnp.isfinite(right_gap)
+    can_split = is_interval & (right_gap > jnp.where(ranges.discrete, 1, _MIN_INTERVAL * (ranges.high - ranges.low)))
+    difficulty = (jnp.sqrt(deltas - lowest + margin) + jnp.sqrt(right - lowest + margin)) / right_gap
+    costs = jnp.where(is_promising, -predicted_gain, jnp.where(can_split, difficulty, np.inf))
+    candidates = jnp.where(is_promising, vertex, jnp.where(can_split, coordinates + right_gap / 2, ranges.low))
+    cost, candidate, peaks = _cheapest_and_peaks(costs, candidates, is_peak)
 
-    def merged(a: Tree, b: Tree) -> Tree:
-        wins = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return jax.lax.select(wins, a[0], b[0]), jax.lax.select(wins, a[1], b[1]), a[2] + b[2]
-
-    # One reduction of three arrays compiles far sooner than three.
-    never = np.array(np.inf, places.dtype)
-    cost, place, peaks = jax.lax.reduce(
-        (cost, place, peak.astype(jnp.int32)), (never, never, np.int32(0)), merged, (1,)
-    )
-
-    # The walls come first, and neighbouring axes begin with opposite ones.
-    (first, second, third), low, high = places[:, :3].T, low[:, 0], high[:, 0]
-    lacks_low, lacks_high = first > low, jnp.where(jnp.isinf(second), first, second) < high
-    wall = jnp.where(lacks_low & (~lacks_high | low_first), low, high)
-    chosen = jnp.where(jnp.isinf(third) & (lacks_low | lacks_high), wall, jnp.clip(place, low, high))
+    # The bounds come before either.
+    first_samples = coordinates[:, :3].T
+    low = ranges.low[:, 0]
+    high = ranges.high[:, 0]
+    first, second, third = first_samples
+    lacks_low = first > low
+    lacks_high = jnp.where(jnp.isinf(second), first, second) < high
+    bound = jnp.where(lacks_low & (~lacks_high | low_bound_first), low, high)
+    chosen = jnp.where(jnp.isinf(third) & (lacks_low | lacks_high), bound, jnp.clip(candidate, low, high))
     return chosen, jnp.any((peaks > 0) & (cost < np.inf))
+
+
+def _cheapest_and_peaks(costs: jax.Array, candidates: jax.Array, is_peak: jax.Array) -> tuple[jax.Array, ...]:
+    """Return each row's least cost, the lowest candidate that has it, and the row's number of peaks.
+
+    One reduction of three arrays compiles far sooner than three.
+    """
+
+    def merge(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        cost_a, candidate_a, peaks_a = a
+        cost_b, candidate_b, peaks_b = b
+        a_wins = (cost_a < cost_b) | ((cost_a == cost_b) & (candidate_a < candidate_b))
+        cost = jax.lax.select(a_wins, cost_a, cost_b)
+        candidate = jax.lax.select(a_wins, candidate_a, candidate_b)
+        return cost, candidate, peaks_a + peaks_b
+
+    infinity = np.array(np.inf, candidates.dtype)
+    operands = (costs, candidates, is_peak.astype(jnp.int32))
+    return jax.lax.reduce(operands, (infinity, infinity, np.int32(0)), merge, (1,))

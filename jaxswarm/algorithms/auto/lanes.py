@@ -1,13 +1,16 @@
-"""The default method in a wide batch: many relays side by side, which share only the best point."""
+"""A parallel algorithm portfolio: the default method in a wide batch.
 
-from typing import Any, ClassVar, NamedTuple
+The batch is divided into lanes. Each is a `SequentialPortfolio` under `vmap`, and they share only the best point.
+"""
+
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.auto.agenda import Kind
-from jaxswarm.algorithms.auto.relay import Relay, RelayState
+from jaxswarm.algorithms.auto.agenda import SearchKind
+from jaxswarm.algorithms.auto.relay import PortfolioState, SequentialPortfolio
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
@@ -15,34 +18,42 @@ from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.types import Tree
 
-LEAST_LANES = 8
-"""A batch is shared out once it has room for this many narrow ones."""
+MIN_LANES = 8
+"""A batch is divided into lanes once it has room for this many batches of the usual size."""
 
-_MOST_SCOUTS = 32
+_MAX_NARROW_LANES = 32
+
+# The two groups of lanes, as they are numbered in their random keys.
+_NARROW = 0
+_BROAD = 1
+
+_Batch = TypeVar("_Batch", jax.Array, Scored)
+
+_init_lanes = jax.vmap(SequentialPortfolio.init, in_axes=(0, 0, 0, None))
+_update_lanes = jax.vmap(SequentialPortfolio.update, in_axes=(0, 0, 0, 0, None))
 
 
 @stored_as("scouts", "broad")
-class LaneStates(NamedTuple):
-    """The state of `Lanes`. Each leaf has a leading axis of lanes."""
+class ParallelPortfolioState(NamedTuple):
+    """The state of `ParallelPortfolio`. Each leaf has a leading axis of lanes."""
 
-    scouts: RelayState
-    broad: RelayState
+    narrow: PortfolioState
+    broad: PortfolioState
 
 
-class Lanes(Method):
-    """Narrow lanes for descents and hops, in a quarter of the batch, and two broad lanes in the rest.
+class ParallelPortfolio(Method):
+    """Many narrow lanes for descents and hops, in a quarter of the batch, and two broad lanes in the rest.
 
-    The first narrow lane opens as a relay does. One broad lane has the large clouds, and the other the small and the
-    near ones and differential evolution.
+    The first narrow lane runs the opening. One broad lane has the large restarts of MA-ES, and the other the small and
+    the near ones and differential evolution.
 
     Args:
-        relay: holds the settings.
+        sequential: holds the settings.
         rows: the size of the whole batch.
     """
 
-    relay: Relay
+    sequential: SequentialPortfolio
     rows: int = static()
 
     polishes: ClassVar[bool] = True
@@ -57,85 +68,97 @@ class Lanes(Method):
         return self.rows
 
     def default_generations(self, dim: int, compiled: bool) -> int:
-        if self.relay.population is None:  # the width is our choice, on a device where time goes by generations
+        if self.sequential.population is None:  # the width is our choice, on a device where time goes by generations
             return min(300 + 50 * dim, 3000)
-        return self.relay.default_generations(dim, compiled)
+        return self.sequential.default_generations(dim, compiled)
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
-        return initial_points(self.relay.initializer, key, self.rows, box)
+        return initial_points(self.sequential.initializer, key, self.rows, box)
 
-    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, LaneStates]:
-        states = []
-        for index, (relays, rows) in enumerate(zip(self._relays(context.box.dim), self._split(points), strict=True)):
-            _, state = jax.vmap(Relay.init, (0, 0, 0, None))(relays, rows, _keys(key, index, len(rows)), context)
-            kinds = jnp.where((np.arange(len(rows)) == 0) & (index == 0), Kind.SAMPLE, Kind.WAITING).astype(jnp.int32)
-            states.append(state._replace(agenda=state.agenda._replace(kind=kinds, account=kinds)))
-        return points, LaneStates(*states)
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, ParallelPortfolioState]:
+        def init_group(group: int, settings: SequentialPortfolio, points: jax.Array) -> PortfolioState:
+            lanes = len(points)
+            _, state = _init_lanes(settings, points, _lane_keys(key, group, lanes), context)
+            opens = (np.arange(lanes) == 0) & (group == _NARROW)
+            kinds = jnp.where(opens, SearchKind.FIRST_BATCH, SearchKind.WAITING).astype(jnp.int32)
+            return state._replace(schedule=state.schedule._replace(kind=kinds, charged_to=kinds))
+
+        narrow_settings, broad_settings = self._lane_settings(context.box.dim)
+        narrow_points, broad_points = self._split(points, context.box.dim)
+        return points, ParallelPortfolioState(
+            narrow=init_group(_NARROW, narrow_settings, narrow_points),
+            broad=init_group(_BROAD, broad_settings, broad_points),
+        )
 
     def update(
-        self, state: LaneStates, batch: Scored, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, LaneStates]:
-        dim, step = context.box.dim, jax.vmap(Relay.update, (0, 0, 0, 0, None))
-        groups = enumerate(zip(self._relays(dim), state, self._split(batch), strict=True))
-        (narrow, scouts), (wide, broad) = (
-            step(relays, own, told, _keys(key, index, len(told.x)), context) for index, (relays, own, told) in groups
-        )
-        points = jnp.concatenate([narrow.reshape(-1, dim), wide.reshape(-1, dim)])
+        self, state: ParallelPortfolioState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, ParallelPortfolioState]:
+        dim = context.box.dim
+        narrow_settings, broad_settings = self._lane_settings(dim)
+        narrow_batch, broad_batch = self._split(batch, dim)
+        narrow_keys = _lane_keys(key, _NARROW, len(narrow_batch.x))
+        narrow_points, narrow = _update_lanes(narrow_settings, state.narrow, narrow_batch, narrow_keys, context)
+        broad_keys = _lane_keys(key, _BROAD, len(broad_batch.x))
+        broad_points, broad = _update_lanes(broad_settings, state.broad, broad_batch, broad_keys, context)
+        points = jnp.concatenate([narrow_points.reshape(-1, dim), broad_points.reshape(-1, dim)])
         if len(points) < self.rows:  # an odd row is a random point
             points = jnp.concatenate([points, context.box.from_unit(draws.uniform(key, (1, dim), points.dtype))])
-        return points, LaneStates(scouts, broad)
+        return points, ParallelPortfolioState(narrow, broad)
 
-    def _has_converged(self, state: LaneStates, context: Context) -> jax.Array:
-        scouts, broad = state.scouts.agenda.votes, state.broad.agenda.votes
-        votes = jax.tree.map(lambda *lanes: sum(map(jnp.sum, lanes)), scouts, broad)
-        idle = [jnp.all(jax.vmap(self.relay._may_stop, (0, None))(group, context)) for group in state]
-        return idle[0] & idle[1] & votes.are_enough & jnp.any(broad.agreed > 0)
+    def _has_converged(self, state: ParallelPortfolioState, context: Context) -> jax.Array:
+        broad_votes = state.broad.schedule.votes
+        votes = jax.tree.map(lambda *groups: sum(map(jnp.sum, groups)), state.narrow.schedule.votes, broad_votes)
+        lanes_may_stop = jax.vmap(self.sequential.may_stop, in_axes=(0, None))
+        all_may_stop = jnp.all(lanes_may_stop(state.narrow, context)) & jnp.all(lanes_may_stop(state.broad, context))
+        return all_may_stop & votes.are_enough & jnp.any(broad_votes.agreed > 0)
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
-        return self.relay._needs_polish(dim, evaluations // self.rows * narrow_rows(self.relay, dim) * LEAST_LANES)
+        generations = evaluations // self.rows
+        return self.sequential._needs_polish(dim, generations * usual_batch_size(self.sequential, dim) * MIN_LANES)
 
-    def _scouts(self, dim: int) -> tuple[int, int]:
+    def _narrow_shape(self, dim: int) -> tuple[int, int]:
         """Return the number of narrow lanes, and the rows of each."""
-        usual = narrow_rows(self.relay, dim)
+        usual = usual_batch_size(self.sequential, dim)
         rows = dim + 1 if usual <= dim < self.rows // 16 else usual  # a sweep in one batch, if four such lanes fit
-        return min(self.rows // 4 // rows, _MOST_SCOUTS), rows
+        return min(self.rows // 4 // rows, _MAX_NARROW_LANES), rows
 
-    def _split(self, batch: Tree) -> tuple[Tree, Tree]:
+    def _split(self, batch: _Batch, dim: int) -> tuple[_Batch, _Batch]:
         """Return the narrow and the broad lanes' rows, each with a leading axis of lanes."""
-        count, rows = self._scouts(jax.tree.leaves(batch)[0].shape[1])
-        first, half = count * rows, (self.rows - count * rows) // 2
 
-        def lanes(start: int, count: int, rows: int) -> Tree:
-            part = take(batch, slice(start, start + count * rows))
-            return jax.tree.map(lambda leaf: leaf.reshape(count, rows, *leaf.shape[1:]), part)
+        def as_lanes(start: int, lanes: int, rows: int) -> _Batch:
+            part = take(batch, slice(start, start + lanes * rows))
+            return jax.tree.map(lambda leaf: leaf.reshape(lanes, rows, *leaf.shape[1:]), part)
 
-        return lanes(0, count, rows), lanes(first, 2, half)
+        narrow_lanes, narrow_rows = self._narrow_shape(dim)
+        broad_start = narrow_lanes * narrow_rows
+        broad_rows = (self.rows - broad_start) // 2
+        return as_lanes(0, narrow_lanes, narrow_rows), as_lanes(broad_start, 2, broad_rows)
 
-    def _relays(self, dim: int) -> tuple[Relay, Relay]:
+    def _lane_settings(self, dim: int) -> tuple[SequentialPortfolio, SequentialPortfolio]:
         """Return the settings of the narrow and of the broad lanes, each with a leading axis of lanes."""
-        relay, second = self.relay, np.array([0, 1], np.int32)
-        scouts = _stacked(relay, self._scouts(dim)[0], large=0 * relay.large, success_rate=None)
-        broad = _stacked(relay, 2, hops=0 * relay.hops, quasi_newton=None, axis_search=None)
-        own = {name: second * getattr(relay, name) for name in ("small", "near")}
-        broad._set(**own, large=(1 - second) * relay.large, evolution=2 * second * relay.evolution)
-        return scouts, broad
+        settings = self.sequential
+        narrow_lanes, _ = self._narrow_shape(dim)
+        narrow = _for_lanes(settings.replace_unchecked(large=0 * settings.large, success_rate=None), narrow_lanes)
+        broad = _for_lanes(settings.replace_unchecked(hops=0 * settings.hops, quasi_newton=None, axis_search=None), 2)
+        is_second = np.array([0, 1], np.int32)
+        broad = broad.replace_unchecked(
+            small=is_second * settings.small,
+            near=is_second * settings.near,
+            large=(1 - is_second) * settings.large,
+            evolution=2 * is_second * settings.evolution,
+        )
+        return narrow, broad
 
 
-def narrow_rows(relay: Relay, dim: int) -> int:
-    """Return the size of a relay's batch when no population is given."""
-    return changed(relay, population=None).batch_size(dim)
+def usual_batch_size(portfolio: SequentialPortfolio, dim: int) -> int:
+    """Return the size of a portfolio's batch when no population is given."""
+    return portfolio.replace_unchecked(population=None).batch_size(dim)
 
 
-def changed(relay: Relay, **changes: Any) -> Relay:
-    """Return a copy with other settings. They are not checked, since a lane may have no share at all."""
-    copy = jax.tree.map(lambda leaf: leaf, relay)
-    copy._set(**changes)
-    return copy
+def _for_lanes(portfolio: SequentialPortfolio, lanes: int) -> SequentialPortfolio:
+    """Return the portfolio with each of its numbers repeated along a leading axis of lanes."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, lanes), portfolio)
 
 
-def _stacked(relay: Relay, count: int, **changes: Any) -> Relay:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, count), changed(relay, **changes))
-
-
-def _keys(key: jax.Array, group: int, count: int) -> jax.Array:
-    return jax.vmap(lambda lane: draws.fold_in(key, 2 * lane + group))(jnp.arange(count, dtype=jnp.int32))
+def _lane_keys(key: jax.Array, group: int, lanes: int) -> jax.Array:
+    return jax.vmap(lambda lane: draws.fold_in(key, 2 * lane + group))(jnp.arange(lanes, dtype=jnp.int32))

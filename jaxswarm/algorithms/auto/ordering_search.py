@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.auto.local_search import Chains
-from jaxswarm.algorithms.gaussian.restarts import Kind, Restarts, RestartState
+from jaxswarm.algorithms.auto.local_search import MAX_COUNT, Chains
+from jaxswarm.algorithms.gaussian.restarts import RestartKind, Restarts, RestartState
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.components.permutation_moves import Move, Permutations
 from jaxswarm.core import draws
@@ -17,10 +17,15 @@ from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
 
-_CHAINS, _CHAINS_BESIDE_CLOUD = 32, 16
-_HOPS = 30  # what each other variable adds to the size of a neighbourhood
-# Further kinds of move, for the other variables: a hop, a hop beside a move of an ordering, and the cloud's best.
-_HOP, _JOINT, _ADOPTION = range(len(Move), len(Move) + 3)
+_CHAINS = 32  # where all variables are permutations
+_CHAINS_BESIDE_MA_ES = 16  # where there are others too
+_HOPS_PER_VARIABLE = 30  # moves that each other variable adds to a neighbourhood
+_UNGUIDED_MOVES = 3  # the first kinds of `Move`: a swap, a reversal and an insertion
+
+# Further kinds of move, after those of `Move`, for the other variables.
+_HOP = len(Move)  # they hop
+_HOP_AND_REORDER = len(Move) + 1  # they hop, and a permutation moves too
+_COPY_BEST = len(Move) + 2  # they take the values of the run's best point, or of the best in this episode of MA-ES
 
 
 @stored_as("chains", "restarts", "rival")
@@ -29,19 +34,19 @@ class OrderingState(NamedTuple):
 
     chains: Chains
     restarts: RestartState | None = None
-    rival: jax.Array | None = None  # (items,) the keys at which a small episode searches
+    rival_keys: jax.Array | None = None  # (items,) some chain's orderings, which a small episode of MA-ES holds fixed
 
 
 class OrderingSearch(Method):
     """Chains of iterated local search over the permutations, and `Restarts` over the other variables.
 
     The first rows of a batch are the chains. Each is a whole point, and its moves are swaps, reversals and insertions,
-    and hops in the other variables. The last rows are the cloud, which varies the others alone. It holds the best
+    and hops in the other variables. The last rows are those of MA-ES, which varies the others alone. It holds the best
     point's orderings, but in small episodes those of some chain, which may be better once the others suit them.
 
     Args:
         restarts: moves the other variables, and holds the settings.
-        orderings: where each permutation's coordinates start and stop.
+        orderings: where each permutation's coordinates, its random keys, start and stop.
     """
 
     restarts: Restarts
@@ -55,88 +60,111 @@ class OrderingSearch(Method):
         return self.restarts.population
 
     def batch_size(self, dim: int) -> int:
-        return sum(self._rows(dim))
+        return sum(self._row_counts(dim))
 
     def default_generations(self, dim: int, compiled: bool) -> int:
-        others = len(self._others(dim))
-        evaluations = min(5000 * (dim - others) ** 2 + 150_000 * others, 10**6, max(10**8 // dim, 20_000))
-        return max((evaluations if compiled else min(2000 * dim, 50_000)) // self.batch_size(dim), 100)
+        others = len(self._other_columns(dim))
+        if compiled:
+            evaluations = min(5000 * (dim - others) ** 2 + 150_000 * others, 10**6, max(10**8 // dim, 20_000))
+        else:
+            evaluations = min(2000 * dim, 50_000)
+        return max(evaluations // self.batch_size(dim), 100)
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
         return initial_points(self.restarts.initializer, key, self.batch_size(box.dim), box)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, OrderingState]:
-        permutations, others = Permutations.at(self.orderings), self._others(context.box.dim)
-        count, _ = self._rows(context.box.dim)
+        permutations = Permutations.at(self.orderings)
+        others = self._other_columns(context.box.dim)
+        chain_rows, _ = self._row_counts(context.box.dim)
         keys = permutations.evenly_spaced(points[:, permutations.columns])
         points = self._join(keys, points[:, others])
-        chains = Chains.begin(points[:count], context.best.fitness, _ADOPTION + 1 if others.size else len(Move))
+        move_kinds = _COPY_BEST + 1 if others.size else len(Move)
+        chains = Chains.begin(points[:chain_rows], context.best.fitness, move_kinds)
         if not others.size:
             return points, OrderingState(chains)
-        _, restarts = self.restarts.init(points[count:, others], key, _restricted(context, others))
+        _, restarts = self.restarts.init(points[chain_rows:, others], key, _restricted(context, others))
         return points, OrderingState(chains, restarts, keys[0])
 
     def update(
         self, state: OrderingState, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, OrderingState]:
-        permutations, others = Permutations.at(self.orderings), self._others(context.box.dim)
-        count, items = len(state.chains.idle), len(permutations.columns)
-        chains = state.chains.accept(take(batch, slice(count)), context.order)
+        permutations = Permutations.at(self.orderings)
+        items = len(permutations.columns)
+        others = self._other_columns(context.box.dim)
+        chain_rows, _ = self._row_counts(context.box.dim)
+        chains = state.chains.accept(take(batch, slice(chain_rows)), context.order)
         if others.size:
             chains = chains.follow_best(context)
-        neighbourhood = permutations.pairs + _HOPS * len(others)
+        neighbourhood = permutations.pairs + _HOPS_PER_VARIABLE * len(others)
         chains = chains.advance(neighbourhood, items, draws.fold_in(key, 0), context)
 
-        keys, bests = chains.current.x[:, permutations.columns], chains.personal_best.x[:, permutations.columns]
-        guides, shapes, anywhere = draws.integers(key, (3, count), np.array([[count], [3], [2**30]]))
-        kicked = chains.kicks > 0
-        moves = jnp.where(chains.kinds < len(Move), jnp.where(kicked, chains.kinds % 3, chains.kinds), shapes)
+        # Each chain moves its permutations. A guided move takes something from the best point of a random chain.
+        keys = chains.current.x[:, permutations.columns]
+        best_keys = chains.personal_best.x[:, permutations.columns]
+        limits = np.array([[chain_rows], [_UNGUIDED_MOVES], [MAX_COUNT]])
+        guides, random_moves, random_pairs = draws.integers(key, (3, chain_rows), limits)
+        kicked = chains.kick_moves > 0
+        only_reorders = chains.move_kinds < len(Move)
+        chosen_moves = jnp.where(kicked, chains.move_kinds % _UNGUIDED_MOVES, chains.move_kinds)
+        moves = jnp.where(only_reorders, chosen_moves, random_moves)
         # The rows scan the pairs of positions from starts that are evenly spread.
-        starts = (np.arange(count) * (permutations.pairs // 2) // count % 2**30).astype(np.int32)
-        turns = jnp.where(kicked, anywhere, starts + (context.generation % 2**30).astype(jnp.int32))
-        moved = permutations.move(keys, take(bests, guides), moves, turns, draws.fold_in(key, 1))
-        if state.restarts is None or state.rival is None:
-            return moved, OrderingState(chains)
+        starts = (np.arange(chain_rows) * (permutations.pairs // 2) // chain_rows % MAX_COUNT).astype(np.int32)
+        pairs = jnp.where(kicked, random_pairs, starts + (context.generation % MAX_COUNT).astype(jnp.int32))
+        moved_keys = permutations.move(keys, take(best_keys, guides), moves, pairs, draws.fold_in(key, 1))
+        if state.restarts is None or state.rival_keys is None:
+            return moved_keys, OrderingState(chains)
 
-        inner = _restricted(context, others)
-        told = Scored(batch.x[count:, others], take(batch.fitness, slice(count, None)))
-        cloud, restarts = self.restarts.update(state.restarts, told, draws.fold_in(key, 2), inner)
-        rival = jnp.where(restarts.episode.age == 0, take(bests, guides[0]), state.rival)
-        explores = (restarts.kind == Kind.SMALL) & (restarts.episode.age <= context.generation)  # but not the first
-        frozen = jnp.where(explores, rival, context.best.x[permutations.columns])
+        # MA-ES moves the other variables, with the orderings held fixed.
+        restricted = _restricted(context, others)
+        ma_es_batch = Scored(batch.x[chain_rows:, others], take(batch.fitness, slice(chain_rows, None)))
+        ma_es_values, restarts = self.restarts.update(state.restarts, ma_es_batch, draws.fold_in(key, 2), restricted)
+        rival_keys = jnp.where(restarts.episode.age == 0, take(best_keys, guides[0]), state.rival_keys)
+        is_small = restarts.kind == RestartKind.SMALL
+        is_after_first = restarts.episode.age <= context.generation
+        fixed_keys = jnp.where(is_small & is_after_first, rival_keys, context.best.x[permutations.columns])
 
-        hops, _ = self.restarts.mutagen.mutate(restarts.mutagen, inner.best.x, count, draws.fold_in(key, 3), inner)
-        kinds, values = chains.kinds[:, None], chains.current.x[:, others]
-        values = jnp.where((kinds == _HOP) | (kinds == _JOINT), values + (hops - inner.best.x[None]), values)
-        adopted = jnp.where(shapes[:, None] == 0, restarts.episode.best.x[None], inner.best.x[None])
-        values = jnp.where(kinds == _ADOPTION, adopted, values)
-        keys = jnp.where((kinds == _HOP) | (kinds == _ADOPTION), keys, moved)
-        keys = jnp.concatenate([keys, jnp.broadcast_to(frozen[None], (len(cloud), items))])
-        return self._join(keys, jnp.concatenate([values, cloud])), OrderingState(chains, restarts, rival)
+        # Some chains move the other variables too, or instead.
+        best_values = restricted.best.x
+        hops, _ = self.restarts.mutagen.mutate(
+            restarts.mutagen, best_values, chain_rows, draws.fold_in(key, 3), restricted
+        )
+        kinds = chains.move_kinds[:, None]
+        values = chains.current.x[:, others]
+        values = jnp.where((kinds == _HOP) | (kinds == _HOP_AND_REORDER), values + (hops - best_values[None]), values)
+        copied = jnp.where(random_moves[:, None] == 0, restarts.episode.best.x[None], best_values[None])
+        values = jnp.where(kinds == _COPY_BEST, copied, values)
+        keys = jnp.where((kinds == _HOP) | (kinds == _COPY_BEST), keys, moved_keys)
 
-    def _others(self, dim: int) -> np.ndarray:
+        all_keys = jnp.concatenate([keys, jnp.broadcast_to(fixed_keys[None], (len(ma_es_values), items))])
+        all_values = jnp.concatenate([values, ma_es_values])
+        return self._join(all_keys, all_values), OrderingState(chains, restarts, rival_keys)
+
+    def _other_columns(self, dim: int) -> np.ndarray:
         """Return the coordinates that belong to no permutation."""
         return np.setdiff1d(np.arange(dim), Permutations.at(self.orderings).columns)
 
-    def _rows(self, dim: int) -> tuple[int, int]:
-        """Return the numbers of rows for the chains and for the cloud."""
-        others = len(self._others(dim))
+    def _row_counts(self, dim: int) -> tuple[int, int]:
+        """Return the numbers of rows for the chains and for MA-ES."""
+        others = len(self._other_columns(dim))
         if not others:
             return self.population or _CHAINS, 0
         if self.population is None:
-            return _CHAINS_BESIDE_CLOUD, self.restarts.batch_size(others)
-        cloud = max(self.population // 3, 2)
-        return self.population - cloud, cloud
+            return _CHAINS_BESIDE_MA_ES, self.restarts.batch_size(others)
+        ma_es_rows = max(self.population // 3, 2)
+        return self.population - ma_es_rows, ma_es_rows
 
     def _join(self, keys: jax.Array, values: jax.Array) -> jax.Array:
         """Return whole points, from the permutations' keys and the other variables' coordinates."""
         joined = jnp.concatenate([keys, values], axis=1)
-        columns = np.concatenate([Permutations.at(self.orderings).columns, self._others(joined.shape[1])])
+        columns = np.concatenate([Permutations.at(self.orderings).columns, self._other_columns(joined.shape[1])])
         return joined[:, np.argsort(columns)]
 
 
 def _restricted(context: Context, columns: np.ndarray) -> Context:
-    """Return the run as a method sees it that moves only these coordinates."""
-    wide = context.box, context.best.x, context.discrete, context.frame
-    box, x, discrete, frame = jax.tree.map(lambda leaf: leaf if isinstance(leaf, bool) else leaf[columns], wide)
+    """Return the context for a method that moves only these coordinates."""
+    per_coordinate = (context.box, context.best.x, context.discrete, context.frame)
+    box, x, discrete, frame = jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, bool) else leaf[columns], per_coordinate
+    )
     return context._replace(box=box, best=context.best._replace(x=x), discrete=discrete, frame=frame)

@@ -4,21 +4,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxswarm.algorithms.auto.lanes import LEAST_LANES, Lanes, changed, narrow_rows
+from jaxswarm.algorithms.auto.lanes import MIN_LANES, ParallelPortfolio, usual_batch_size
 from jaxswarm.algorithms.auto.ordering_search import OrderingSearch
-from jaxswarm.algorithms.auto.relay import Relay
-from jaxswarm.algorithms.gaussian.averaging import Averaging
+from jaxswarm.algorithms.auto.relay import SequentialPortfolio
+from jaxswarm.algorithms.gaussian.averaging import PopulationControl
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis
 from jaxswarm.algorithms.gaussian.restarts import Restarts
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
 from jaxswarm.components.mutagens import AxisStep, Transfer
 from jaxswarm.core.method import Method, Traits
 
-_WIDE = 1024  # rows
-_MOST_VARIABLES = 1000  # for a wide batch unasked, and for searches that keep hundreds of numbers for each variable
+_ACCELERATOR_BATCH = 1024  # rows, where a wide batch takes no longer than a narrow one
+_PARETO_POPULATION = 100  # points, unless one is given
+_MAX_VARIABLES = 1000  # for a wide batch unasked, and for searches that keep hundreds of numbers for each variable
 
 
-class Portfolio(Relay):
+class Portfolio(SequentialPortfolio):
     """Line searches, BFGS, MA-ES, hops and differential evolution, in turn or in a wide batch side by side.
 
     It takes the settings of `Restarts`, and `descents` and `evolution` as in `auto`. `axis_search`, `quasi_newton` and
@@ -30,26 +31,36 @@ class Portfolio(Relay):
 
     def _suited_to(self, traits: Traits) -> Method:
         if traits.several:
-            return MixedBreeding(
-                population=self.population or 100, initializer=self.initializer, revision=self.revision
-            )
+            population = self.population or _PARETO_POPULATION
+            return MixedBreeding(population=population, initializer=self.initializer, revision=self.revision)
         if traits.orderings:
-            return OrderingSearch(self._restarts(), traits.orderings, revision=self.revision)
+            return OrderingSearch(self._plain_restarts(), traits.orderings, revision=self.revision)
         if traits.noisy:
-            return Averaging(self._restarts(), revision=self.revision)
-        relay, rows = changed(self, stops=np.bool_(traits.open_ended)), self.population
-        if traits.dim > _MOST_VARIABLES:
-            relay = changed(relay, axis_search=None, success_rate=None)
-        elif rows is None and traits.wide:
-            rows = _WIDE
-        is_wide = rows is not None and rows >= LEAST_LANES * narrow_rows(self, traits.dim)
-        return Lanes(relay, rows, revision=self.revision) if rows and is_wide else relay
+            return PopulationControl(self._plain_restarts(), revision=self.revision)
 
-    def _restarts(self) -> Restarts:
-        """Return the plain restarts with these settings, which is all that noise and orderings can use."""
-        motion = LearnedBasis(self.motion.learning, self.motion.active, self.motion.full_up_to)
-        shares, start = (self.hops, self.near, self.large, self.small), self.initializer
-        steps = (
-            AxisStep(self.mutagen.decades, self.mutagen.pairs) if isinstance(self.mutagen, Transfer) else self.mutagen
+        sequential = self.replace_unchecked(stops=np.bool_(traits.open_ended))
+        rows = self.population
+        if traits.dim > _MAX_VARIABLES:
+            sequential = sequential.replace_unchecked(axis_search=None, success_rate=None)
+        elif rows is None and traits.wide:
+            rows = _ACCELERATOR_BATCH
+        if rows is not None and rows >= MIN_LANES * usual_batch_size(self, traits.dim):
+            return ParallelPortfolio(sequential, rows, revision=self.revision)
+        return sequential
+
+    def _plain_restarts(self) -> Restarts:
+        """Return `Restarts` with these settings, which is all that noise and orderings can use."""
+        mutagen = self.mutagen
+        if isinstance(mutagen, Transfer):
+            mutagen = AxisStep(mutagen.decades, mutagen.pairs)
+        return Restarts(
+            motion=LearnedBasis(self.motion.learning, self.motion.active, self.motion.full_up_to),
+            mutagen=mutagen,
+            hops=self.hops,
+            near=self.near,
+            large=self.large,
+            small=self.small,
+            reward=self.reward,
+            population=self.population,
+            initializer=self.initializer,
         )
-        return Restarts(motion, steps, *shares, reward=self.reward, population=self.population, initializer=start)

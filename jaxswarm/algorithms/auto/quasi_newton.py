@@ -15,9 +15,14 @@ from jaxswarm.core.pytree import PyTree, select
 from jaxswarm.core.stored_names import stored_as
 
 # Probes begin far apart, where neither rounding nor a simulator's own error shows, and close in with each sweep.
-_FIRST_PROBE, _CLOSER, _CLOSER_AFTER_REFUSAL = 1e-3, 0.35, 0.03
-_GROWTH = 3.0  # of the trust radius, over a step that gained
-_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 0.5, 0.1  # of a step that did not
+_FIRST_SPACING = 1e-3  # in `Context.unit`
+_SPACING_DECAY = 0.35  # the factor for a sweep that gained
+_SPACING_DECAY_AFTER_REJECTION = 0.03  # and for one that did not
+_RADIUS_GROWTH = 3.0  # the trust radius after a step that gained, over that step's length
+_MIN_BACKTRACK = 0.1  # the least trust radius after a step that did not, over that step's length
+_MAX_BACKTRACK = 0.5  # and the most
+_MIN_CURVATURE = 1e-6  # s'y over |s'g|, for a step to update the Hessian
+_MAX_BASIS_GROWTH = 1e3  # the factor for one update
 
 
 @stored_as(
@@ -38,25 +43,25 @@ _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 0.5, 0.1  # of a step that did not
     "sums",
     "turn",
 )
-class Descent(NamedTuple):
+class BfgsState(NamedTuple):
     """The state of `QuasiNewton`. Lengths are in `Context.unit`."""
 
-    x: jax.Array  # the best trial point so far
+    x: jax.Array  # (dim,) the best trial point so far
     value: jax.Array
-    gradient: jax.Array  # divided by `scale`
-    basis: jax.Array  # A, where A A' is the inverse Hessian. With many variables, its diagonal.
-    heading: jax.Array  # the unit vector that A takes along the last step
-    radius: jax.Array  # the longest step that is trusted; 0 where there is no way down
-    stride: jax.Array  # the length of the recent steps that gained
+    gradient: jax.Array  # (dim,) divided by `gradient_scale`
+    basis: jax.Array  # (dim, dim) A, where A A' is the inverse Hessian. With many variables, its diagonal.
+    direction: jax.Array  # (dim,) the unit vector that A takes along the last step
+    trust_radius: jax.Array  # the longest step that is trusted; 0 where there is no way down
+    step_length: jax.Array  # of the recent steps that gained
     spacing: jax.Array  # of the probes
-    scale: jax.Array  # the largest slope at the start, so that no product overflows
-    curved: jax.Array  # the basis has been updated
-    repairs: jax.Array  # the start broke a constraint, so the descent is on the violation
-    falls: jax.Array  # some probe has been lower than its trial point
-    trial: jax.Array  # the point that is being probed
+    gradient_scale: jax.Array  # the largest slope at the start, so that no product overflows
+    has_curvature: jax.Array  # the basis has been updated
+    restores_feasibility: jax.Array  # the start broke a constraint, so the descent is on the violation
+    has_lower_probe: jax.Array  # some probe has been lower than its trial point
+    trial: jax.Array  # (dim,) the point that is being probed
     trial_value: jax.Array
-    sums: jax.Array  # (2, dim) of offset x rise and of offset^2, over its probes so far
-    turn: jax.Array  # batches since the start
+    slope_sums: jax.Array  # (2, dim) of offset x change of value and of offset^2, over its probes so far
+    batches: jax.Array  # since the start
 
 
 class QuasiNewton(PyTree):
@@ -78,115 +83,160 @@ class QuasiNewton(PyTree):
         self._set(probe=positive_number("probe", self.probe))
 
     @staticmethod
-    def sweep(count: int, dim: int) -> int:
-        """Return the number of batches of `count` rows in a sweep."""
-        return math.ceil((dim + 1) / count)
+    def sweep(batch_size: int, dim: int) -> int:
+        """Return the number of batches in a sweep."""
+        return math.ceil((dim + 1) / batch_size)
 
-    def begin(self, start: jax.Array, radius: jax.Array, full: bool) -> Descent:
-        """Return a descent from a point, with a first step of this length, and a `full` or a diagonal basis."""
-        zeros, nan, no = jnp.zeros_like(start), jnp.full((), np.nan, start.dtype), jnp.bool(False)
-        basis = jnp.eye(len(start), dtype=start.dtype) if full else zeros + 1
-        sums, spacing = jnp.zeros((2, len(start)), start.dtype), jnp.full((), _FIRST_PROBE, start.dtype)
-        return Descent(
-            start, nan, zeros, basis, zeros, radius, radius, spacing, nan, no, no, no, start, nan, sums, jnp.int32(0)
+    def begin(self, start: jax.Array, trust_radius: jax.Array, full: bool) -> BfgsState:
+        """Return the state at a starting point, with a first step of this length, and a `full` or a diagonal basis."""
+        dim = len(start)
+        zeros = jnp.zeros_like(start)
+        unknown = jnp.full((), np.nan, start.dtype)
+        false = jnp.bool(False)
+        return BfgsState(
+            x=start,
+            value=unknown,
+            gradient=zeros,
+            basis=jnp.eye(dim, dtype=start.dtype) if full else zeros + 1,
+            direction=zeros,
+            trust_radius=trust_radius,
+            step_length=trust_radius,
+            slope_sums=jnp.zeros((2, dim), start.dtype),
+            spacing=jnp.full((), _FIRST_SPACING, start.dtype),
+            gradient_scale=unknown,
+            has_curvature=false,
+            restores_feasibility=false,
+            has_lower_probe=false,
+            trial=start,
+            trial_value=unknown,
+            batches=jnp.int32(0),
         )
 
-    def probes(self, descent: Descent, count: int, context: Context) -> jax.Array:
-        """Return the next `count` rows of the sweep. Discrete variables try their neighbours."""
-        x, box = descent.trial, context.box
-        dim, eps = len(x), float(jnp.finfo(x.dtype).eps)
-        row = descent.turn % self.sweep(count, dim) * count + jnp.arange(-1, count - 1, dtype=jnp.int32)
-        lap = (row // dim)[:, None]
-        least = jnp.fmin(jnp.sqrt(eps * jnp.abs(descent.value) / descent.scale), eps**0.6)  # where rounding takes over
-        share = jnp.maximum(descent.spacing, self.probe * least)
-        distance = jnp.maximum(share * context.unit, 32 * eps * jnp.abs(x))
-        offset = jnp.where(context.discrete, 1, distance)[None] * ((1 + lap // 2) * (1 - 2 * (lap % 2))).astype(x.dtype)
-        moved = x[None] + jnp.where(box.outside(x[None] + offset), -(1 + (lap > 0)) * offset, offset)
-        return jnp.where((row[:, None] % dim == jnp.arange(dim, dtype=jnp.int32)[None]) & (lap >= 0), moved, x[None])
+    def probes(self, state: BfgsState, batch_size: int, context: Context) -> jax.Array:
+        """Return the next batch of the sweep. Discrete variables try their neighbours."""
+        x = state.trial
+        dim = len(x)
+        eps = float(jnp.finfo(x.dtype).eps)
+        # Probe -1 is the trial point itself. The laps over the axes are at offsets of 1, -1, 2, -2 and so on.
+        first_row = state.batches % self.sweep(batch_size, dim) * batch_size
+        index = first_row + jnp.arange(-1, batch_size - 1, dtype=jnp.int32)
+        lap = (index // dim)[:, None]
+        rounding_limit = jnp.fmin(jnp.sqrt(eps * jnp.abs(state.value) / state.gradient_scale), eps**0.6)
+        spacing = jnp.maximum(state.spacing, self.probe * rounding_limit)
+        distance = jnp.maximum(spacing * context.unit, 32 * eps * jnp.abs(x))
+        distance = jnp.where(context.discrete, 1, distance)[None]
+        offset = distance * ((1 + lap // 2) * (1 - 2 * (lap % 2))).astype(x.dtype)
+        # A probe that would leave the box goes the other way.
+        moved = x[None] + jnp.where(context.box.outside(x[None] + offset), -(1 + (lap > 0)) * offset, offset)
+        is_probed = (index[:, None] % dim == jnp.arange(dim, dtype=jnp.int32)[None]) & (lap >= 0)
+        return jnp.where(is_probed, moved, x[None])
 
-    def learn(self, descent: Descent, batch: Scored, context: Context) -> Descent:
+    def learn(self, state: BfgsState, batch: Scored, context: Context) -> BfgsState:
         """Take in a batch of probes. At the end of a sweep, choose the next trial point."""
-        sweep, (values, violation) = self.sweep(*batch.x.shape), batch.fitness
-        first, repairs = descent.turn % sweep == 0, descent.repairs
+        sweep = self.sweep(*batch.x.shape)
+        starts_sweep = state.batches % sweep == 0
+        values, violation = batch.fitness
+        restores_feasibility = state.restores_feasibility
         if violation is not None:
-            repairs = jnp.where(descent.turn == 0, violation[0] > 0, repairs)
-            values = jnp.where(repairs, violation, jnp.where(violation > 0, jnp.nan, values))
-        trial, value, sums = batch.x[0], values[0], 0 * descent.sums
+            restores_feasibility = jnp.where(state.batches == 0, violation[0] > 0, restores_feasibility)
+            values = jnp.where(restores_feasibility, violation, jnp.where(violation > 0, jnp.nan, values))
+
+        trial = batch.x[0]
+        trial_value = values[0]
+        sums = 0 * state.slope_sums
         if sweep > 1:
-            sums = jnp.where(first, 0, descent.sums)
-            trial, value = select(first, (trial, value), (descent.trial, descent.trial_value))
-        rises = (values - value)[:, None]
-        usable = jnp.isfinite(rises) & ~context.discrete[None]
+            sums = jnp.where(starts_sweep, 0, state.slope_sums)
+            trial, trial_value = select(starts_sweep, (trial, trial_value), (state.trial, state.trial_value))
+
+        # Each slope is a least-squares fit to the probes along its axis.
+        deltas = (values - trial_value)[:, None]
+        usable = jnp.isfinite(deltas) & ~context.discrete[None]
         offsets = jnp.where(usable, (batch.x - trial[None]) / safe_unit(context)[None], 0)
-        sums = jnp.nan_to_num(sums) + jnp.stack([offsets * jnp.where(usable, rises, 0), offsets**2]).sum(axis=1)
-        probed = descent._replace(trial=trial, trial_value=value, sums=sums, repairs=repairs, turn=descent.turn + 1)
-        probed = probed._replace(falls=descent.falls | jnp.any(rises < 0))
-        stepped = self._stepped(probed, probed.turn == sweep, context)
-        return stepped if sweep == 1 else select(probed.turn % sweep == 0, stepped, probed)
-
-    def _stepped(self, descent: Descent, first: jax.Array, context: Context) -> Descent:
-        """Update the Hessian from a whole sweep, take or refuse its trial point, and choose the next."""
-        box, unit = context.box, safe_unit(context)
-        slopes = jnp.nan_to_num(descent.sums[0] / descent.sums[1], posinf=0, neginf=0)
-        scale = jnp.where(first, jnp.max(jnp.abs(slopes)), descent.scale)
-        gradient = jnp.nan_to_num(slopes / scale, posinf=0, neginf=0)
-
-        def is_free(x: jax.Array, gradient: jax.Array) -> jax.Array:
-            return ~(((x <= box.low) & (gradient > 0)) | ((x >= box.high) & (gradient < 0)) | context.discrete)
-
-        step = (descent.trial - descent.x) / unit
-        change = jnp.where(is_free(descent.x, descent.gradient), gradient - descent.gradient, 0)
-        curvature, slope, square = jnp.sum(jnp.stack([change, descent.gradient, step]) * step[None], axis=1)
-        length, gained = jnp.sqrt(square), first | (descent.trial_value < descent.value)
-        curved = ~first & jnp.isfinite(descent.trial_value) & (curvature > 1e-6 * jnp.abs(slope))
-        updated = _updated(descent, step, change, curvature)
-        basis = jnp.where(curved, updated, jnp.where(gained & descent.curved, 2, 1) * descent.basis)
-        curved |= descent.curved
-
-        # After a refusal, go to the least of the parabola through both values and the first slope.
-        vertex = -slope / (2 * ((descent.trial_value - descent.value) / scale - slope))
-        shorter = length * jnp.where(vertex > _MOST_SHRINKAGE, jnp.minimum(vertex, _LEAST_SHRINKAGE), _MOST_SHRINKAGE)
-        radius = jnp.where(gained, jnp.maximum(_GROWTH * length, descent.radius), shorter)
-        spacing = descent.spacing * jnp.where(gained & descent.falls, _CLOSER, _CLOSER_AFTER_REFUSAL).astype(
-            scale.dtype
-        )
-        radius = jnp.where(first & ~descent.falls, spacing, radius)  # the start is as good as its probes can tell
-        stride = jnp.where(gained, jnp.maximum(length, descent.stride / 4), descent.stride / 2)
-        stride = jnp.where(first, jnp.minimum(radius, descent.stride), stride)
-        x, value, gradient = select(gained, (descent.trial, descent.trial_value, gradient), descent[:3])
-
-        free = is_free(x, gradient)
-        downhill = _times(basis.T, jnp.where(free, -gradient, 0))
-        newton = jnp.where(free, _times(basis, downhill), 0)
-        size, reach = jnp.linalg.norm(jnp.stack([downhill, newton]), axis=1)
-        moves = jnp.isfinite(reach) & (reach > 0)
-        factor = jnp.where(curved, jnp.minimum(radius / reach, 1), radius / reach)
-        trial = box.clip(jnp.where(moves, x + factor * newton * unit, x)[None])[0]
-        return descent._replace(
-            x=x,
-            value=value,
-            gradient=gradient,
-            basis=basis,
-            heading=downhill / size,
-            radius=jnp.where(moves, radius, 0),
-            stride=stride,
-            spacing=spacing,
-            scale=scale,
-            curved=curved,
+        sums = jnp.nan_to_num(sums) + jnp.stack([offsets * jnp.where(usable, deltas, 0), offsets**2]).sum(axis=1)
+        probed = state._replace(
             trial=trial,
+            trial_value=trial_value,
+            slope_sums=sums,
+            restores_feasibility=restores_feasibility,
+            batches=state.batches + 1,
+            has_lower_probe=state.has_lower_probe | jnp.any(deltas < 0),
         )
+        stepped = _end_sweep(probed, probed.batches == sweep, context)
+        return stepped if sweep == 1 else select(probed.batches % sweep == 0, stepped, probed)
 
 
-def _updated(descent: Descent, step: jax.Array, change: jax.Array, curvature: jax.Array) -> jax.Array:
+def _end_sweep(state: BfgsState, is_first: jax.Array, context: Context) -> BfgsState:
+    """Update the Hessian from a whole sweep, accept or reject its trial point, and choose the next."""
+    unit = safe_unit(context)
+    slopes = jnp.nan_to_num(state.slope_sums[0] / state.slope_sums[1], posinf=0, neginf=0)
+    gradient_scale = jnp.where(is_first, jnp.max(jnp.abs(slopes)), state.gradient_scale)
+    trial_gradient = jnp.nan_to_num(slopes / gradient_scale, posinf=0, neginf=0)
+
+    # The secant pair: s is the step, and y the change of the gradient.
+    s = (state.trial - state.x) / unit
+    y = jnp.where(_is_free(state.x, state.gradient, context), trial_gradient - state.gradient, 0)
+    curvature, slope, squared_length = jnp.sum(jnp.stack([y, state.gradient, s]) * s[None], axis=1)
+    length = jnp.sqrt(squared_length)
+    accepted = is_first | (state.trial_value < state.value)
+    is_convex = ~is_first & jnp.isfinite(state.trial_value) & (curvature > _MIN_CURVATURE * jnp.abs(slope))
+    updated = _bfgs_update(state, s, y, curvature)
+    basis = jnp.where(is_convex, updated, jnp.where(accepted & state.has_curvature, 2, 1) * state.basis)
+    has_curvature = is_convex | state.has_curvature
+
+    # After a rejection, backtrack to the minimum of the parabola through both values and the first slope.
+    vertex = -slope / (2 * ((state.trial_value - state.value) / gradient_scale - slope))
+    backtracked = length * jnp.where(vertex > _MIN_BACKTRACK, jnp.minimum(vertex, _MAX_BACKTRACK), _MIN_BACKTRACK)
+    radius = jnp.where(accepted, jnp.maximum(_RADIUS_GROWTH * length, state.trust_radius), backtracked)
+    decay = jnp.where(accepted & state.has_lower_probe, _SPACING_DECAY, _SPACING_DECAY_AFTER_REJECTION)
+    spacing = state.spacing * decay.astype(gradient_scale.dtype)
+    radius = jnp.where(is_first & ~state.has_lower_probe, spacing, radius)  # the probes found nothing below the start
+    step_length = jnp.where(accepted, jnp.maximum(length, state.step_length / 4), state.step_length / 2)
+    step_length = jnp.where(is_first, jnp.minimum(radius, state.step_length), step_length)
+    x, value, gradient = select(
+        accepted, (state.trial, state.trial_value, trial_gradient), (state.x, state.value, state.gradient)
+    )
+
+    # The quasi-Newton step is -A A' g, cut to the trust radius. Until A has a scale, it is as long as that radius.
+    is_free = _is_free(x, gradient, context)
+    downhill = _matvec(basis.T, jnp.where(is_free, -gradient, 0))
+    newton_step = jnp.where(is_free, _matvec(basis, downhill), 0)
+    downhill_length, newton_length = jnp.linalg.norm(jnp.stack([downhill, newton_step]), axis=1)
+    can_move = jnp.isfinite(newton_length) & (newton_length > 0)
+    factor = jnp.where(has_curvature, jnp.minimum(radius / newton_length, 1), radius / newton_length)
+    trial = context.box.clip(jnp.where(can_move, x + factor * newton_step * unit, x)[None])[0]
+    return state._replace(
+        x=x,
+        value=value,
+        gradient=gradient,
+        basis=basis,
+        direction=downhill / downhill_length,
+        trust_radius=jnp.where(can_move, radius, 0),
+        step_length=step_length,
+        spacing=spacing,
+        gradient_scale=gradient_scale,
+        has_curvature=has_curvature,
+        trial=trial,
+    )
+
+
+def _is_free(x: jax.Array, gradient: jax.Array, context: Context) -> jax.Array:
+    """Return which variables a step may change: the continuous ones that the gradient does not press on a bound."""
+    held_low = (x <= context.box.low) & (gradient > 0)
+    held_high = (x >= context.box.high) & (gradient < 0)
+    return ~(held_low | held_high | context.discrete)
+
+
+def _bfgs_update(state: BfgsState, s: jax.Array, y: jax.Array, curvature: jax.Array) -> jax.Array:
     """Return the basis after a BFGS update. It is scaled first, but once it has a scale it is only ever widened."""
-    seen = _times(descent.basis.T, change)
-    factor = jnp.sqrt(curvature / jnp.sum(seen**2))
-    if descent.basis.ndim == 1:
-        return factor * descent.basis
-    factor = jnp.where(descent.curved, jnp.clip(factor, 1, 1e3), factor)
-    row = descent.heading / jnp.sqrt(curvature) - factor * seen / curvature
-    return factor * descent.basis + step[:, None] * row[None]
+    y_in_basis = _matvec(state.basis.T, y)
+    factor = jnp.sqrt(curvature / jnp.sum(y_in_basis**2))
+    if state.basis.ndim == 1:
+        return factor * state.basis
+    factor = jnp.where(state.has_curvature, jnp.clip(factor, 1, _MAX_BASIS_GROWTH), factor)
+    correction = state.direction / jnp.sqrt(curvature) - factor * y_in_basis / curvature
+    return factor * state.basis + s[:, None] * correction[None]
 
 
-def _times(basis: jax.Array, vector: jax.Array) -> jax.Array:
+def _matvec(basis: jax.Array, vector: jax.Array) -> jax.Array:
+    """Multiply a vector by a full or a diagonal matrix."""
     return jnp.matmul(basis, vector, precision="highest") if basis.ndim == 2 else basis * vector

@@ -1,16 +1,19 @@
-"""One search after another in one batch: line searches, BFGS, MA-ES, hops and differential evolution."""
+"""A sequential algorithm portfolio: line searches, BFGS, MA-ES, hops and differential evolution, one at a time."""
 
-from typing import Any, ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxswarm.algorithms.auto.agenda import Agenda, Kind, Lead, Plan, Rules
-from jaxswarm.algorithms.auto.axis_search import AxisSearch, Lines
-from jaxswarm.algorithms.auto.quasi_newton import Descent, QuasiNewton
+from jaxswarm.algorithms.auto.agenda import AlgorithmSchedule, BestBasin, BudgetSplit, ScheduleSettings, SearchKind
+from jaxswarm.algorithms.auto.axis_search import AxisSearch, AxisSearchState
+from jaxswarm.algorithms.auto.quasi_newton import BfgsState, QuasiNewton
 from jaxswarm.algorithms.differential.success_rate import Front, SuccessRate
-from jaxswarm.algorithms.gaussian.ma_es import Cloud
-from jaxswarm.algorithms.gaussian.restarts import Restarts
+from jaxswarm.algorithms.gaussian.ma_es import MaEsState
+from jaxswarm.algorithms.gaussian.restarts import Episode, Restarts
 from jaxswarm.backend.tiles import when
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.components.initializers import INITIALIZERS
@@ -22,43 +25,63 @@ from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Tree
 
-_UPDATES = 3  # x (10 + dim): a cloud's population shrinks so that this many are still affordable
-_HOPELESS = 0.6  # see `Episode.observe`
-_MAX_IDLE_UPDATES = 100
-_SLOW = 0.005  # of the way to the run's best: a descent that gains less in a sweep will not get there
-_HOPS_MAX_IDLE, _HOPS_MAX_AGE = 50, 400  # evaluations for each variable
-_SWEEPS_FOR_AXES, _SWEEPS_FOR_DESCENT = 10, 3  # the least that a budget must afford
-_FINEST = 1e-11  # the least extent of a cloud in float32, in a run with no budget
-_MOST_EVOLUTION = 0.8  # of the budget
-_LEAST_PROGRESS = 0.05  # before a run stops of itself
-_FEW_VARIABLES, _AMPLE = 12, 2000  # with these evaluations for each, finite differences do all that a gradient would
+_MIN_UPDATES = 3  # x (10 + dim): the population of MA-ES shrinks so that the budget still allows this many
+_HOPELESS_SPREAD = 0.6  # of the gap to the run's best value: see `Episode.observe`
+_MAX_STAGNANT_UPDATES = 100  # without a gain, after which MA-ES has stalled
+_SLOW_GAIN = 0.005  # of the gap to the run's best value: a descent that gains less in a sweep will not close it
+_SLOW_SWEEPS = 7  # in a row, after which a descent has stalled
+_SLOW_SWEEPS_TRAILING = 3  # the same, for one that is behind the run's best
+_HOPS_MAX_STAGNATION = 50  # evaluations for each variable without a gain
+_HOPS_MAX_AGE = 400  # evaluations for each variable in all
+_SWEEPS_FOR_AXES = 10  # the least that the budget must afford for the line searches
+_SWEEPS_FOR_DESCENT = 3  # and for a descent
+_MIN_EXTENT = 1e-11  # of a batch of MA-ES in float32, in a run with no budget
+_MAX_EVOLUTION_SHARE = 0.8  # of the budget
+_MIN_PROGRESS = 0.05  # of the budget, before a run stops of itself
+_CENTROID_POINTS = 10  # of the first batch, whose mean replaces the last
+_FEW_VARIABLES = 12  # up to which finite differences do all that a gradient would, given an ample budget
+_AMPLE_EVALUATIONS = 2000  # for each variable
+
+_MA_ES_KINDS = (SearchKind.LARGE, SearchKind.SMALL, SearchKind.NEAR, SearchKind.REFINE_MA_ES)
+_BFGS_KINDS = (SearchKind.DESCENT, SearchKind.REFINE_BFGS)
+
+_SearchState = TypeVar("_SearchState")
 
 
 @stored_as("agenda", "lead", "slow", "breadth", "constrained", "cloud", "mutagen", "descent", "lines", "front")
-class RelayState(NamedTuple):
-    """The state of `Relay`. That of a search whose turn it is not means nothing."""
+class PortfolioState(NamedTuple):
+    """The state of `SequentialPortfolio`. That of a search which is not running means nothing."""
 
-    agenda: Agenda
-    lead: Lead
-    slow: jax.Array  # batches in a row in which a descent or the evolution has hardly moved
-    breadth: jax.Array  # the first batch's spread, as a share of a uniform one's
+    schedule: AlgorithmSchedule
+    best_basin: BestBasin
+    slow_batches: jax.Array  # in a row in which BFGS or differential evolution has hardly moved
+    initial_spread: jax.Array  # of the first batch, as a share of a uniform one's
     constrained: jax.Array  # some point has broken a constraint
-    cloud: Cloud
-    mutagen: Tree
-    descent: Descent | None
-    lines: Lines | None
-    front: Front | None
+    ma_es: MaEsState
+    mutagen: Tree  # whatever state the mutagen keeps
+    bfgs: BfgsState | None
+    axes: AxisSearchState | None
+    evolution: Front | None
 
 
-class Relay(Restarts):
-    """`Restarts` with more kinds of episode, which plans by the budget.
+class _Transition(NamedTuple):
+    """What one generation has done to the schedule."""
 
-    It opens with line searches, a descent and a cloud from the first batch's best point. Then descents, the three
-    kinds of cloud and hops take turns by their shares. Differential evolution and more hops have the end of the budget.
-    Hops and descents that gain are followed up like the opening. `reward` goes to the kind that holds the best point.
+    begins: jax.Array  # a new episode begins with the next batch
+    previous: AlgorithmSchedule  # under which the last batch was made
+    split: BudgetSplit
+
+
+class SequentialPortfolio(Restarts):
+    """`Restarts` with more kinds of episode, which it schedules by the budget.
+
+    It opens with line searches, BFGS and MA-ES from the first batch's best point. Then BFGS from random points, the
+    three kinds of MA-ES and hops alternate by their shares. Differential evolution and more hops have the end of the
+    budget. Hops and descents that gain are followed up like the opening. `reward` goes to the kind that last improved
+    the best point.
 
     Args:
-        descents: the share of descents from random points. There are none under constraints.
+        descents: the share of BFGS from random points. There is none under constraints.
         evolution: the part of a large budget that differential evolution gets at ten variables. It grows with their
             number, up to 0.8.
         quasi_newton, axis_search, success_rate: the searches. None leaves one out.
@@ -70,7 +93,7 @@ class Relay(Restarts):
     quasi_newton: QuasiNewton | None = None
     axis_search: AxisSearch | None = None
     success_rate: SuccessRate | None = None
-    stops: Any = False
+    stops: bool | np.bool_ | jax.Array = False
 
     _bulky: ClassVar[bool] = True
 
@@ -81,196 +104,271 @@ class Relay(Restarts):
             evolution=real_number("evolution", self.evolution, 0, 1),
         )
 
+    def replace_unchecked(self, **changes: object) -> Self:
+        """Return a copy with some fields changed. They are not checked, since a lane may have no share at all."""
+        copy = jax.tree.map(lambda leaf: leaf, self)
+        copy._set(**changes)
+        return copy
+
     def batch_size(self, dim: int) -> int:
         usual = super().batch_size(dim)
-        return dim + 1 if self.population is None and usual <= dim <= usual + 1 else usual  # a sweep in one batch
+        nearly_holds_sweep = self.population is None and usual <= dim <= usual + 1
+        return dim + 1 if nearly_holds_sweep else usual
 
-    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, Any]:
-        (count, dim), cloud = points.shape, self.motion.init(points, context)
-        breadth = jnp.minimum(cloud.basis.ravel()[0] / 0.2, 1)
-        newton, axes, evolver = self.quasi_newton, self.axis_search, self.success_rate
-        state = RelayState(
-            agenda=Agenda.begin(context),
-            lead=Lead(context.best, context.generation),
-            slow=jnp.int32(0),
-            breadth=breadth,
+    # Its state is not that of `Restarts`, from which it takes only the settings and the sizes.
+    def init(  # type: ignore[override]
+        self, points: jax.Array, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, PortfolioState]:
+        batch_size, dim = points.shape
+        ma_es = self.motion.init(points, context)
+        initial_spread = jnp.minimum(ma_es.basis.ravel()[0] / 0.2, 1)
+        has_full_basis = dim <= self.motion.full_up_to
+        state = PortfolioState(
+            schedule=AlgorithmSchedule.begin(context),
+            best_basin=BestBasin(context.best, context.generation),
+            slow_batches=jnp.int32(0),
+            initial_spread=initial_spread,
             constrained=jnp.bool(False),
-            cloud=cloud,
-            mutagen=self.mutagen.init(count, key, context),
-            descent=newton.begin(points[0], breadth, dim <= self.motion.full_up_to) if newton else None,
-            lines=axes.init(count, points[0]) if axes else None,
-            front=evolver.init(count, context) if evolver else None,
+            ma_es=ma_es,
+            mutagen=self.mutagen.init(batch_size, key, context),
+            bfgs=self.quasi_newton.begin(points[0], initial_spread, has_full_basis) if self.quasi_newton else None,
+            axes=self.axis_search.init(batch_size, points[0]) if self.axis_search else None,
+            evolution=self.success_rate.init(batch_size, context) if self.success_rate else None,
         )
         if self.initializer is INITIALIZERS["uniform"]:  # the middle of a few points is the safest start for a descent
-            points = points.at[-1].set(jnp.sum(points[-10:] / len(points[-10:]), axis=0))
+            centroid = jnp.sum(points[-_CENTROID_POINTS:] / len(points[-_CENTROID_POINTS:]), axis=0)
+            points = points.at[-1].set(centroid)
         return points, state
 
-    def update(self, state: Any, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Any]:
-        (count, dim), points = batch.x.shape, batch.x
-        if (axes := self.axis_search) is not None:  # it comes first, since it alone can tell when it is over
-            opens = (state.agenda.kind == Kind.SAMPLE) & _affords(_SWEEPS_FOR_AXES, count, context)
-            kind = jnp.where(opens, Kind.AXES, state.agenda.kind)
-            points, lines = when(
-                kind == Kind.AXES, lambda own: axes.step(own[1], batch, key, context), (points, state.lines)
-            )
-            state = state._replace(agenda=state.agenda._replace(kind=kind), lines=lines)
+    def update(  # type: ignore[override]
+        self, state: PortfolioState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, PortfolioState]:
+        batch_size, dim = batch.x.shape
+        points, state = self._search_axes(state, batch, key, context)
 
-        share = jnp.minimum(self.evolution * max(dim / 10, 0.6) ** 0.6, _MOST_EVOLUTION)
-        plan = state.agenda.plan(0.0 if self.success_rate is None else share, count, context)
-        state, rank = _observed(state._replace(lead=state.lead.after(context)), batch)
-        ended, rules = state.agenda, self._rules(state, count, context)
+        evolution_share = jnp.minimum(self.evolution * max(dim / 10, 0.6) ** 0.6, _MAX_EVOLUTION_SHARE)
+        split = state.schedule.split_budget(0.0 if self.success_rate is None else evolution_share, batch_size, context)
+        state = state._replace(best_basin=state.best_basin.after(context))
+        state, rank = _observe(state, batch)
+        previous = state.schedule
+        settings = self._schedule_settings(state, batch_size, context)
 
-        def hand_over(own: Tree) -> Tree:
-            return own[0], select(own[0], own[1].following(rules, plan, draws.fold_in(key, 0), context), own[1])
+        def advance_if_over(operand: tuple[jax.Array, AlgorithmSchedule]) -> tuple[jax.Array, AlgorithmSchedule]:
+            is_over, schedule = operand
+            advanced = schedule.next_episode(settings, split, draws.fold_in(key, 0), context)
+            return is_over, select(is_over, advanced, schedule)
 
-        over = self._is_over(state, batch, plan, context)
-        begins, agenda = when(over, hand_over, (over, ended))
-        state = state._replace(agenda=self._resized(agenda, state, plan), slow=jnp.where(begins, 0, state.slow))
-        return self._proposed(points, state, batch, rank, _Turn(begins, ended, plan), key, context)
+        is_over = self._episode_is_over(state, batch, split, context)
+        begins, schedule = when(is_over, advance_if_over, (is_over, previous))
+        state = state._replace(
+            schedule=self._shrink_population(schedule, state, split),
+            slow_batches=jnp.where(begins, 0, state.slow_batches),
+        )
+        return self._propose(points, state, batch, rank, _Transition(begins, previous, split), key, context)
 
-    def _proposed(
+    def _search_axes(
+        self, state: PortfolioState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, PortfolioState]:
+        """Take a step of the line searches, if they are running or can open the run. Otherwise the points mean nothing.
+
+        This comes before the schedule advances, since only their step can tell when they are over.
+        """
+        search = self.axis_search
+        if search is None:
+            return batch.x, state
+        opens = (state.schedule.kind == SearchKind.FIRST_BATCH) & _affords(_SWEEPS_FOR_AXES, len(batch.x), context)
+        kind = jnp.where(opens, SearchKind.AXES, state.schedule.kind)
+
+        def step(operand: tuple[jax.Array, AxisSearchState]) -> tuple[jax.Array, AxisSearchState]:
+            _, axes = operand
+            return search.step(axes, batch, key, context)
+
+        points, axes = when(kind == SearchKind.AXES, step, (batch.x, state.axes))
+        return points, state._replace(schedule=state.schedule._replace(kind=kind), axes=axes)
+
+    def _propose(
         self,
         points: jax.Array,
-        state: RelayState,
+        state: PortfolioState,
         batch: Scored,
         rank: jax.Array,
-        turn: "_Turn",
+        transition: _Transition,
         key: jax.Array,
         context: Context,
-    ) -> tuple[jax.Array, RelayState]:
-        """Have the search whose turn it is learn from the batch, or begin, and put its points in place of these."""
-        agenda, episode, count = state.agenda, state.agenda.episode, len(points)
+    ) -> tuple[jax.Array, PortfolioState]:
+        """Have the running search learn from the batch, or begin, and put its next points in place of `points`."""
+        schedule = state.schedule
+        episode = schedule.episode
+        batch_size = len(points)
 
-        def sample(cloud: Cloud) -> tuple[jax.Array, Cloud]:
-            fresh = self.motion.cloud(episode.best.x, agenda.size, count, context)
-            if state.descent is not None:
-                follows = turn.before.is_among(Kind.DESCENT, Kind.FINISH) & agenda.is_among(Kind.REFINE)
-                fresh = fresh._replace(basis=_inherited(state.descent, follows, fresh.basis, context))
-            learned = self.motion.learn(cloud, rank, episode.batches_per_update, context)
-            return self.motion.draw(select(turn.begins, fresh, learned), key, context)
+        def step_ma_es(ma_es: MaEsState) -> tuple[jax.Array, MaEsState]:
+            fresh = self.motion.begin(episode.best.x, schedule.step_size, batch_size, context)
+            if state.bfgs is not None:
+                follows_bfgs = transition.previous.is_among(*_BFGS_KINDS) & schedule.is_among(SearchKind.REFINE_MA_ES)
+                fresh = fresh._replace(basis=_basis_from_bfgs(state.bfgs, follows_bfgs, fresh.basis, context))
+            learned = self.motion.learn(ma_es, rank, episode.batches_per_update, context)
+            return self.motion.draw(select(transition.begins, fresh, learned), key, context)
 
-        def hop(memory: Tree) -> tuple[jax.Array, Tree]:
-            hops, moved = self.mutagen.mutate(memory, episode.best.x, count, draws.fold_in(key, 1), context)
-            return hops, select(agenda.is_among(Kind.HOPS), moved, memory)
+        def step_hops(mutagen: Tree) -> tuple[jax.Array, Tree]:
+            hops, stepped = self.mutagen.mutate(mutagen, episode.best.x, batch_size, draws.fold_in(key, 1), context)
+            return hops, select(schedule.is_among(SearchKind.HOPS), stepped, mutagen)
 
-        def descend(descent: Descent, newton: Any = self.quasi_newton) -> tuple[jax.Array, Descent]:
-            fresh = newton.begin(episode.best.x, jnp.linalg.norm(agenda.size), descent.basis.ndim == 2)
-            descent = select(turn.begins, fresh, newton.learn(descent, batch, context))
-            return newton.probes(descent, count, context), descent
+        def step_bfgs(search: QuasiNewton, bfgs: BfgsState) -> tuple[jax.Array, BfgsState]:
+            fresh = search.begin(episode.best.x, jnp.linalg.norm(schedule.step_size), bfgs.basis.ndim == 2)
+            bfgs = select(transition.begins, fresh, search.learn(bfgs, batch, context))
+            return search.probes(bfgs, batch_size, context), bfgs
 
-        def evolve(front: Front, evolver: Any = self.success_rate) -> tuple[jax.Array, Front]:
-            members, inner = episode.batches_per_update * count, context._replace(order=Order(episode.tolerance))
-            front = evolver.learn(front, batch, members, turn.begins, inner.order)
-            return evolver.trials(front, members, _progress(agenda, turn.plan), key, inner)
+        def step_evolution(search: SuccessRate, evolution: Front) -> tuple[jax.Array, Front]:
+            members = episode.batches_per_update * batch_size
+            order = Order(episode.tolerance)
+            evolution = search.learn(evolution, batch, members, transition.begins, order)
+            progress = _evolution_progress(schedule, transition.split)
+            return search.trials(evolution, members, progress, key, context._replace(order=order))
 
-        searches: dict[str, Any] = {"cloud": (sample, Kind.LARGE, Kind.SMALL, Kind.NEAR, Kind.REFINE)}
-        searches |= {"mutagen": (hop, Kind.HOPS)}
-        searches |= {} if state.descent is None else {"descent": (descend, Kind.DESCENT, Kind.FINISH)}
-        searches |= {} if state.front is None else {"front": (evolve, Kind.EVOLUTION)}
-        stepped = {}
-        for name, (search, *kinds) in searches.items():
-            points, stepped[name] = _if_its_turn(agenda.is_among(*kinds), search, points, getattr(state, name))
-        return points, state._replace(**stepped)
+        points, ma_es = _step_if(schedule.is_among(*_MA_ES_KINDS), step_ma_es, points, state.ma_es)
+        points, mutagen = _step_if(schedule.is_among(SearchKind.HOPS), step_hops, points, state.mutagen)
+        stepped = state._replace(ma_es=ma_es, mutagen=mutagen)
+        if self.quasi_newton is not None and state.bfgs is not None:
+            is_running = schedule.is_among(*_BFGS_KINDS)
+            points, bfgs = _step_if(is_running, functools.partial(step_bfgs, self.quasi_newton), points, state.bfgs)
+            stepped = stepped._replace(bfgs=bfgs)
+        if self.success_rate is not None and state.evolution is not None:
+            is_running = schedule.is_among(SearchKind.EVOLUTION)
+            step = functools.partial(step_evolution, self.success_rate)
+            points, evolution = _step_if(is_running, step, points, state.evolution)
+            stepped = stepped._replace(evolution=evolution)
+        return points, stepped
 
-    def _rules(self, state: RelayState, count: int, context: Context) -> Rules:
-        descends = self.quasi_newton is not None and _affords(_SWEEPS_FOR_DESCENT, count, context)
-        smooth = 1 - jnp.mean(context.discrete, dtype=state.breadth.dtype)
-        descents = jnp.where(descends & ~state.constrained, self.descents * smooth, 0)
-        shares = jnp.stack([descents, self.large, self.small, self.near, self.hops]).astype(smooth.dtype)
-        return Rules(shares, self.reward, self.growth, descends, self.stops, state.breadth, count)
+    def _schedule_settings(self, state: PortfolioState, batch_size: int, context: Context) -> ScheduleSettings:
+        """Return the settings that apply now. Descents get only the continuous variables' part of their share."""
+        can_descend = self.quasi_newton is not None and _affords(_SWEEPS_FOR_DESCENT, batch_size, context)
+        continuous_share = 1 - jnp.mean(context.discrete, dtype=state.initial_spread.dtype)
+        descents = jnp.where(can_descend & ~state.constrained, self.descents * continuous_share, 0)
+        return ScheduleSettings(
+            shares=jnp.stack([descents, self.large, self.small, self.near, self.hops]).astype(continuous_share.dtype),
+            reward=self.reward,
+            growth=self.growth,
+            can_descend=can_descend,
+            stops=self.stops,
+            initial_spread=state.initial_spread,
+            batch_size=batch_size,
+        )
 
-    def _is_over(self, state: RelayState, batch: Scored, plan: Plan, context: Context) -> jax.Array:
+    def _episode_is_over(self, state: PortfolioState, batch: Scored, split: BudgetSplit, context: Context) -> jax.Array:
         """Return whether the episode has ended by the rules of its kind, or is only retracing the run's best."""
-        (count, dim), agenda, episode = batch.x.shape, state.agenda, state.agenda.episode
-        population, trails = episode.batches_per_update, episode.best.fitness.value > episode.to_beat.value
-        over = episode.idle > _MAX_IDLE_UPDATES * population + 30 * dim / count
-        over |= episode.settled > population / 2 + 3 + dim / 2
-        # With no budget to fill, a cloud is not followed into the digits that only a point near zero has.
-        least = min(float(jnp.finfo(batch.x.dtype).eps), _FINEST) * jnp.minimum(context.unit, 1)
-        over |= (
-            self.stops & (episode.age > 1) & jnp.all((jnp.abs(batch.x[0] - batch.x[-1]) <= least) & ~context.discrete)
-        )
+        batch_size, dim = batch.x.shape
+        schedule = state.schedule
+        episode = schedule.episode
+        is_trailing = episode.best.fitness.value > episode.to_beat.value
+        is_over = self._ma_es_is_over(episode, batch, context)
 
-        ends = {Kind.HOPS: (episode.idle > _HOPS_MAX_IDLE * dim / count) | (episode.age > _HOPS_MAX_AGE * dim / count)}
-        ends[Kind.EVOLUTION] = (episode.age >= plan.evolution) | (state.slow > 2 * population + 10)
-        if state.lines is not None:
-            ends[Kind.AXES] = state.lines.over
-        if state.descent is not None:
-            stalled = state.slow >= jnp.where(trails, 3, 7) * QuasiNewton.sweep(count, dim)
-            ends[Kind.DESCENT] = ends[Kind.FINISH] = stalled | (state.descent.radius == 0)
-        for kind, ended in ends.items():
-            over = jnp.where(agenda.kind == kind, ended, over)
-        retraces = (
-            agenda.is_independent & trails & agenda.agrees(context) & (agenda.votes.agreed >= agenda.votes.disagreed)
-        )
-        return over | agenda.is_among(Kind.SAMPLE, Kind.WAITING) | plan.evolves | (self.stops & retraces)
+        hops_have_stalled = episode.stagnation > _HOPS_MAX_STAGNATION * dim / batch_size
+        is_over_by_kind = {SearchKind.HOPS: hops_have_stalled | (episode.age > _HOPS_MAX_AGE * dim / batch_size)}
+        evolution_is_spent = episode.age >= split.evolution_length
+        evolution_has_stalled = state.slow_batches > 2 * episode.batches_per_update + 10
+        is_over_by_kind[SearchKind.EVOLUTION] = evolution_is_spent | evolution_has_stalled
+        if state.axes is not None:
+            is_over_by_kind[SearchKind.AXES] = state.axes.is_over
+        if state.bfgs is not None:
+            slow_sweeps = jnp.where(is_trailing, _SLOW_SWEEPS_TRAILING, _SLOW_SWEEPS)
+            has_stalled = state.slow_batches >= slow_sweeps * QuasiNewton.sweep(batch_size, dim)
+            is_over_by_kind |= dict.fromkeys(_BFGS_KINDS, has_stalled | (state.bfgs.trust_radius == 0))
+        for kind, kind_is_over in is_over_by_kind.items():
+            is_over = jnp.where(schedule.kind == kind, kind_is_over, is_over)
 
-    def _resized(self, agenda: Agenda, state: RelayState, plan: Plan) -> Agenda:
+        retraces = schedule.is_independent & is_trailing & schedule.agrees(context)
+        retraces &= schedule.votes.agreed >= schedule.votes.disagreed
+        is_over |= schedule.is_among(SearchKind.FIRST_BATCH, SearchKind.WAITING)
+        return is_over | split.evolution_is_due | (self.stops & retraces)
+
+    def _ma_es_is_over(self, episode: Episode, batch: Scored, context: Context) -> jax.Array:
+        """Return whether an episode of MA-ES has stalled, settled, or shrunk to a point."""
+        batch_size, dim = batch.x.shape
+        is_over = episode.stagnation > _MAX_STAGNANT_UPDATES * episode.batches_per_update + 30 * dim / batch_size
+        is_over |= episode.settled > episode.batches_per_update / 2 + 3 + dim / 2
+        # With no budget to fill, MA-ES is not followed into the digits that only a point near zero has.
+        min_extent = min(float(jnp.finfo(batch.x.dtype).eps), _MIN_EXTENT) * jnp.minimum(context.unit, 1)
+        may_give_up = self.stops & (episode.age > 1)
+        has_collapsed = jnp.all((jnp.abs(batch.x[0] - batch.x[-1]) <= min_extent) & ~context.discrete)
+        return is_over | (may_give_up & has_collapsed)
+
+    def _shrink_population(
+        self, schedule: AlgorithmSchedule, state: PortfolioState, split: BudgetSplit
+    ) -> AlgorithmSchedule:
         """Shrink the episode's population towards the end of its budget, so that it still converges."""
-        (count, dim), episode = state.cloud.draws.shape, agenda.episode
-        population = jnp.maximum(jnp.minimum(episode.batches_per_update, plan.left / (_UPDATES * (10 + dim))), 1)
-        if self.success_rate is not None and state.front is not None:
-            members = self.success_rate.population(state.front, plan.evolution * count, _progress(agenda, plan))
-            population = jnp.where(agenda.is_among(Kind.EVOLUTION), members / count, population)
-        return agenda._replace(episode=episode._replace(batches_per_update=population.astype(plan.left.dtype)))
+        batch_size, dim = state.ma_es.z.shape
+        affordable = split.until_evolution / (_MIN_UPDATES * (10 + dim))
+        batches = jnp.maximum(jnp.minimum(schedule.episode.batches_per_update, affordable), 1)
+        if self.success_rate is not None and state.evolution is not None:
+            evaluations = split.evolution_length * batch_size
+            members = self.success_rate.population(state.evolution, evaluations, _evolution_progress(schedule, split))
+            batches = jnp.where(schedule.is_among(SearchKind.EVOLUTION), members / batch_size, batches)
+        episode = schedule.episode._replace(batches_per_update=batches.astype(affordable.dtype))
+        return schedule._replace(episode=episode)
 
-    def _has_converged(self, state: RelayState, context: Context) -> jax.Array:
-        votes = state.agenda.votes
-        return self._may_stop(state, context) & (votes.are_enough | state.lead.is_safe(votes, context))
-
-    def _may_stop(self, state: RelayState, context: Context) -> jax.Array:
+    def may_stop(self, state: PortfolioState, context: Context) -> jax.Array:
         """Return whether the run has gone far enough to stop, and is not in the middle of a gain."""
-        busy = state.agenda.is_among(Kind.FINISH, Kind.REFINE) | state.agenda.has_gained(context)
-        return self.stops & (context.progress >= _LEAST_PROGRESS) & ~busy
+        is_refining = state.schedule.is_among(SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
+        is_busy = is_refining | state.schedule.has_gained(context)
+        return self.stops & (context.progress >= _MIN_PROGRESS) & ~is_busy
+
+    def _has_converged(self, state: PortfolioState, context: Context) -> jax.Array:
+        votes = state.schedule.votes
+        return self.may_stop(state, context) & (votes.are_enough | state.best_basin.has_held(votes, context))
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
-        return self.quasi_newton is None or dim > _FEW_VARIABLES or evaluations < _AMPLE * dim
+        return self.quasi_newton is None or dim > _FEW_VARIABLES or evaluations < _AMPLE_EVALUATIONS * dim
 
 
-class _Turn(NamedTuple):
-    """Where a step stands on the agenda."""
-
-    begins: jax.Array  # the episode begins with it
-    before: Agenda
-    plan: Plan
+def _affords(sweeps: int, batch_size: int, context: Context) -> jax.Array:
+    """Return whether the budget allows so many sweeps, each of which is a point and a probe along every axis."""
+    return context.remaining >= sweeps * QuasiNewton.sweep(batch_size, context.box.dim)
 
 
-def _affords(sweeps: int, count: int, context: Context) -> jax.Array:
-    return context.remaining >= sweeps * QuasiNewton.sweep(count, context.box.dim)
-
-
-def _progress(agenda: Agenda, plan: Plan) -> jax.Array:
+def _evolution_progress(schedule: AlgorithmSchedule, split: BudgetSplit) -> jax.Array:
     """Return how far an episode of differential evolution has come, from 0 to 1."""
-    return agenda.episode.age.astype(plan.evolution.dtype) / plan.evolution
+    return schedule.episode.age.astype(split.evolution_length.dtype) / split.evolution_length
 
 
-def _if_its_turn(turn: jax.Array, search: Any, points: jax.Array, memory: Tree) -> tuple[jax.Array, Tree]:
-    """Take a step of a search. Out of turn its points are dropped, and its memory may change or not."""
+def _step_if(
+    is_running: jax.Array,
+    step: Callable[[_SearchState], tuple[jax.Array, _SearchState]],
+    points: jax.Array,
+    state: _SearchState,
+) -> tuple[jax.Array, _SearchState]:
+    """Take a step of a search. If it is not running, `points` come back, and its state may change or not."""
 
-    def step(own: Tree) -> Tree:
-        proposed, memory = search(own[1])
-        return jnp.where(turn, proposed, own[0]), memory
+    def step_and_choose(operand: tuple[jax.Array, _SearchState]) -> tuple[jax.Array, _SearchState]:
+        points, state = operand
+        proposed, state = step(state)
+        return jnp.where(is_running, proposed, points), state
 
-    return when(turn, step, (points, memory))
+    return when(is_running, step_and_choose, (points, state))
 
 
-def _observed(state: RelayState, batch: Scored) -> tuple[RelayState, jax.Array]:
+def _observe(state: PortfolioState, batch: Scored) -> tuple[PortfolioState, jax.Array]:
     """Return the state with a batch counted, and the batch's ranks."""
-    before, (values, violation) = state.agenda.episode, batch.fitness
-    episode, rank = before.observe(batch, _HOPELESS)
+    values, violation = batch.fitness
+    before = state.schedule.episode
+    episode, rank = before.observe(batch, _HOPELESS_SPREAD)
     value = episode.best.fitness.value
     rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
-    gain = jnp.where(episode.idle == 0, jnp.abs(before.best.fitness.value - value), 0)
-    slow = gain <= jnp.fmax(_SLOW * (value - episode.to_beat.value), 100 * rounding)
-    slow = jnp.where(state.agenda.is_among(Kind.EVOLUTION), jnp.all(jnp.abs(values - value) <= 4 * rounding), slow)
-    constrained = state.constrained if violation is None else state.constrained | jnp.any(violation > 0)
-    agenda = state.agenda._replace(episode=episode)
-    return state._replace(agenda=agenda, slow=jnp.where(slow, state.slow + 1, 0), constrained=constrained), rank
+    gain = jnp.where(episode.stagnation == 0, jnp.abs(before.best.fitness.value - value), 0)
+    gain_is_small = gain <= jnp.fmax(_SLOW_GAIN * (value - episode.to_beat.value), 100 * rounding)
+    is_evolving = state.schedule.is_among(SearchKind.EVOLUTION)
+    values_are_equal = jnp.all(jnp.abs(values - value) <= 4 * rounding)
+    is_slow = jnp.where(is_evolving, values_are_equal, gain_is_small)
+    state = state._replace(
+        schedule=state.schedule._replace(episode=episode),
+        constrained=state.constrained if violation is None else state.constrained | jnp.any(violation > 0),
+        slow_batches=jnp.where(is_slow, state.slow_batches + 1, 0),
+    )
+    return state, rank
 
 
-def _inherited(descent: Descent, follows: jax.Array, otherwise: jax.Array, context: Context) -> jax.Array:
-    """Return a descent's basis at the size of its last steps, if the cloud `follows` one that has learned any."""
-    least = 10 * jnp.finfo(otherwise.dtype).eps * jnp.max(jnp.abs(descent.x) / safe_unit(context))
-    basis = descent.basis * (jnp.maximum(descent.stride, least) / jnp.linalg.norm(descent.basis))
-    held = context.discrete if basis.ndim == 1 else context.discrete[:, None]
-    return jnp.where(follows & descent.curved & jnp.isfinite(basis) & ~held, basis, otherwise)
+def _basis_from_bfgs(bfgs: BfgsState, follows_bfgs: jax.Array, otherwise: jax.Array, context: Context) -> jax.Array:
+    """Return the basis of BFGS at the size of its last steps, if MA-ES follows a descent that has learned one."""
+    min_length = 10 * jnp.finfo(otherwise.dtype).eps * jnp.max(jnp.abs(bfgs.x) / safe_unit(context))
+    basis = bfgs.basis * (jnp.maximum(bfgs.step_length, min_length) / jnp.linalg.norm(bfgs.basis))
+    is_discrete = context.discrete if basis.ndim == 1 else context.discrete[:, None]
+    return jnp.where(follows_bfgs & bfgs.has_curvature & jnp.isfinite(basis) & ~is_discrete, basis, otherwise)

@@ -9,81 +9,89 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxswarm.algorithms.gaussian.ma_es import Cloud, mirrored_draws, weight_variance
-from jaxswarm.algorithms.gaussian.restarts import Kind, Restarts, RestartState
+from jaxswarm.algorithms.gaussian.ma_es import MaEsState, accumulate, batch_from_draws, mirrored_draws, weight_variance
+from jaxswarm.algorithms.gaussian.restarts import RestartKind, Restarts, RestartState
 from jaxswarm.components.boundaries import room, unfold
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.components.schedules import Geometric
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
-from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 
-_EXPLORED = 0.6  # the restarts' share of the budget
-_LEVEL_RATE = 0.1  # of the moving mean of their batches' values
-_SPELL_UPDATES, _SPELL_BATCHES = 4, 12  # the least that is compared with the spell before it
-_HIDDEN, _PLAIN = 1.0, 4.0  # gains in standard errors, below which the population grows, and above which it shrinks
-_WIDE_BATCH = 64  # with many variables the population is seldom smaller, and one wide batch is quicker than several
-_GROWTH, _WIDENING = 1.5, 1.3
-_UPDATES = 4.0  # the least that a budget must afford, in square roots of its evaluations
-# A wide cloud shows differences through the noise, but settles where a smoothed objective is least. So from the start
-# of a run to its end, these fall: how far it is widened, in its first deviations, and its limit, in box widths.
-_WIDENED, _WIDEST = Geometric(3.0, 0.2), Geometric(0.28, 0.06)
+_EXPLORATION_SHARE = 0.6  # of the budget, for the restarts
+_MOVING_AVERAGE_RATE = 0.1  # the weight of the latest batch
+_MIN_PERIOD_UPDATES = 4  # in a period that is compared with the one before it
+_MIN_PERIOD_BATCHES = 12  # likewise
+_GROW_BELOW = 1.0  # standard errors: after a smaller gain from one period to the next, the population grows
+_SHRINK_ABOVE = 4.0  # standard errors: after a larger one, it shrinks
+_POPULATION_GROWTH = 1.5  # the factor for one period
+_MAX_WIDENING = 1.3  # the largest factor on the step size for one period
+_WIDE_BATCH = 64  # rows. With many variables the population is seldom smaller, and one batch is quicker than several.
+_MIN_UPDATES = 4.0  # that a budget must afford, in square roots of its evaluations
+
+# A wide distribution shows differences through the noise, but settles where a smoothed objective is least. So these two
+# fall from the start of a run to its end.
+_WIDENING_LIMIT = Geometric(3.0, 0.2)  # the deviation up to which it is widened, as a multiple of its first
+_MAX_DEVIATION = Geometric(0.28, 0.06)  # in box widths
 
 
 @stored_as("size", "mean", "squares")
-class Spell(NamedTuple):
-    """The number of some batches, and the mean and the sum of squared deviations of their mean values."""
+class RunningMoments(NamedTuple):
+    """The mean and the variance of the batches' mean values over one period, by Welford's algorithm."""
 
-    size: jax.Array
+    batches: jax.Array
     mean: jax.Array
-    squares: jax.Array
+    squared_deviations: jax.Array  # their sum
 
-    def with_batch(self, values: jax.Array) -> "Spell":
-        level = jnp.mean(values, where=jnp.isfinite(values))
-        gap, count = level - self.mean, self.size + 1
-        return select(
-            jnp.isfinite(level), Spell(count, self.mean + gap / count, self.squares + gap**2 * self.size / count), self
-        )
+    def with_batch(self, values: jax.Array) -> "RunningMoments":
+        """Return the moments after one more batch. Values that are not finite are left out."""
+        batch_mean = jnp.mean(values, where=jnp.isfinite(values))
+        delta = batch_mean - self.mean
+        batches = self.batches + 1
+        is_usable = jnp.isfinite(batch_mean)
+        mean = self.mean + delta / batches
+        squared_deviations = self.squared_deviations + delta**2 * self.batches / batches
+        return select(is_usable, RunningMoments(batches, mean, squared_deviations), self)
 
-    def gain_on(self, earlier: "Spell") -> jax.Array:
-        """Return Welch's statistic for the fall in value. It is NaN until there are two spells."""
-        variance = sum(each.squares / (each.size * (each.size - 1)) for each in (self, earlier))
+    def welch_statistic(self, earlier: "RunningMoments") -> jax.Array:
+        """Return the fall in value since an earlier period, in standard errors. It is NaN if that period is empty."""
+        variance = sum(each.squared_deviations / (each.batches * (each.batches - 1)) for each in (self, earlier))
         return (earlier.mean - self.mean) / jnp.sqrt(variance + jnp.finfo(self.mean.dtype).tiny)
 
 
 @stored_as("restarts", "level", "lowest")
-class Exploration(NamedTuple):
-    """The state of the restarts, and the moving mean of their batches' mean fitness, now and at its lowest."""
+class ExplorationState(NamedTuple):
+    """The state of the first phase, in which restarts look for the best basin."""
 
     restarts: RestartState
-    level: Fitness
-    lowest: Fitness
+    moving_average: Fitness  # of the batches' mean fitness, in this episode
+    lowest_average: Fitness  # in any episode
 
 
 @stored_as("exploration", "cloud", "batches", "spell", "earlier", "size", "begun", "gradient", "energy")
-class AveragingState(NamedTuple):
-    """The state of `Averaging`."""
+class PopulationControlState(NamedTuple):
+    """The state of `PopulationControl`."""
 
-    exploration: Exploration | None  # None where there are too many variables to explore
-    cloud: Cloud
-    batches: jax.Array  # for each update
-    spell: Spell
-    earlier: Spell
-    size: jax.Array  # the first cloud's deviation
-    begun: jax.Array  # the last batch was the cloud's
+    exploration: ExplorationState | None  # None where there are too many variables to explore
+    ma_es: MaEsState  # of the second phase
+    batches_per_update: jax.Array
+    period: RunningMoments
+    previous_period: RunningMoments
+    first_deviation: jax.Array
+    is_second_phase: jax.Array  # the last batch was drawn from `ma_es`
     gradient: jax.Array  # (dim,) sum(c z) over the pairs since the last update, where c is a pair's gap in rank
-    energy: jax.Array  # sum(c^2)
+    squared_gaps: jax.Array  # sum(c^2)
 
 
-class Averaging(Method):
-    """The default method under noise. With few variables, `restarts` first look for the best valley.
+class PopulationControl(Method):
+    """The default method under noise: MA-ES whose population follows a test of its progress.
 
-    The cloud that did best there takes the rest of the budget, with draws in mirrored pairs. Whenever its values have
-    not clearly fallen from one spell of batches to the next, it averages over more batches for each update, and
-    widens, so that differences show again.
+    With few variables, `restarts` first look for the best basin. The distribution that did best there takes the rest
+    of the budget, with draws in mirrored pairs. Whenever its values have not clearly fallen from one period of batches
+    to the next, it averages over more batches for each update, and widens, so that differences show again.
     """
 
     restarts: Restarts
@@ -104,89 +112,127 @@ class Averaging(Method):
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
         return initial_points(self.restarts.initializer, key, self.batch_size(box.dim), box)
 
-    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, AveragingState]:
-        motion, zero, unknown = self.restarts.motion, jnp.zeros((), points.dtype), context.best.fitness
-        cloud, none, exploration = motion.init(points, context), Spell(zero, zero, zero), None
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, PopulationControlState]:
+        motion = self.restarts.motion
+        zero = jnp.zeros((), points.dtype)
+        ma_es = motion.init(points, context)
         if context.frame is not None:  # a deviation of one spread, where the limits leave room for it
-            size = jnp.minimum(0.5, 0.25 * room(context.box, context.frame))
-            cloud = motion.cloud(points[0], size, len(points), context)
+            step_size = jnp.minimum(0.5, 0.25 * room(context.box, context.frame))
+            ma_es = motion.begin(points[0], step_size, len(points), context)
+        exploration = None
         if context.box.dim <= motion.full_up_to:
-            exploration = Exploration(self.restarts.init(points, key, context)[1], unknown, unknown)
-        sums = 0 * cloud.mean, zero
-        return points, AveragingState(exploration, cloud, zero + 1, none, none, _deviation(cloud), zero > 0, *sums)
+            _, restarts = self.restarts.init(points, key, context)
+            unknown = context.best.fitness
+            exploration = ExplorationState(restarts, unknown, unknown)
+        empty_period = RunningMoments(zero, zero, zero)
+        return points, PopulationControlState(
+            exploration=exploration,
+            ma_es=ma_es,
+            gradient=0 * ma_es.mean,
+            squared_gaps=zero,
+            batches_per_update=zero + 1,
+            period=empty_period,
+            previous_period=empty_period,
+            first_deviation=_rms_deviation(ma_es),
+            is_second_phase=zero > 0,
+        )
 
     def update(
-        self, state: AveragingState, batch: Scored, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, AveragingState]:
-        count, total = len(batch.x), (context.generation + context.remaining).astype(batch.x.dtype)
+        self, state: PopulationControlState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, PopulationControlState]:
+        budget = (context.generation + context.remaining).astype(batch.x.dtype)  # in batches
         if context.frame is None:  # a search that was given a start keeps to it: one noisy batch cannot tell a better
-            mean = jnp.where(context.generation == 0, unfold(context.best.x, context.box), state.cloud.mean)
-            state = state._replace(cloud=state.cloud._replace(mean=mean))
-        most = jnp.maximum(jnp.sqrt(total / count) / _UPDATES, 1)
-        own = select(state.begun, self._learned(state, batch, most, context), state._replace(batches=most))
+            mean = jnp.where(context.generation == 0, unfold(context.best.x, context.box), state.ma_es.mean)
+            state = state._replace(ma_es=state.ma_es._replace(mean=mean))
+
+        max_batches = jnp.maximum(jnp.sqrt(budget / len(batch.x)) / _MIN_UPDATES, 1)
+        learned = self._control_population(self._learn(state, batch, context), batch, max_batches, context)
+        learned = select(state.is_second_phase, learned, state._replace(batches_per_update=max_batches))
         z = mirrored_draws(draws.fold_in(key, 2), batch.x.shape, batch.x.dtype)
-        points, cloud = self.restarts.motion._placed(own.cloud, z, context)
-        averaging = points, own._replace(cloud=cloud, begun=jnp.bool(True))
+        points, ma_es = batch_from_draws(learned.ma_es, z, context)
+        second_phase = (points, learned._replace(ma_es=ma_es, is_second_phase=jnp.bool(True)))
         if state.exploration is None:
-            return averaging
-        left = jnp.maximum(_EXPLORED * total - context.generation, 0).astype(context.remaining.dtype)
-        early = context._replace(progress=jnp.minimum(context.progress / _EXPLORED, 1), remaining=left)
-        exploring = self._explored(state, state.exploration, batch, key, early)
-        return select((early.progress < 1) & ~state.begun, exploring, averaging)
+            return second_phase
 
-    def _explored(
-        self, state: AveragingState, before: Exploration, batch: Scored, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, AveragingState]:
-        """Take a step of the restarts, and keep their cloud if its values are the lowest so far."""
+        # The restarts see their share of the budget as the whole.
+        remaining = jnp.maximum(_EXPLORATION_SHARE * budget - context.generation, 0).astype(context.remaining.dtype)
+        progress = jnp.minimum(context.progress / _EXPLORATION_SHARE, 1)
+        phase_context = context._replace(progress=progress, remaining=remaining)
+        first_phase = self._explore(state, state.exploration, batch, key, phase_context)
+        return select((progress < 1) & ~state.is_second_phase, first_phase, second_phase)
+
+    def _explore(
+        self, state: PopulationControlState, before: ExplorationState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, PopulationControlState]:
+        """Take a step of the restarts, and keep their distribution if its values are the lowest so far."""
         points, restarts = self.restarts.update(before.restarts, batch, key, context)
+        age = before.restarts.episode.age
 
-        def moved(level: jax.Array, values: jax.Array) -> jax.Array:
+        def next_average(average: jax.Array, values: jax.Array) -> jax.Array:
             mean = jnp.mean(values, where=jnp.isfinite(values))
-            return jnp.where(
-                jnp.isnan(level) | (before.restarts.episode.age == 0), mean, level + _LEVEL_RATE * (mean - level)
-            )
+            starts_afresh = jnp.isnan(average) | (age == 0)
+            return jnp.where(starts_afresh, mean, average + _MOVING_AVERAGE_RATE * (mean - average))
 
-        level, cloud = jax.tree.map(moved, before.level, batch.fitness), before.restarts.cloud
-        lower = context.order.better(level, before.lowest) & (before.restarts.kind != Kind.HOPS)
-        lower &= before.restarts.episode.age >= 1 / _LEVEL_RATE
-        kept = select(lower, state.cloud._replace(mean=cloud.mean, basis=cloud.basis), state.cloud)
-        return points, state._replace(
-            exploration=Exploration(restarts, level, select(lower, level, before.lowest)), cloud=kept
-        )
+        average = jax.tree.map(next_average, before.moving_average, batch.fitness)
+        is_lowest = context.order.better(average, before.lowest_average) & (before.restarts.kind != RestartKind.HOPS)
+        is_lowest &= age >= 1 / _MOVING_AVERAGE_RATE
+        candidate = state.ma_es._replace(mean=before.restarts.ma_es.mean, basis=before.restarts.ma_es.basis)
+        ma_es = select(is_lowest, candidate, state.ma_es)
+        exploration = ExplorationState(restarts, average, select(is_lowest, average, before.lowest_average))
+        return points, state._replace(exploration=exploration, ma_es=ma_es)
 
-    def _learned(self, state: AveragingState, batch: Scored, most: jax.Array, context: Context) -> AveragingState:
-        """Learn from one of the cloud's batches, and adapt the population if a spell has ended."""
-        motion, z, rank = self.restarts.motion, state.cloud.draws, context.order.rank(batch.fitness)
-        pairs, (first, second) = len(z) // 2, (slice(len(z) // 2), slice(len(z) - len(z) // 2, None))
-        tied = ~context.order.better(take(batch.fitness, first), take(batch.fitness, second))
-        tied &= ~context.order.better(take(batch.fitness, second), take(batch.fitness, first))
-        gaps = jnp.where(tied, 0, rank[second] - rank[first]).astype(z.dtype)
-        gradient, energy = state.gradient + gaps @ z[:pairs], state.energy + gaps @ gaps
-        summed = motion._summed(state.cloud, rank)
+    def _learn(self, state: PopulationControlState, batch: Scored, context: Context) -> PopulationControlState:
+        """Add a batch of mirrored pairs to the sums, and adapt the distribution once the population is complete."""
+        z = state.ma_es.z
+        rank = context.order.rank(batch.fitness)
+        gaps = _rank_gaps(batch.fitness, rank, context.order).astype(z.dtype)
+        gradient = state.gradient + gaps @ z[: len(gaps)]
+        squared_gaps = state.squared_gaps + gaps @ gaps
+        summed = accumulate(state.ma_es, rank)
         # The mean follows the pairs' gaps, scaled to the length that MA-ES expects of a step when ranks are random.
-        shift = gradient * jnp.sqrt(summed.batches * weight_variance(len(z)) / jnp.maximum(energy, 1))
-        updated = motion._update(summed._replace(shift=shift), context, _WIDEST.at(context))
-        due = summed.batches >= jnp.round(state.batches)
-        cloud, gradient, energy = select(due, (updated, 0 * gradient, 0 * energy), (summed, gradient, energy))
-        state = state._replace(gradient=gradient, energy=energy)
-        spell = state.spell.with_batch(batch.fitness.value)
-        gain = spell.gain_on(state.earlier)
-        batches = state.batches * jnp.where(gain < _HIDDEN, _GROWTH, jnp.where(gain > _PLAIN, _GROWTH**-0.5, 1))
-        widening = jnp.where(
-            gain < _HIDDEN, jnp.clip(_WIDENED.at(context) * state.size / _deviation(cloud), 1, _WIDENING), 1
+        z_sum = gradient * jnp.sqrt(summed.batches * weight_variance(len(z)) / jnp.maximum(squared_gaps, 1))
+        adapted = self.restarts.motion.adapt(summed._replace(z_sum=z_sum), _MAX_DEVIATION.at(context), context)
+        is_due = summed.batches >= jnp.round(state.batches_per_update)
+        ma_es, gradient, squared_gaps = select(
+            is_due, (adapted, 0 * gradient, 0 * squared_gaps), (summed, gradient, squared_gaps)
         )
-        adapted = state._replace(
-            cloud=cloud._replace(basis=widening * cloud.basis),
-            batches=jnp.maximum(jnp.minimum(batches, most), 1),
-            spell=jax.tree.map(jnp.zeros_like, spell),
-            earlier=spell,
+        return state._replace(ma_es=ma_es, gradient=gradient, squared_gaps=squared_gaps)
+
+    def _control_population(
+        self, state: PopulationControlState, batch: Scored, max_batches: jax.Array, context: Context
+    ) -> PopulationControlState:
+        """Add a batch to the period. If that ends it, adapt the population and the step size to the period's gain."""
+        ma_es = state.ma_es
+        period = state.period.with_batch(batch.fitness.value)
+        gain = period.welch_statistic(state.previous_period)
+        growth = jnp.where(
+            gain < _GROW_BELOW, _POPULATION_GROWTH, jnp.where(gain > _SHRINK_ABOVE, _POPULATION_GROWTH**-0.5, 1)
         )
-        ended = (cloud.batches == 0) & (
-            spell.size >= jnp.maximum(_SPELL_UPDATES * jnp.round(state.batches), _SPELL_BATCHES)
+        batches_per_update = state.batches_per_update * growth
+        is_hidden = gain < _GROW_BELOW
+        headroom = _WIDENING_LIMIT.at(context) * state.first_deviation / _rms_deviation(ma_es)
+        widening = jnp.where(is_hidden, jnp.clip(headroom, 1, _MAX_WIDENING), 1)
+        next_period = state._replace(
+            ma_es=ma_es._replace(basis=widening * ma_es.basis),
+            batches_per_update=jnp.maximum(jnp.minimum(batches_per_update, max_batches), 1),
+            period=jax.tree.map(jnp.zeros_like, period),
+            previous_period=period,
         )
-        return select(ended, adapted, state._replace(cloud=cloud, spell=spell))
+        has_just_adapted = ma_es.batches == 0
+        min_length = jnp.maximum(_MIN_PERIOD_UPDATES * jnp.round(state.batches_per_update), _MIN_PERIOD_BATCHES)
+        return select(has_just_adapted & (period.batches >= min_length), next_period, state._replace(period=period))
 
 
-def _deviation(cloud: Cloud) -> jax.Array:
-    """Return the root mean square of the coordinates' deviations."""
-    return jnp.sqrt(jnp.sum(cloud.basis**2) / len(cloud.mean))
+def _rank_gaps(fitness: Fitness, rank: jax.Array, order: Order) -> jax.Array:
+    """Return, for each mirrored pair, by how many ranks the draw beats its mirror image. It is 0 where they tie."""
+    pairs = len(rank) // 2
+    drawn = slice(pairs)
+    mirrored = slice(len(rank) - pairs, None)
+    tied = ~order.better(take(fitness, drawn), take(fitness, mirrored))
+    tied &= ~order.better(take(fitness, mirrored), take(fitness, drawn))
+    return jnp.where(tied, 0, rank[mirrored] - rank[drawn])
+
+
+def _rms_deviation(ma_es: MaEsState) -> jax.Array:
+    """Return the root mean square of the coordinates' standard deviations."""
+    return jnp.sqrt(jnp.sum(ma_es.basis**2) / len(ma_es.mean))

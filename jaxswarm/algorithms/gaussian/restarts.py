@@ -1,6 +1,7 @@
 """BIPOP-style restarts of MA-ES, with local restarts and mutation of the best point besides.
 
-A run is a series of episodes of four kinds, which share the budget by their success.
+A run is a series of episodes, each of which is one search from its start to its end. There are four kinds, which share
+the budget by their success. A hop is a mutant of the best point, which replaces it if better.
 """
 
 import enum
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.gaussian.ma_es import Cloud, LearnedBasis
+from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MaEsState
 from jaxswarm.algorithms.population import named_part, population_size
 from jaxswarm.components.boundaries import reach, unfold
 from jaxswarm.components.initializers import INITIALIZERS, initial_points
@@ -25,18 +26,21 @@ from jaxswarm.core.pytree import select, static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Tree
 
-_SIZE = 0.25  # of a wide cloud, in box widths
-_FIRST_LARGE = 10  # batches for each update in the first large episode
-_HOPS_MAX_IDLE, _HOPS_MAX_AGE = 300, 800  # evaluations for each variable, without a gain and in all
-_HOPELESS = 0.25
-_MAX_IDLE_UPDATES = 60  # updates without a gain, after which an episode has stalled
-_FURTHEST = 300  # windows
-_TIGHTENING = 0.8  # the factor on the tolerance for each update
+_MAX_STEP_SIZE = 0.25  # at the start of an episode, in box widths
+_FIRST_LARGE_BATCHES = 10  # for each update, in the first large episode
+_MIN_UPDATES = 5  # x (10 + dim): a population shrinks so that the budget still allows this many
+_HOPS_MAX_STAGNATION = 300  # evaluations for each variable without a gain
+_HOPS_MAX_AGE = 800  # evaluations for each variable in all
+_HOPELESS_SPREAD = 0.25  # of the gap to the run's best value: see `Episode.observe`
+_MAX_STAGNANT_UPDATES = 60  # without a gain, after which an episode has stalled
+_MAX_OPEN_SCALE = 300  # the largest factor on a step size along an open side
+_TOLERANCE_DECAY = 0.8  # the factor on the tolerance for violations, for each update
+_GAIN_MARGIN = 1000  # rounding errors, by which a value must fall to count as better
 
 
 @stored_as("slices", "best", "to_beat", "tolerance", "age", "idle", "settled")
 class Episode(NamedTuple):
-    """The progress of one restart, from which its end is decided.
+    """The progress of one search, from which its end is decided.
 
     Counts are in batches. No rule depends on the objective's offset or scale, short of rounding.
     """
@@ -46,7 +50,7 @@ class Episode(NamedTuple):
     to_beat: Fitness  # the run's best when the episode began
     tolerance: jax.Array  # the violation that the episode overlooks
     age: jax.Array
-    idle: jax.Array  # since `best` improved
+    stagnation: jax.Array  # since `best` improved
     settled: jax.Array  # in a row whose values hardly differed
 
     @classmethod
@@ -54,39 +58,45 @@ class Episode(NamedTuple):
         """Start an episode. It tolerates violations only if `best` has yet to be evaluated."""
         zero = jnp.int32(0)
         tolerance = jnp.where(jnp.isnan(best.fitness.value), np.inf, 0).astype(batches_per_update.dtype)
-        return cls(batches_per_update, best, to_beat, tolerance, zero, zero, zero)
+        return cls(batches_per_update, best, to_beat, tolerance, age=zero, stagnation=zero, settled=zero)
 
-    def observe(self, batch: Scored, hopeless: float = _HOPELESS) -> tuple["Episode", jax.Array]:
+    def observe(self, batch: Scored, hopeless_spread: float = _HOPELESS_SPREAD) -> tuple["Episode", jax.Array]:
         """Return the episode after a batch, and the batch's ranks under its tolerance.
 
-        Values that differ by less than the `hopeless` share of the way to the run's best will not get there.
+        The batch counts as settled if its best and its median value differ by no more than rounding, or by less than
+        the share `hopeless_spread` of the gap to the run's best, which the episode is then unlikely to close.
         """
         tolerance = self._next_tolerance(batch.fitness.violation)
         order = Order(tolerance)
         rank = order.rank(batch.fitness)
-        leader, middle = take(batch, jnp.argmin(rank)), take(batch.fitness, jnp.argmax(rank == len(rank) // 2))
-        improved = order.better(leader.fitness, self.best.fitness)
-        best = select(improved, leader, self.best)
+        batch_best = take(batch, jnp.argmin(rank))
+        median = take(batch.fitness, jnp.argmax(rank == len(rank) // 2))
+        improved = order.better(batch_best.fitness, self.best.fitness)
+        best = select(improved, batch_best, self.best)
 
-        spread, value = jnp.abs(middle.value - leader.fitness.value), best.fitness.value
-        settled = spread < hopeless * (value - self.to_beat.value)
+        value = best.fitness.value
+        spread = jnp.abs(median.value - batch_best.fitness.value)
+        is_settled = spread < hopeless_spread * (value - self.to_beat.value)
         if self.to_beat.violation is not None:
-            settled &= self.to_beat.violation == 0
-        settled |= spread <= 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        counts = self.age + 1, jnp.where(improved, 0, self.idle + 1), jnp.where(settled, self.settled + 1, 0)
-        return Episode(self.batches_per_update, best, self.to_beat, tolerance, *counts), rank
+            is_settled &= self.to_beat.violation == 0
+        is_settled |= spread <= 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        episode = self._replace(
+            best=best,
+            tolerance=tolerance,
+            age=self.age + 1,
+            stagnation=jnp.where(improved, 0, self.stagnation + 1),
+            settled=jnp.where(is_settled, self.settled + 1, 0),
+        )
+        return episode, rank
 
-    def has_converged(self, count: int, dim: int) -> jax.Array:
-        """Return whether the episode has stalled, run out of digits, or cannot catch up with the run's best.
-
-        `count` is the number of points in a batch.
-        """
-        stalled = self.idle > _MAX_IDLE_UPDATES * self.batches_per_update + 30 * dim / count
-        return stalled | (self.settled > 2 * self.batches_per_update + 3 + dim / 2)
+    def has_converged(self, batch_size: int, dim: int) -> jax.Array:
+        """Return whether the episode has stalled, run out of digits, or cannot catch up with the run's best."""
+        has_stalled = self.stagnation > _MAX_STAGNANT_UPDATES * self.batches_per_update + 30 * dim / batch_size
+        return has_stalled | (self.settled > 2 * self.batches_per_update + 3 + dim / 2)
 
     def has_gained(self, best: Fitness) -> jax.Array:
         """Return whether the run's `best` is better than when the episode began, by more than rounding."""
-        return beats(best, self.to_beat) & ~jnp.isnan(self.to_beat.value)
+        return is_clearly_better(best, self.to_beat) & ~jnp.isnan(self.to_beat.value)
 
     def _next_tolerance(self, violation: jax.Array | None) -> jax.Array:
         """Return the tolerance for violations, which starts at their median and narrows while half pass.
@@ -97,19 +107,19 @@ class Episode(NamedTuple):
             return self.tolerance
         lower_half = (2 * Order().rank(Fitness(violation)) < len(violation)) & jnp.isfinite(violation)
         median = jnp.max(violation, where=lower_half, initial=0)
-        factor = jnp.where(median <= self.tolerance, _TIGHTENING ** (1 / self.batches_per_update), 1)
+        factor = jnp.where(median <= self.tolerance, _TOLERANCE_DECAY ** (1 / self.batches_per_update), 1)
         narrower = factor * self.tolerance
         return jnp.where(jnp.isinf(self.tolerance), median, narrower)
 
 
-def beats(fitness: Fitness, other: Fitness) -> jax.Array:
+def is_clearly_better(fitness: Fitness, other: Fitness) -> jax.Array:
     """Return whether one fitness is better than another by more than rounding."""
-    margin = 1000 * jnp.finfo(fitness.value.dtype).eps * jnp.abs(fitness.value)
+    margin = _GAIN_MARGIN * jnp.finfo(fitness.value.dtype).eps * jnp.abs(fitness.value)
     return Order().better(fitness._replace(value=fitness.value + margin), other)
 
 
-class Kind(enum.IntEnum):
-    """The kinds of episode. Of those that are equally due, the first is tried first."""
+class RestartKind(enum.IntEnum):
+    """The kinds of episode in `Restarts`. Of those that are equally due, the first is tried first."""
 
     HOPS = 0
     NEAR = 1
@@ -121,13 +131,13 @@ class Kind(enum.IntEnum):
 class RestartState(NamedTuple):
     """The state of `Restarts`: the current episode, and the record of each kind."""
 
-    kind: jax.Array
+    kind: jax.Array  # a `RestartKind`
     episode: Episode
-    cloud: Cloud
-    mutagen: Tree
+    ma_es: MaEsState
+    mutagen: Tree  # whatever state the mutagen keeps
     spent: jax.Array  # (kinds,) batches
     gained: jax.Array  # (kinds,) whether the last episode of the kind improved the run's best
-    large: jax.Array  # `batches_per_update` of the last large episode
+    large_batches: jax.Array  # `batches_per_update` of the last large episode
 
 
 class Restarts(Method):
@@ -136,12 +146,12 @@ class Restarts(Method):
     Episodes run one after another. The next is of the kind that has spent least for its share of the budget.
 
     Args:
-        motion: moves the cloud of the near, large and small episodes.
+        motion: the MA-ES of the near, large and small episodes.
         mutagen: makes the hops.
         hops: the share of mutants of the best point, each of which replaces it if better.
-        near: that of clouds of random size and population about the best point.
-        large: that of wide clouds, whose population is multiplied by `growth` each time.
-        small: that of clouds of one batch and random size, from anywhere. The first episode is one.
+        near: that of restarts about the best point, with a random step size and population.
+        large: that of restarts with a large step size, whose population is multiplied by `growth` each time.
+        small: that of restarts from anywhere, with one batch and a random step size. The first episode is one.
         reward: multiplies a kind's share while its last episode improved the best.
         population: the size of a batch. By default 4 + 3 ln(dim), and at least 8.
     """
@@ -182,59 +192,86 @@ class Restarts(Method):
         return initial_points(self.initializer, key, self.batch_size(box.dim), box)
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, RestartState]:
-        one, counts = jnp.ones((), points.dtype), jnp.zeros(len(Kind), points.dtype)
-        episode = Episode.begin(one, context.best, context.best.fitness)
-        cloud, mutagen_state = self.motion.init(points, context), self.mutagen.init(len(points), key, context)
-        return points, RestartState(jnp.int32(Kind.SMALL), episode, cloud, mutagen_state, counts, counts > 0, one)
+        one = jnp.ones((), points.dtype)
+        spent = jnp.zeros(len(RestartKind), points.dtype)
+        return points, RestartState(
+            episode=Episode.begin(one, context.best, context.best.fitness),
+            ma_es=self.motion.init(points, context),
+            mutagen=self.mutagen.init(len(points), key, context),
+            kind=jnp.int32(RestartKind.SMALL),
+            spent=spent,
+            gained=spent > 0,
+            large_batches=one,
+        )
 
     def update(
         self, state: RestartState, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, RestartState]:
-        count, dim = batch.x.shape
+        batch_size, dim = batch.x.shape
         episode, rank = state.episode.observe(batch)
         # Towards the end of the budget the population shrinks, so that the last episode still converges.
-        affordable = context.remaining.astype(batch.x.dtype) / (5 * (10 + dim))
+        affordable = context.remaining.astype(batch.x.dtype) / (_MIN_UPDATES * (10 + dim))
         batches_per_update = jnp.minimum(episode.batches_per_update, affordable)
-        first = state.cloud._replace(mean=unfold(context.best.x, context.box, context.frame))
-        cloud = select(
-            context.generation == 0, first, self.motion.learn(state.cloud, rank, batches_per_update, context)
+        # The first batch comes from the initialiser. Its best point is the first mean.
+        first = state.ma_es._replace(mean=unfold(context.best.x, context.box, context.frame))
+        is_first = context.generation == 0
+        learned = self.motion.learn(state.ma_es, rank, batches_per_update, context)
+        state = state._replace(
+            episode=episode,
+            ma_es=select(is_first, first, learned),
+            spent=state.spent + (jnp.arange(len(RestartKind)) == state.kind),
         )
-        state = state._replace(episode=episode, cloud=cloud, spent=state.spent + (jnp.arange(len(Kind)) == state.kind))
 
-        hops_over = (episode.idle > _HOPS_MAX_IDLE * dim / count) | (episode.age > _HOPS_MAX_AGE * dim / count)
-        over = jnp.where(state.kind == Kind.HOPS, hops_over, episode.has_converged(count, dim))
-        state = select(over, self._restart(state, draws.fold_in(key, 0), context), state)
+        hops_have_stalled = episode.stagnation > _HOPS_MAX_STAGNATION * dim / batch_size
+        hops_are_over = hops_have_stalled | (episode.age > _HOPS_MAX_AGE * dim / batch_size)
+        is_over = jnp.where(state.kind == RestartKind.HOPS, hops_are_over, episode.has_converged(batch_size, dim))
+        state = select(is_over, self._restart(state, draws.fold_in(key, 0), context), state)
 
-        points, cloud = self.motion.draw(state.cloud, key, context)
+        samples, ma_es = self.motion.draw(state.ma_es, key, context)
         hop_key = draws.fold_in(key, 1)
-        hops, mutagen_state = self.mutagen.mutate(state.mutagen, state.episode.best.x, count, hop_key, context)
-        return jnp.where(state.kind == Kind.HOPS, hops, points), state._replace(cloud=cloud, mutagen=mutagen_state)
+        hops, mutagen_state = self.mutagen.mutate(state.mutagen, state.episode.best.x, batch_size, hop_key, context)
+        points = jnp.where(state.kind == RestartKind.HOPS, hops, samples)
+        return points, state._replace(ma_es=ma_es, mutagen=mutagen_state)
 
     def _restart(self, state: RestartState, key: jax.Array, context: Context) -> RestartState:
         """Choose the kind of the next episode, and return the state at its start."""
-        ended = jnp.arange(len(Kind)) == state.kind
+        ended = jnp.arange(len(RestartKind)) == state.kind
         gained = jnp.where(ended, state.episode.has_gained(context.best.fitness), state.gained)
         shares = jnp.stack([self.hops, self.near, self.large, self.small]) * jnp.where(gained, self.reward, 1)
         kind = jnp.argmin(jnp.where(shares > 0, state.spent / shares, jnp.inf)).astype(jnp.int32)
-        large = jnp.where(kind == Kind.LARGE, jnp.maximum(state.large * self.growth, _FIRST_LARGE), state.large)
+        large_batches = jnp.where(
+            kind == RestartKind.LARGE,
+            jnp.maximum(state.large_batches * self.growth, _FIRST_LARGE_BATCHES),
+            state.large_batches,
+        )
 
-        unit = draws.uniform(key, (2 + context.box.dim,), large.dtype)
-        depth, breadth, anywhere = unit[0], unit[1], context.box.from_unit(unit[None, 2:])[0]
-        near, small = kind == Kind.NEAR, kind == Kind.SMALL
-        decades = jnp.where(near, 0.5 + 2 * depth, jnp.where(small, 1.5 * depth, 0))
-        near_batches = jnp.floor(jnp.maximum(large / 2, 1) ** breadth)
-        batches_per_update = jnp.where(near, near_batches, jnp.where(kind == Kind.LARGE, large, 1))
-        centre = jnp.where(near, context.best.x, anywhere)
-        size = _SIZE * 10**-decades * further(context, ~near, large, breadth)
-        cloud = self.motion.cloud(centre, size, len(state.cloud.draws), context)
-        start = select(kind == Kind.HOPS, context.best, Scored(centre, context.best.fitness.worst_like()))
+        uniform = draws.uniform(key, (2 + context.box.dim,), large_batches.dtype)
+        step_size_draw = uniform[0]
+        exponent = uniform[1]
+        random_point = context.box.from_unit(uniform[None, 2:])[0]
+        is_near = kind == RestartKind.NEAR
+        is_small = kind == RestartKind.SMALL
+        decades_smaller = jnp.where(is_near, 0.5 + 2 * step_size_draw, jnp.where(is_small, 1.5 * step_size_draw, 0))
+        near_batches = jnp.floor(jnp.maximum(large_batches / 2, 1) ** exponent)
+        batches_per_update = jnp.where(is_near, near_batches, jnp.where(kind == RestartKind.LARGE, large_batches, 1))
+        centre = jnp.where(is_near, context.best.x, random_point)
+        step_size = _MAX_STEP_SIZE * 10**-decades_smaller
+        step_size *= open_side_scale(context, ~is_near, large_batches, exponent)
+        ma_es = self.motion.begin(centre, step_size, len(state.ma_es.z), context)
+        start = select(kind == RestartKind.HOPS, context.best, Scored(centre, context.best.fitness.worst_like()))
         episode = Episode.begin(batches_per_update, start, context.best.fitness)
-        return state._replace(kind=kind, episode=episode, cloud=cloud, gained=gained, large=large)
+        return state._replace(kind=kind, episode=episode, ma_es=ma_es, gained=gained, large_batches=large_batches)
 
 
-def further(context: Context, explores: jax.Array, large: jax.Array, lot: jax.Array) -> jax.Array | float:
-    """Return the factor on an episode's first size. With no wall to say how far to look, it grows with `large`."""
+def open_side_scale(
+    context: Context, explores: jax.Array, large_batches: jax.Array, exponent: jax.Array
+) -> jax.Array | float:
+    """Return the factor on an episode's first step size, which is 1 in an ordinary box.
+
+    Along an open side no bound says how far to look. So an episode that `explores` looks further as the restarts go
+    on: by `large_batches` to the power `exponent`, which is uniform from 0 to 1.
+    """
     if context.frame is None:
         return 1.0
-    factor = jnp.where(context.frame.is_open & explores, jnp.minimum(large, _FURTHEST) ** lot, 1)
+    factor = jnp.where(context.frame.is_open & explores, jnp.minimum(large_batches, _MAX_OPEN_SCALE) ** exponent, 1)
     return reach(context.box, context.frame) * factor
