@@ -57,7 +57,6 @@ class ParallelPortfolio(Method):
     rows: int = static()
 
     polishes: ClassVar[bool] = True
-    _follows_constraints: ClassVar[bool] = True
     _bulky: ClassVar[bool] = True
 
     @property

@@ -53,7 +53,6 @@ class OrderingSearch(Method):
     orderings: tuple[tuple[int, int], ...] = static()
 
     polishes: ClassVar[bool] = True
-    _follows_constraints: ClassVar[bool] = True
 
     @property
     def population(self) -> int | None:

@@ -1,7 +1,5 @@
 """The default method, which chooses its algorithm by the kind of problem."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from jaxswarm.algorithms.auto.lanes import MIN_LANES, ParallelPortfolio, usual_batch_size
@@ -26,8 +24,6 @@ class Portfolio(SequentialPortfolio):
     `success_rate` are the further searches, and None leaves one out. Noise, permutations and several objectives
     use none of them.
     """
-
-    _follows_constraints: ClassVar[bool] = True
 
     def _suited_to(self, traits: Traits) -> Method:
         if traits.several:
