@@ -21,11 +21,12 @@ import numpy as np
 
 import jaxswarm as js
 from jaxswarm.core import draws
-from jaxswarm.engine import steppers
+from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.chunks import ChunkProgram
+from jaxswarm.engine.per_run import Own
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.execution import blocks
 from jaxswarm.studies.execution.groups import Machine, worker_devices
 from jaxswarm.studies.execution.scheduling import schedule
 
@@ -56,10 +57,9 @@ def bare_loop(runs):
     def all_blocks(setup, evaluator, methods, cells, indices):
         def one_block(block):
             own = jax.tree.map(lambda leaf: leaf[block[0]], methods)
-            states = loop.start(setup, draws.seed_words(0), block[1], False, loop.Own(own))
-            return loop.advance(setup, evaluator, states, None, Recording(None, 0), loop.Own(own))[
-                0
-            ].tally.best.fitness.value
+            states = generation.first_states(setup, draws.seed_words(0), block[1], False, Own(own))
+            states, _ = loop.advance(setup, evaluator, states, None, Recording(None, 0), Own(own))
+            return states.tally.best.fitness.value
 
         return jax.lax.map(one_block, (cells, indices))
 
@@ -89,16 +89,14 @@ def share_in_compiled_calls(runs):
     def timed(function):
         def call(*args, **options):
             began = time.perf_counter()
-            outputs = jax.block_until_ready(function(*args, **options))
+            outputs = function(*args, **options)
             seconds.append(time.perf_counter() - began)
             return outputs
 
         return call
 
     with (
-        mock.patch.object(steppers.FusedStepper, "advance", timed(steppers.FusedStepper.advance)),
-        mock.patch.object(loop, "quick_start", timed(loop.quick_start)),
-        mock.patch.object(blocks, "results_of", timed(blocks.results_of)),
+        mock.patch.object(ChunkProgram, "__call__", timed(ChunkProgram.__call__)),
     ):
         before = time.thread_time()
         whole = swept(runs)

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.engine import host_stepper
+from jaxswarm.engine.host import batches
 from jaxswarm.formats.journal import Journal
 
 BOX, METHOD = [(-5, 5)] * 2, js.qpso(10)
@@ -148,7 +148,7 @@ def test_a_kept_constraint_guides_the_search_to_a_small_region_and_an_empty_one_
         return optimize.NonlinearConstraint(lambda x: math.dist(x, [-3, 3]), -np.inf, radius, keep_feasible=True)
 
     assert run(lambda x: -bowl(x), solve=js.maximize, constraints=disc(0.02), max_evaluations=5).success
-    monkeypatch.setattr(host_stepper, "MOST_IDLE", 20)
+    monkeypatch.setattr(batches, "MOST_IDLE", 20)
     result = run(pytest.fail, constraints=disc(-1), max_evaluations=5)
     assert (result.status, result.nfev, result.success) == (js.Status.STALLED, 0, False)
 

@@ -43,15 +43,15 @@ def test_ctrl_c_returns_the_best_so_far(python):
     python("""
         import os, signal, threading
         import jaxswarm as js
-        from jaxswarm.engine.steppers import ParallelStepper
+        from jaxswarm.engine.compiled.executor import CompiledExecutor
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        advance, chunks = ParallelStepper.advance, []
+        advance, chunks = CompiledExecutor.search, []
         def advance_and_interrupt(*args):
             chunks.append(1)
             if len(chunks) == 3:
                 threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
             return advance(*args)
-        ParallelStepper.advance = advance_and_interrupt
+        CompiledExecutor.search = advance_and_interrupt
         p = js.problem("rastrigin", 10)
         result = js.minimize(p, p.bounds, method="qpso", runs=2, max_generations=10**7, record="best")
         assert (result.status == js.Status.INTERRUPTED).all() and "Interrupted" in result.message[0]

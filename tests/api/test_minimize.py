@@ -8,8 +8,8 @@ import optax
 import pytest
 
 import jaxswarm as js
-from jaxswarm.engine import driver
 from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.chunks import Pace
 
 BOX = [(-5, 5)] * 3
 swarm_minimize = functools.partial(
@@ -90,7 +90,7 @@ def test_results_repeat_whatever_the_chunks(monkeypatch):
         return swarm_minimize(lambda x: jnp.floor(sphere(x)), BOX, runs=3, seed=4, max_generations=1500)
 
     usual = run()
-    monkeypatch.setattr(driver.Driver, "_affordable", lambda *_: 1)
+    monkeypatch.setattr(Pace, "steps", lambda *_: 1)
     chex.assert_trees_all_equal(usual, run())
 
 
@@ -105,14 +105,14 @@ def test_a_run_does_not_depend_on_the_others(x64):
 def test_runs_are_sharded_over_devices(python):
     code = """
         import jax, jaxswarm as js
-        from jaxswarm.engine.steppers import ParallelStepper
+        from jaxswarm.engine.compiled.chunks import ChunkProgram
         jax.config.update("jax_enable_x64", True)
-        used, advance = set(), ParallelStepper.advance
-        def spy(self, groups, steps):
-            groups, log = advance(self, groups, steps)
-            used.update(groups[0].batch.devices())
-            return groups, log
-        ParallelStepper.advance = spy
+        used, advance = set(), ChunkProgram.__call__
+        def spy(*inputs):
+            outputs = advance(*inputs)
+            used.update(outputs[0].batch.devices())
+            return outputs
+        ChunkProgram.__call__ = spy
         shift = jax.device_put(jax.numpy.ones(3), jax.devices()[0])
         options = {"args": (shift,), "runs": 7, "target": 0.1, "max_generations": 99, "method": js.qpso(8)}
         result = js.minimize(lambda x, s: ((x - s) ** 2).sum(), [(-5, 5)] * 3, **options)
@@ -122,7 +122,7 @@ def test_runs_are_sharded_over_devices(python):
     assert python(code, JAX_NUM_CPU_DEVICES="3") == python(code, JAX_NUM_CPU_DEVICES="1")
 
 
-def test_both_drivers_agree(x64):
+def test_a_plain_call_and_a_traced_one_agree(x64):
     def run(seed):
         return js.minimize(
             sphere, BOX, method="qpso", seed=seed, runs=3, target=0.05, max_generations=12, record="swarm"

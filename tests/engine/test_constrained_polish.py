@@ -12,8 +12,9 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.engine import driver
+from jaxswarm.engine import run as engine_run
 from jaxswarm.engine.compiled import memory
+from jaxswarm.engine.compiled.chunks import Pace
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.objective.constraints import read_constraints
@@ -27,7 +28,7 @@ BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "const
 class Guesses(js.parts.Method):
     """A search that is quick to compile, and leaves all the work to the polish."""
 
-    polishes = _follows_constraints = True
+    polishes = True
 
     def batch_size(self, dim):
         return 4
@@ -66,7 +67,7 @@ def test_auto_solves_a_linear_program_with_redundant_equalities_in_float32_whate
     assert result.success
     assert float(result.fun) == pytest.approx(best, rel=1e-5)
     np.testing.assert_allclose(rule.A @ np.asarray(result.x, float), rule.lb, atol=2e-4, rtol=0)
-    monkeypatch.setattr(driver.Driver, "_affordable", lambda *_: 1)
+    monkeypatch.setattr(Pace, "steps", lambda *_: 1)
     chex.assert_trees_all_equal(result, js.minimize(fun, bounds, constraints=rule, max_evaluations=1000))
 
 
@@ -126,20 +127,25 @@ def test_on_the_host_it_takes_differences_and_loses_no_call(monkeypatch):
     seen.clear()
     last[0] = None
     monkeypatch.setattr(
-        driver, "time", types.SimpleNamespace(monotonic=lambda: time.monotonic() + 1e6 * (len(seen) > 600))
+        engine_run,
+        "time",
+        types.SimpleNamespace(
+            perf_counter=time.perf_counter, monotonic=lambda: time.monotonic() + 1e6 * (len(seen) > 600)
+        ),
     )
     result = js.maximize(js.host(logged), **HS71, **short, max_time=1e5)
     assert (result.status, result.nfev) == (js.Status.MAX_TIME, 605)
 
 
-def test_only_the_newest_auto_has_it_and_only_where_it_can_serve():
+def test_any_method_has_it_but_only_where_it_can_serve():
     def doubled(x):
         return jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, 1 + x[0] ** 2)
 
-    assert job_of("auto", 3, jnp.sum).setup.slides
-    for others in [("auto@1", 3, jnp.sum), ("pso", 3, jnp.sum), ("auto", 3, None), ("auto", 3, doubled)]:
-        assert not job_of(*others).setup.slides
-    assert not job_of("auto", 1500, jnp.sum).setup.slides
+    assert job_of("auto", 3, jnp.sum).polish.follows_constraints
+    assert job_of("pso", 3, jnp.sum).polish.follows_constraints
+    for others in [("auto", 3, None), ("auto", 3, doubled)]:
+        assert not job_of(*others).polish.follows_constraints
+    assert not job_of("auto", 1500, jnp.sum).polish.follows_constraints
     assert memory.bytes_per_run(job_of("auto", 900, jnp.diff)) > 2 * 4 * 900 * 1800
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
-from jaxswarm.engine.driver import Driver
+from jaxswarm.engine.compiled.chunks import Pace
 from jaxswarm.engine.progress import progress_bar
 
 BOX = [(-5, 5)] * 3
@@ -63,8 +63,8 @@ def test_under_jit_and_vmap_the_history_ends_where_the_budget_does(generations, 
 @pytest.mark.parametrize("method", [js.pso(20), js.qpso(20)], ids=["pso", "qpso"])
 def test_chunk_lengths_change_no_bit(monkeypatch, method):
     usual = on("gpu", method=method, max_generations=100)
-    for length in (1, 11):
-        monkeypatch.setattr(Driver, "_affordable", lambda *_, length=length: length)
+    for length in (1, 75):
+        monkeypatch.setattr(Pace, "steps", lambda *_, length=length: length)
         chex.assert_trees_all_equal(usual, on("gpu", method=method, max_generations=100))
 
 

@@ -9,8 +9,10 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.engine import driver
-from jaxswarm.engine.polish import ChunkedPolish
+from jaxswarm.backend.platform import tuned_for
+from jaxswarm.engine import run as engine_run
+from jaxswarm.engine.compiled.chunks import Pace
+from jaxswarm.engine.compiled.polish import CompiledPolish
 
 VALLEY, BOX = js.problem("rosenbrock", 4), [(-2, 0.7)] * 4
 
@@ -64,13 +66,50 @@ def unrolled(x):
 
 @pytest.mark.parametrize(
     ("fun", "bounds"),
-    [(unrolled, BOX), (js.host(np.sum), BOX), (js.noisy(lambda key, x: x[0]), BOX), (jnp.sum, js.Integer(0, 9, 2))],
+    [(unrolled, BOX), (js.noisy(lambda key, x: x[0]), BOX), (jnp.sum, js.Integer(0, 9, 2))],
 )
 def test_with_no_gradient_it_is_skipped_unless_asked_for(fun, bounds):
     result = js.minimize(fun, bounds, max_evaluations=160)
     assert (result.nfev, result.njev) == (160, 0)
     with pytest.raises(TypeError, match="polish=True needs a gradient"):
         js.minimize(fun, bounds, polish=True)
+
+
+def test_through_host_it_takes_differences_if_asked_and_counts_every_call(x64):
+    seen = []
+
+    def logged(x):
+        seen.append(x)
+        return optimize.rosen(x)
+
+    expected = optimize.minimize(optimize.rosen, np.zeros(4), bounds=BOX, tol=1e-14)
+    options = {"method": "random", "max_evaluations": 2000, "record": "swarm"}
+    result = js.minimize(js.host(logged), BOX, polish=True, **options)
+    assert len(seen) == result.nfev == len(result.to_frame()) <= 2000
+    assert result.njev > 0
+    assert result.fun == min(map(optimize.rosen, seen)) == pytest.approx(expected.fun, rel=1e-7)
+    assert -2 <= np.min(seen) <= np.max(seen) <= 0.7
+    assert js.minimize(js.host(optimize.rosen), BOX, max_evaluations=160).njev == 0
+    with pytest.raises(TypeError, match="need a budget of at least 50 evaluations"):
+        js.minimize(js.host(optimize.rosen), BOX, max_evaluations=49, polish=True)
+
+
+def test_it_starts_from_a_known_point_and_stops_at_the_target(x64):
+    known = [np.full(4, 0.3)], [4 * 0.01**2]
+    options = {"method": "random", "max_evaluations": 400, "target": 1e-12}
+    result = js.minimize(lambda x: np.sum((x - 0.31) ** 2), BOX, known=known, polish=True, **options)
+    assert (result.status, result.success) == (js.Status.TARGET, True)
+    assert result.nfev < 400
+
+
+def test_an_accelerators_blocks_give_the_same_polish(x64):
+    def run(platform):
+        with tuned_for(platform):
+            return js.minimize(VALLEY, BOX, method="random", max_evaluations=100, runs=3, polish=True)
+
+    blocks, steps = run("gpu"), run("cpu")
+    assert blocks.njev.tolist() == steps.njev.tolist() == [20] * 3
+    np.testing.assert_allclose(blocks.x, steps.x, rtol=1e-6)
 
 
 def test_a_second_call_compiles_nothing(compiles):
@@ -90,24 +129,26 @@ def test_its_chunks_change_nothing(monkeypatch):
         return js.minimize(VALLEY, BOX, method="random", max_generations=2, runs=3, polish=True)
 
     usual = run()
-    monkeypatch.setattr(driver.Driver, "_affordable", lambda *_: 1)
+    monkeypatch.setattr(Pace, "steps", lambda *_: 1)
     chex.assert_trees_all_equal(usual, run())
 
 
 @pytest.mark.parametrize("status", [js.Status.MAX_TIME, js.Status.INTERRUPTED])
 def test_a_time_limit_or_ctrl_c_stops_it_and_keeps_its_work(monkeypatch, status):
-    advance, clock, chunks = ChunkedPolish.advance, types.SimpleNamespace(monotonic=time.monotonic), []
+    advance, chunks = CompiledPolish.advance, []
+    clock = types.SimpleNamespace(monotonic=time.monotonic, perf_counter=time.perf_counter)
 
-    def one_step_then_stop(self, searched, steps):
+    def one_step_then_stop(*inputs):
         chunks.append(1)
         if len(chunks) == 6 and status == js.Status.INTERRUPTED:
             raise KeyboardInterrupt
         if len(chunks) == 5 and status == js.Status.MAX_TIME:
             clock.monotonic = lambda: time.monotonic() + 1e6
-        return advance(self, searched, 1)
+        return advance(*inputs)
 
-    monkeypatch.setattr(driver, "time", clock)
-    monkeypatch.setattr(ChunkedPolish, "advance", one_step_then_stop)
+    monkeypatch.setattr(engine_run, "time", clock)
+    monkeypatch.setattr(Pace, "steps", lambda *_: 1)
+    monkeypatch.setattr(CompiledPolish, "advance", one_step_then_stop)
     options = {"method": "random", "max_generations": 2, "max_time": 1e5}
     rough, result = (js.minimize(VALLEY, BOX, polish=polish, **options) for polish in (False, True))
     assert (result.status, result.njev, result.nfev) == (status, 5, rough.nfev + 5)

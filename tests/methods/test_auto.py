@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.api.chunked_run import ChunkedRun
+from jaxswarm.api.plain_run import PlainRun
 from jaxswarm.backend.platform import tuned_for
 
 NIST = Path(__file__).parents[3] / "shared" / "nist"
@@ -122,16 +122,16 @@ def test_a_wide_batch_needs_few_generations(x64):
     assert np.median(result.fun) < 1e-8
 
 
-def test_an_accelerator_gets_a_wide_batch_only_if_nothing_was_asked(monkeypatch):
+def test_an_accelerator_gets_a_wide_batch_only_if_no_budget_or_population_was_given(monkeypatch):
     sizes = []
-    monkeypatch.setattr(ChunkedRun, "__init__", lambda self, _, __, job, *rest: sizes.append(job.setup.batch_size))
-    monkeypatch.setattr(ChunkedRun, "run", lambda self, bar: None)
+    monkeypatch.setattr(PlainRun, "__init__", lambda self, _, __, job, *rest: sizes.append(job.setup.batch_size))
+    monkeypatch.setattr(PlainRun, "execute", lambda self, bar: None)
     with tuned_for("gpu"):
         for options in ({}, {"max_evaluations": 800}, {"runs": 2}, {"method": js.auto(20)}):
             js.minimize(jnp.sum, [(0, 1)] * 3, **options)
         js.minimize(js.host(np.sum), [(0, 1)] * 3)
     js.minimize(jnp.sum, [(0, 1)] * 3)
-    assert sizes == [1024, 8, 8, 20, 8, 8]
+    assert sizes == [1024, 8, 1024, 20, 8, 8]
 
 
 @pytest.mark.slow

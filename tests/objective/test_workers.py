@@ -324,7 +324,6 @@ POOL = Opaque(ThreadPoolExecutor(1))
         (lambda: js.host(bowl, POOL, asynchronous="yes"), "asynchronous must be"),
         (lambda: js.host(bowl, POOL, vectorized=True, asynchronous=True), "cannot be vectorized"),
         (lambda: run(js.noisy(pytest.fail), POOL, asynchronous=True), "asynchronous cannot serve a noisy"),
-        (lambda: run(pytest.fail, POOL, options={"runs": 2}, asynchronous=True), "one run at a time"),
         (lambda: run(bowl, POOL, options={"constraints": js.host(bowl, POOL, asynchronous=True)}), "only if the obj"),
         (
             lambda: js.plan(

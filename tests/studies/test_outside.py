@@ -208,7 +208,6 @@ def test_any_space_is_a_box_of_coordinates_and_noise_is_fresh(host):
         ({"max_evaluations": None}, "needs max_evaluations"),
         ({"max_generations": 9}, "max_generations cannot apply"),
         ({"patience": 9}, "patience cannot apply"),
-        ({"polish": True}, "polish cannot apply"),
         ({"problems": ROSEN | {"init_bounds": [0, 1]}}, "init_bounds cannot apply"),
         ({"problems": "spring"}, "an argument `constraints`"),
         ({"methods": {"name": js.outside(sampling), "sise": 2}}, "Did you mean 'size'"),
@@ -318,3 +317,19 @@ def test_the_audit_finds_a_solvers_pull_to_the_origin():
 
     found = js.audit(js.outside(shrinking), dim=2, runs=15, max_evaluations=40)
     assert (found.method, found.origin_bias, found.axis_bias) == ("shrinking", True, False)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_solver_gets_the_polish_that_our_methods_get(host):
+    seen = []
+
+    def bowl(x):
+        (seen.append if host else lambda x: jax.debug.callback(seen.append, x))(x)
+        return -((x - 0.5) ** 2).sum()
+
+    problem = {"name": bowl, "bounds": BOX.tolist(), "host": host, "maximize": True}
+    results = js.sweep(study(sampling, problems=problem, polish=True, runs=1))
+    (run,) = results.runs.itertuples()
+    assert 120 < run.nfev == len(seen) <= 150
+    assert run.njev > 0
+    assert -1e-12 < run.fun == results.curves["fun"].iloc[-1]

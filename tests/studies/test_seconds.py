@@ -1,5 +1,7 @@
 """A cell's time, on clocks that count something else."""
 
+import itertools
+import time
 import types
 
 import jax
@@ -8,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxswarm as js
-from jaxswarm.studies.execution import blocks
+from jaxswarm.engine import run
 
 QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
 STUDY = {"runs": 4, "max_generations": 10, "methods": QPSO, "problems": {"name": "sphere", "dim": 3, "bounds": [-1, 2]}}
@@ -17,7 +19,9 @@ STUDY = {"runs": 4, "max_generations": 10, "methods": QPSO, "problems": {"name":
 @pytest.fixture
 def clock(monkeypatch):
     monkeypatch.setattr("jaxswarm.studies.execution.groups.cores", lambda: 1)
-    return lambda read: monkeypatch.setattr(blocks, "time", types.SimpleNamespace(perf_counter=read))
+    return lambda read: monkeypatch.setattr(
+        run, "time", types.SimpleNamespace(perf_counter=read, monotonic=time.monotonic)
+    )
 
 
 def test_seconds_add_up_over_resumes_and_survive_new_columns(clock, tmp_path):
@@ -33,7 +37,7 @@ def test_seconds_add_up_over_resumes_and_survive_new_columns(clock, tmp_path):
 
 
 def test_cells_share_a_block_by_their_evaluations(clock):
-    clock(iter([0, 7]).__next__)
+    clock(itertools.chain([0], itertools.repeat(7)).__next__)
     results = js.sweep(STUDY | {"target": 0.05})
     spent = results.runs.groupby("cell", sort=False)["nfev"].sum()
     assert spent.nunique() == 2
