@@ -1,11 +1,13 @@
-"""Check jaxswarm on this machine's GPU or TPU, and time it. It prints a Markdown table, and goes on past a failure.
+"""Time jaxswarm beside evosax on this machine's GPU or TPU, and then check its answers there.
 
     python benchmarks/accelerator.py
 
-It needs only this checkout and jaxswarm's dependencies. With evosax installed, that is timed too. No check begins
-after seven minutes. It exits with 1 if any failed.
+It prints each row of a Markdown table as it is found, the most telling first, and goes on past a failure. Nothing else
+runs while a row is timed, so leave the machine to it. No check begins after seven minutes, and it exits with 1 if any
+failed. It needs no network: `wheels.py` prepares evosax for a machine that has none.
 """
 
+# ruff: noqa: E402
 import argparse
 import contextlib
 import functools
@@ -13,27 +15,27 @@ import io
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from unittest import mock
+
+from wheels import use_wheels
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+use_wheels()
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from cell import Cell, ours, rastrigin
+from cell import SHAPES, ours, rastrigin
+from overhead import added_seconds
 from peers import evosax_pso
-from race import Unavailable
+from race import CORES, Unavailable
 
 import jaxswarm as js
-from jaxswarm import cli
 from jaxswarm.backend.platform import tuned_for
 from jaxswarm.backend.versions import enable_x64
-from jaxswarm.engine.steppers import ParallelStepper
 
-FAMILIES = ("pso", "qpso", "auto", "som-qpso2", "mqpso", "ga", "essqga", "clpso", "cso", "fips", "binary-pso")
-CELLS = {"reference sweep": Cell(), "10,000 runs": Cell(10_000, 20, 10, 500), "large swarm": Cell(1, 10_000, 1000, 100)}
+FAMILIES = ("auto", "pso", "qpso", "som-qpso2", "mqpso", "ga", "essqga", "clpso", "cso", "fips", "binary-pso")
 SECONDS = 420
 BOX = [(-5, 5)] * 5
 
@@ -65,29 +67,20 @@ def linear_fit():
 
 
 def resume():
-    class Killed(Exception):
-        pass
-
-    def until_the_second_chunk(advance, calls):
-        def advanced(*given):
-            if len(calls) == 2:
-                raise Killed
-            calls.append(given)
-            return advance(*given)
-
-        return advanced
-
+    """A run that a callback stops after an odd number of batches goes on as if it had never been looked at."""
     call = {"fun": rastrigin, "bounds": BOX, "method": "qpso", "runs": 4, "max_generations": 5000, "record": "best"}
     with tempfile.TemporaryDirectory() as folder:
-        stopping = until_the_second_chunk(ParallelStepper.advance, [])
-        with mock.patch.object(ParallelStepper, "advance", stopping), contextlib.suppress(Killed):
-            js.minimize(**call, checkpoint=f"{folder}/run")
+        js.minimize(**call, checkpoint=f"{folder}/run", callback=lambda result: result.nit == 6)
         resumed = js.minimize(**call, checkpoint=f"{folder}/run")
     same = all(jax.tree.leaves(jax.tree.map(np.array_equal, resumed, js.minimize(**call))))
     return same, "bit for bit" if same else "it differs from an unbroken run"
 
 
 def quick_paper():
+    import pandas as pd
+
+    from jaxswarm import cli
+
     before, silence = jax.config.jax_enable_x64, io.StringIO()
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -102,10 +95,10 @@ def quick_paper():
     return 3 * agree >= 2 * len(baselines), f"{agree} of {len(baselines)} baselines agree with the printed figures"
 
 
-def timed(run):
-    """Return the seconds of a first call, which compiles, and of the fastest of five more."""
+def timed(run, repeats=5):
+    """Return the seconds of a first call, which compiles, and of the fastest of some more."""
     times = []
-    for seed in range(6):
+    for seed in range(1 + repeats):
         began = time.perf_counter()
         jax.block_until_ready(run(seed))
         times.append(time.perf_counter() - began)
@@ -121,37 +114,67 @@ def bandwidth():
 
 def speed(cell):
     """A generation must at least read positions, velocities and personal bests, and write the first two."""
-    first, seconds = timed(ours(cell, "pso"))
+    run = ours(cell, "pso")
+    first, seconds = timed(run)
     traffic = 5 * 4 * cell.runs * cell.particles * cell.dim * cell.generations
     share = f"{traffic / seconds / bandwidth():.0%} of a copy's {bandwidth() / 1e9:,.0f} GB/s"
-    figures = f"{first:.1f} s, then {seconds:.3f} s, {share}"
+    figures = (
+        f"{first:.1f} s, then {1e3 * seconds:.1f} ms ({1e3 * added_seconds(run, 5):.1f} outside the loop), {share}"
+    )
     try:
-        return True, "{}; evosax {:.1f} s, then {:.3f} s".format(figures, *timed(evosax_pso(cell)))
+        their_first, theirs = timed(evosax_pso(cell))
     except Unavailable:
         return True, f"{figures}; evosax is not installed"
+    return True, f"{figures}; evosax {their_first:.1f} s, then {1e3 * theirs:.1f} ms: {theirs / seconds:.2f} times ours"
 
 
-def default_speed(runs):
-    """Time `auto` on 10-D Rastrigin, here and on the CPU."""
+def default_speed(runs, dim, budget):
+    """Time `auto` on Rastrigin's function."""
+    found = []
 
     def run(seed):
-        return js.minimize(rastrigin, [(-5, 5)] * 10, max_evaluations=20_000, runs=runs, seed=seed).fun
+        found.append(js.minimize(rastrigin, [(-5, 5)] * dim, max_evaluations=budget, runs=runs, seed=seed))
+        return found[-1]
 
-    here = timed(run)
-    with jax.default_device(jax.devices("cpu")[0]), tuned_for("cpu"):
-        return True, "{:.1f} s, then {:.3f} s; on the CPU {:.1f} s, then {:.3f} s".format(*here, *timed(run))
+    first, seconds = timed(run, repeats=2)
+    outcome = f"median {np.median(found[-1].fun):.2g} in {np.median(found[-1].nfev):,.0f} evaluations"
+    return True, f"{first:.1f} s, then {seconds:.3f} s; {outcome}"
 
 
-def checks(shrink):
-    """Return each check by name, the most telling first."""
-    cells = {name: cell._replace(runs=-(-cell.runs // shrink)) for name, cell in CELLS.items()}
-    found = {"linear fit": linear_fit, "resume": resume}
-    found |= {f"{name}, {cell}": functools.partial(speed, cell) for name, cell in cells.items()}
-    found |= {f"default, {runs} at once": functools.partial(default_speed, -(-runs // shrink)) for runs in (1, 1000)}
+def timed_checks(shrink):
+    """Return each check that must run alone, by name."""
+    cells = {name: cell._replace(runs=-(-cell.runs // shrink)) for name, cell in SHAPES.items()}
+    found = {f"{name}, {cell}": functools.partial(speed, cell) for name, cell in cells.items()}
     found["quick paper"] = quick_paper
+    runs = -(-30 // shrink)
+    found["default, 10-D"] = functools.partial(default_speed, None, 10, None)
+    found[f"default, {runs} runs in 10-D"] = functools.partial(default_speed, runs, 10, None)
+    found[f"default, {runs} runs of 80,000 evaluations in 30-D"] = functools.partial(default_speed, runs, 30, 80_000)
+    return found
+
+
+def other_checks():
+    """Return the checks of answers alone, by name. They compile side by side."""
+    found = {"linear fit": linear_fit, "resume": resume}
     for name in FAMILIES:
         found |= {f"{name} in float{bits}": functools.partial(agreement, name, bits == 64) for bits in (32, 64)}
     return found
+
+
+def report(name, check, tuning, deadline):
+    """Run a check and print its row. Return whether it failed."""
+    began = time.monotonic()
+    if began > deadline:
+        print(f"| {name} | skipped | out of time | |\n", end="", flush=True)
+        return False
+    try:
+        with tuned_for(tuning):
+            passed, figures = check()
+    except Exception as error:
+        passed, figures = False, f"{type(error).__name__}: {' '.join(str(error).split())[:200]}".replace("|", "/")
+    row = f"| {name} | {'ok' if passed else 'FAILED'} | {figures} | {time.monotonic() - began:.0f} |\n"
+    print(row, end="", flush=True)  # in one piece, as other threads print too
+    return not passed
 
 
 def main():
@@ -159,25 +182,18 @@ def main():
     parser.add_argument("only", nargs="*", metavar="START", help="run only the checks whose names start so")
     parser.add_argument("--tuning", choices=["gpu", "tpu"], help="run that platform's programs on whatever is at hand")
     parser.add_argument("--shrink", type=int, default=1, metavar="N", help="time N times fewer runs")
-    arguments, began, failed = parser.parse_args(), time.monotonic(), False
+    arguments = parser.parse_args()
+    deadline = time.monotonic() + SECONDS
     tuning = f", tuned for a {arguments.tuning.upper()}" if arguments.tuning else ""
     print(f"{jax.devices()[0].device_kind}{tuning}, with jax {jax.__version__} and jaxswarm {js.__version__}\n")
-    print("| Check | Verdict | Figures | Seconds |\n|---|---|---|---|")
-    for name, check in checks(arguments.shrink).items():
-        if not name.startswith(tuple(arguments.only or [""])):
-            continue
-        start = time.monotonic()
-        if start - began > SECONDS:
-            print(f"| {name} | skipped | out of time | |")
-            continue
-        try:
-            with tuned_for(arguments.tuning):
-                passed, figures = check()
-        except Exception as error:
-            passed, figures = False, f"{type(error).__name__}: {' '.join(str(error).split())[:200]}".replace("|", "/")
-        failed |= not passed
-        print(f"| {name} | {'ok' if passed else 'FAILED'} | {figures} | {time.monotonic() - start:.0f} |", flush=True)
-    return int(failed)
+    print("| Check | Verdict | Figures | Seconds |\n|---|---|---|---|", flush=True)
+    failed = []
+    for checks, threads in ((timed_checks(arguments.shrink), 1), (other_checks(), -(-CORES // 2))):
+        chosen = {name: check for name, check in checks.items() if name.startswith(tuple(arguments.only or [""]))}
+        with ThreadPoolExecutor(threads) as pool:
+            run = functools.partial(report, tuning=arguments.tuning, deadline=deadline)
+            failed += (pool.map if threads > 1 else map)(run, chosen, chosen.values())
+    return int(any(failed))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,13 @@ class Cell(NamedTuple):
         return f"{self.runs:,} x {self.particles:,} particles x {self.dim:,}-D x {self.generations:,} generations"
 
 
+SHAPES = {
+    "reference sweep": Cell(),
+    "10,000 runs": Cell(10_000, 20, 10, 500),
+    "large swarm": Cell(1, 10_000, 1000, 100),
+}
+
+
 def rastrigin(x):
     import jax.numpy as jnp
 

@@ -16,15 +16,16 @@ from cell import LIMIT, START, rastrigin
 from race import CORES, Lap, Unavailable, require
 
 
-def evosax_pso(cell, threads=1):
-    """Under `jit`, `vmap` and `scan`, with its own coefficients. It knows no bounds, so points are clipped."""
+def evosax_pso_program(cell):
+    """Return a function from a key for each run to their best values, by `vmap` and `scan`.
+
+    It has evosax's own coefficients. That knows no bounds, so points are clipped.
+    """
     require("evosax")
     import jax
     import jax.numpy as jnp
     from evosax.algorithms import PSO
 
-    if threads > 1 and jax.default_backend() != "cpu":
-        raise Unavailable("threads do not help an accelerator")
     swarm = PSO(cell.particles, jnp.zeros(cell.dim))
 
     def one_run(key):
@@ -33,7 +34,17 @@ def evosax_pso(cell, threads=1):
         state = swarm.init(first, points, jax.vmap(rastrigin)(points), swarm.default_params)
         return _evosax_loop(swarm, state, key, cell.generations)
 
-    batch = jax.jit(jax.vmap(one_run))
+    return jax.vmap(one_run)
+
+
+def evosax_pso(cell, threads=1):
+    """That program, under `jit`."""
+    import jax
+    import jax.numpy as jnp
+
+    if threads > 1 and jax.default_backend() != "cpu":
+        raise Unavailable("threads do not help an accelerator")
+    batch = jax.jit(evosax_pso_program(cell))
 
     def run(seed):
         keys = jax.random.split(jax.random.key(seed), cell.runs)

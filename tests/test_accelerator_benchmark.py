@@ -15,6 +15,8 @@ def test_it_prints_a_table_and_goes_on_past_a_failure(monkeypatch, capsys):
     chosen = ["linear", "resume", "reference", "pso in float32"]
     monkeypatch.setattr(sys, "argv", ["accelerator.py", *chosen, "--tuning", "gpu", "--shrink", "30"])
     assert benchmark.main() == 1
-    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:]]
-    assert [row[1] for row in rows] == ["FAILED", "ok", "ok", "ok"]
-    assert "ZeroDivisionError" in rows[0][2]
+    timed, *others = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:])
+    linear, *others = sorted(others)
+    assert timed[0].startswith("| reference")
+    assert [row[1] for row in (timed, linear, *others)] == ["ok", "FAILED", "ok", "ok"]
+    assert "ZeroDivisionError" in linear[2]

@@ -53,7 +53,7 @@ class Front(WithFixedLeaves):
         describe = np.vectorize(
             functools.partial(_describe, first_error=self._first_error, note=self._note), otypes=[object]
         )
-        has_values = np.isfinite(self.fun).any(axis=(-2, -1))
+        has_values = np.isfinite(np.asarray(self.fun)).any(axis=(-2, -1))
         failures = np.asarray(0 if self._failures is None else self._failures)
         return describe(np.asarray(self.status), has_values, np.asarray(self.violation)[..., 0], failures).tolist()
 

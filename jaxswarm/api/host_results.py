@@ -26,7 +26,7 @@ def with_calls(result: Result | Front, job: Job, ledgers: Ledgers, known: Known 
         if records_swarm and not _is_in_history(result, job, ledgers):
             result = result.replace(_calls=_calls(ledgers, job.setup.space))
         varied = np.array([ledger.has_varied for ledger in ledgers])  # perhaps only past float32's digits
-        limited = result._float32_limited & np.isfinite(result.fun)
+        limited = result._float32_limited & np.isfinite(np.asarray(result.fun))
         result = result.replace(_flat=result._flat & ~varied, _float32_limited=limited)
     result = widened(result)
     if known and not ledgers.estimates:

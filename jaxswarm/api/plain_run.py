@@ -74,9 +74,16 @@ class PlainRun:
             records = checkpoints.records if checkpoints else []
             self._executor = self._host_executor(cast(State, states), records or [], recording, log)
         else:
-            strategy = strategy_for_call(job, len(self._indices), call.may_stop, saves=checkpoints is not None)
-            chunk = recording.for_chunks(job.setup, len(self._indices))
-            self._executor = CompiledExecutor(job, strategy, seed, self._indices, chunk, log, states)
+            strategy = strategy_for_call(
+                job,
+                len(self._indices),
+                recording,
+                may_stop=call.may_stop,
+                stepwise=call.callback is not None,
+                timed=call.max_time is not None,
+                saves=checkpoints is not None,
+            )
+            self._executor = CompiledExecutor(job, strategy, seed, self._indices, log, states)
 
     def _host_executor(self, states: State, records: list[Record], recording: Recording, log: Log) -> HostExecutor:
         job = self._job

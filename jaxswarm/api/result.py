@@ -263,7 +263,7 @@ def _result(setup: Setup, limits: Limits, tally: Tally, gradients: Array) -> Res
         fun=setup.signed(value),
         violation=xp.zeros_like(value) if violation is None else violation,
         nfev=tally.nfev,
-        njev=gradients.astype(tally.nfev.dtype),
+        njev=xp.asarray(gradients, tally.nfev.dtype),
         nit=tally.nit,
         success=limits.is_success(tally.best.fitness, stderr),
         status=tally.status,
@@ -291,7 +291,7 @@ def results_of(job: Job, tallies: Tally, gradients: Array) -> Result:
 def decoded(space: Space, points: Array) -> Any:
     """Return the user's variables at some coordinates, in NumPy unless they are traced."""
     if is_traced((space, points)):
-        return jax.lax.stop_gradient(space).decode(points)  # type: ignore[no-any-return]
+        return jax.lax.stop_gradient(space).decode(jnp.asarray(points))
     return space.decode_in_numpy(np.asarray(points))
 
 

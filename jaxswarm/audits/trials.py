@@ -11,6 +11,7 @@ import numpy as np
 from jaxswarm.api.minimize import minimize
 from jaxswarm.core import draws
 from jaxswarm.core.method import Method
+from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.stopping import Limits
 from jaxswarm.objective.evaluator import compile_objective
 from jaxswarm.objective.functions import Objective
@@ -122,7 +123,8 @@ class _OutsideErrors:
         for key in keys:
             instance, bounds, run_key = self._place(key, np.int32(index), placement)
             objective = NumpyObjective(self._evaluator.replace(numbers=list(instance)), Space(np.asarray(bounds)))
-            run = OutsideRun(objective, (), self._limits, seed_of(int(jax.random.key_data(run_key)[0]), 0))
+            seed = seed_of(int(jax.random.key_data(run_key)[0]), 0)
+            run = OutsideRun(objective, (), self._limits, seed, Ledger(maximize=False, keeps=False))
             run.solve(self._method)
-            errors.append(run.fun)
+            errors.append(float(run.answer.fitness.value))
         return errors

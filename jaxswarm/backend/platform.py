@@ -113,7 +113,7 @@ _CPU = Tuning(
     block=1,
     skips_rows=True,
 )
-_ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="inline", block=32, skips_rows=False)
+_ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="inline", block=64, skips_rows=False)
 
 _TPU = _ACCELERATOR._replace(widest_bitcast=4)
 

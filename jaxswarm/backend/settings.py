@@ -46,7 +46,7 @@ def _option(state: Any, default: Any = None) -> _Option:
 _OPTIONS = (
     _Option(x64_enabled, enable_x64),
     _Option(chosen_platform, tuned_for),
-    _Option(lambda: jax.config.jax_disable_jit, jax.disable_jit),  # type: ignore[attr-defined]
+    _Option(lambda: jax.config.jax_disable_jit, jax.disable_jit),
     _option(jax.default_device),
     _option(jax.default_matmul_precision),
     _option(jax.numpy_dtype_promotion),

@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
     @property
     def polish_budget(self) -> Array | None:
-        return self.polish and self.polish.budget
+        return None if self.polish is None else self.polish.budget
 
     @property
     def limits(self) -> Limits:

@@ -62,7 +62,7 @@ class PolishPlan(PyTree):
         box = setup.limits_box
         scale = scale_of(setup, start)
         if not self.follows_constraints:
-            free = setup.space.smooth & (box.width > 0)
+            free = (box.width > 0) & setup.space.smooth
             return LBFGS(box, free, jnp.where(free, scale, 1))
         columns = smooth_columns(setup.space)
         region = sqp.Region(Box(box.low[columns], box.high[columns]), scale[columns], cast(Box, limits))

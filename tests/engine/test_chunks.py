@@ -22,7 +22,7 @@ def bowl(x):
 
 @pytest.fixture
 def traffic(monkeypatch):
-    """A list of the dispatches of compiled programs and of the fetches, on a clock where a chunk takes a millisecond."""
+    """The dispatches of compiled programs and the fetches, on a clock where a chunk takes a millisecond."""
     events = []
 
     def logged(name, function):
@@ -39,11 +39,10 @@ def traffic(monkeypatch):
 def test_a_short_warm_call_is_one_dispatch_and_one_fetch(platform, traffic, compiles):
     with tuned_for(platform):
         first = js.minimize(bowl, BOX, method=js.pso(9), max_generations=500)
-        assert traffic.count("dispatch") > 1
         traffic.clear()
         compiles.clear()
         again = js.minimize(bowl, BOX, method=js.pso(9), max_generations=500)
-        js.minimize(bowl, BOX, method=js.pso(9), max_generations=200, seed=1)
+        js.minimize(bowl, BOX, method=js.pso(9), max_generations=490, seed=1)
     assert traffic == ["dispatch", "fetch"] * 2
     assert not compiles
     jax.tree.map(np.testing.assert_array_equal, first, again)

@@ -44,6 +44,7 @@ class Strategy(NamedTuple):
     what is compiled already.
 
     Attributes:
+        recording: that of one chunk.
         options: XLA's, for a loop that is not linked.
         linked: the loop knows no objective, and calls one that is compiled by itself.
         in_place: a chunk overwrites its states.
@@ -51,30 +52,55 @@ class Strategy(NamedTuple):
     """
 
     placement: Placement
+    blocks: loop.Blocks
+    recording: Recording
     options: Mapping[str, Any]
     linked: bool = False
     in_place: bool = False
     quick_polish: bool = False
 
 
-def strategy_for_call(job: Job, runs: int, may_stop: bool, saves: bool) -> Strategy:
+def blocks_for(job: Job, runs: int, recording: Recording) -> loop.Blocks:
+    """Return the blocks for so many runs on one device, which only their own rules will stop."""
+    evaluator = cast(CompiledEvaluator, job.evaluator)
+    longest = loop.longest_chunk(job.setup, evaluator, runs)
+    longest = min(longest, recording.rows) if recording.kind else longest
+    return loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup), longest)
+
+
+def strategy_for_call(
+    job: Job, runs: int, recording: Recording, *, may_stop: bool, stepwise: bool, timed: bool, saves: bool
+) -> Strategy:
     """Return the strategy for a plain call. One brief run of a method that is slow to compile is linked.
 
-    `may_stop` says that the run need not spend its budget, and `saves` that a checkpoint needs its states.
+    Args:
+        recording: that of the whole run.
+        may_stop: the run is likely to end long before its budget.
+        stepwise: an observer must see every batch.
+        timed: there is a deadline.
+        saves: a checkpoint needs its states.
     """
     setup = job.setup
     evaluator = cast(CompiledEvaluator, job.evaluator)
-    quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
-    is_brief = (setup.limits.most_batches(setup.sizes) or math.inf) <= (_HOPEFUL if may_stop else BRIEF)
-    if runs == 1 and is_brief and setup.method._bulky and can_link(evaluator):
-        return Strategy(Placement.together(1), {}, linked=True, quick_polish=quick_polish)
+    recording = recording.for_chunks(setup, runs)
     placement = Placement.together(runs, evaluator.mesh) if evaluator.mesh else Placement.spread(runs)
-    is_threaded = placement.replicas is None and len(usable_devices()) == 1
-    fills_the_cores = is_threaded and 2 * placement.groups > cores()
-    is_light = loop.is_light(setup, evaluator, placement.share)
-    options = loop_options(usable_devices()[0].platform, fills_the_cores, is_light)
+    blocks = loop.Blocks.of(setup, evaluator, placement.share)
+    if stepwise:
+        blocks = blocks.stepwise()
+    elif blocks.length > 1 and not timed:
+        blocks = blocks_for(job, placement.share, recording)
+    quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
+    if runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):
+        return Strategy(placement, blocks, recording, {}, linked=True, quick_polish=quick_polish)
+    devices = usable_devices()
+    fills_the_cores = placement.replicas is None and len(devices) == 1 and 2 * placement.groups > cores()
+    options = loop_options(devices[0].platform, fills_the_cores, loop.is_light(setup, evaluator, placement.share))
     in_place = not saves and runs * setup.batch_size * setup.space.box.dim >= _LARGE
-    return Strategy(placement, options, in_place=in_place, quick_polish=quick_polish)
+    return Strategy(placement, blocks, recording, options, in_place=in_place, quick_polish=quick_polish)
+
+
+def _is_brief(setup: Setup, may_stop: bool) -> bool:
+    return (setup.limits.most_batches(setup.sizes) or math.inf) <= (_HOPEFUL if may_stop else BRIEF)
 
 
 class _Shared(NamedTuple):
@@ -93,6 +119,7 @@ class _Search:
     """The loop of a search, as a `ChunkedLoop`. Its summary is the runs' tallies and keys."""
 
     recording: Recording
+    blocks: loop.Blocks
     mesh: Mesh | None
     begins: bool  # it makes the first states itself
 
@@ -114,7 +141,7 @@ class _Search:
         if self.begins:
             has_begun = jnp.any(states.tally.batches > 0)
             states = jax.lax.cond(has_begun, lambda states: states, lambda _: self.first(inputs), states)
-        return loop.advance(setup, evaluator, states, steps, self.recording, own)
+        return loop.advance(setup, evaluator, states, steps, self.recording, own, self.blocks)
 
 
 class CompiledExecutor(Executor):
@@ -122,7 +149,6 @@ class CompiledExecutor(Executor):
 
     Args:
         indices: those of the runs, which with `seed` decide their random numbers.
-        recording: that of one chunk.
         states: from which to go on, in NumPy.
         own: what differs among the runs. Given that, a linked objective's program serves other methods too.
         jobs: each run's, where their problems differ.
@@ -134,7 +160,6 @@ class CompiledExecutor(Executor):
         strategy: Strategy,
         seed: Array,
         indices: np.ndarray,
-        recording: Recording,
         log: Log,
         states: State | None = None,
         own: Own | None = None,
@@ -142,6 +167,8 @@ class CompiledExecutor(Executor):
     ) -> None:
         super().__init__(log, len(indices))
         self._placement = placement = strategy.placement
+        self._blocks = blocks = strategy.blocks
+        recording = strategy.recording if blocks.tested else strategy.recording._replace(rows=blocks.length)
         setup = job.setup.with_every_limit()
         evaluator = cast(CompiledEvaluator, job.evaluator)
         shared = _Shared(setup, evaluator, seed)
@@ -157,7 +184,7 @@ class CompiledExecutor(Executor):
         shared_leaves = placement.put(shared_leaves, WHOLE)
         self._inputs = [shared_leaves + leaves for leaves in placement.split(own_leaves)]
         self._program = chunk_program(
-            _Search(recording, placement.mesh, begins=not strategy.linked),
+            _Search(recording, blocks, placement.mesh, begins=not strategy.linked),
             jax.tree_util.treedef_tuple([shared_structure, own_structure]),
             self._inputs[0],
             options,
@@ -167,7 +194,6 @@ class CompiledExecutor(Executor):
         self._objective = _linked_objective(setup, evaluator, len(indices), own) if strategy.linked else None
         program = self._program if self._objective is None else self._objective.program
         self._pace = self._program.pace(program if evaluator.has_steady_cost else None)
-        self._blocks = loop.blocks_of(setup, shared.evaluator, placement.share)
         self._most_steps = recording.rows if recording.kind else math.inf
 
         self._states: list[State | None] = [None] * placement.groups
@@ -183,7 +209,7 @@ class CompiledExecutor(Executor):
 
     def _resume(self, states: State) -> None:
         leaves, structure = jax.tree.flatten(states)
-        self._states = [structure.unflatten(group) for group in self._placement.split(leaves)]
+        self._states = [jax.tree.unflatten(structure, group) for group in self._placement.split(leaves)]
         self._keys = states.key
         self.tallies = states.tally
 
@@ -208,6 +234,8 @@ class CompiledExecutor(Executor):
 
     def _next_length(self, seconds_left: float) -> int:
         """Return the steps of the next chunk: whole blocks, where it has room for one."""
+        if not self._blocks.tested:
+            return self._blocks.length
         steps = min(max(self._pace.steps(seconds_left), self._blocks.length), self._most_steps)
         return self._agreed_length(int(steps - steps % self._blocks.length or steps))
 

@@ -1,5 +1,6 @@
 """The compiled loop over generations, for a batch of runs. Under a transformation it is the whole search."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -23,6 +24,8 @@ from jaxswarm.types import Array, Tree
 
 _METHOD_WORK = 30  # for each coordinate
 _BLOCK_WORK = 10**9  # under a millisecond on a GPU, and so the most that a block can waste
+_CHUNK_WORK = 128 * _BLOCK_WORK
+_MOST_UNTESTED = 2048  # steps, of which even the slightest waits for its kernels to launch
 
 Looped: TypeAlias = CompiledEvaluator | LinkedEvaluator
 
@@ -36,13 +39,6 @@ class _Carry(NamedTuple):
 
 Step: TypeAlias = Callable[[_Carry], tuple[_Carry, Rows]]  # of every run, with its row of the log
 Progress: TypeAlias = tuple[jax.Array, Tree, Rows]  # the steps taken, the carry and the log
-
-
-class Blocks(NamedTuple):
-    """How the loop groups its steps. The host waits for each test for stopping, so an accelerator makes few."""
-
-    length: int  # the steps between two tests
-    unroll: int  # the steps that are compiled together, which lets XLA fuse the end of one with the start of the next
 
 
 def work(setup: Setup, evaluator: Looped, runs: int) -> float:
@@ -66,13 +62,52 @@ def block_length(evaluator: Looped, step_work: float) -> int:
     return 1 if evaluator.has_effects else max(1, int(min(_BLOCK_WORK / step_work, tuning().block)))
 
 
-def blocks_of(setup: Setup, evaluator: Looped, runs: int) -> Blocks:
-    """Return how the loop over these runs groups its steps."""
-    length = block_length(evaluator, work(setup, evaluator, runs))
-    is_slight = evaluator.work <= _METHOD_WORK * setup.space.box.dim
-    if tuning().block == 1 or evaluator.has_effects or setup.method._bulky or not is_slight:
-        return Blocks(length, 1)
-    return Blocks(length + length % 2, 2)
+class Blocks(NamedTuple):
+    """How the loop groups its steps. The host waits for each test for stopping, so an accelerator makes few."""
+
+    length: int  # the steps between two tests
+    unroll: int  # the steps that are compiled together, which lets XLA fuse the end of one with the start of the next
+    tested: bool = True  # otherwise a chunk is one block, whose length XLA knows, and the host waits for nothing
+
+    @classmethod
+    def of(cls, setup: Setup, evaluator: Looped, runs: int) -> "Blocks":
+        """Return the blocks for runs that may stop at any step."""
+        length = block_length(evaluator, work(setup, evaluator, runs))
+        is_slight = evaluator.work <= _METHOD_WORK * setup.space.box.dim
+        if tuning().block == 1 or evaluator.has_effects or setup.method._bulky or not is_slight:
+            return cls(length, 1)
+        return cls(_rounded_up(length, 2), 2)
+
+    def stepwise(self) -> "Blocks":
+        """Return the shortest blocks that compile to the same steps, for chunks of one step."""
+        return self._replace(length=min(self.length, 2 * self.unroll))
+
+    def untested(self, batches: int | None, longest: int | None = None) -> "Blocks":
+        """Return the blocks for runs that will take exactly this many batches: one, or equal ones of up to `longest`.
+
+        Those are rounded up to a multiple of the present length, so that budgets which are close share a program.
+        """
+        if batches is None or self.length == 1 or (longest is not None and longest < self.length):
+            return self
+        if longest is None:
+            return Blocks(_rounded_up(batches, self.unroll), self.unroll, tested=False)
+        chunks = math.ceil(batches / (longest - longest % self.length))
+        return Blocks(_rounded_up(math.ceil(batches / chunks), self.length), self.unroll, tested=False)
+
+
+def _rounded_up(number: int, grain: int) -> int:
+    return -(-number // grain) * grain
+
+
+def known_batches(setup: Setup) -> int | None:
+    """Return the number of batches that every run will take, or None unless only a budget can stop it."""
+    may_stop = setup.limits.target is not None or setup.limits.patience is not None or setup.method._bulky
+    return None if may_stop or setup.sizes.vary else setup.limits.most_batches(setup.sizes)
+
+
+def longest_chunk(setup: Setup, evaluator: Looped, runs: int) -> int:
+    """Return the most steps that a chunk may take where no clock sets its length."""
+    return int(min(_CHUNK_WORK / work(setup, evaluator, runs), _MOST_UNTESTED))
 
 
 def advance(
@@ -82,6 +117,7 @@ def advance(
     steps: Array | None,
     recording: Recording,
     own: Own = SHARED,
+    blocks: Blocks | None = None,
 ) -> tuple[State, Rows]:
     """Take up to `steps` steps, or with None as many as it takes, until every run has stopped.
 
@@ -101,8 +137,8 @@ def advance(
     shapes = recording.shapes(setup, runs, recording.rows)
     log = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     carry = _Carry(states, jax.vmap(generation.next_key)(states))
-    blocks = blocks_of(setup, evaluator, runs)
-    if blocks.length > 1:
+    blocks = blocks or Blocks.of(setup, evaluator, runs)
+    if blocks.length > 1 or not blocks.tested:
         return _in_blocks(step, blocks, carry, steps, log)
     return _one_by_one(step, setup, carry, steps, log)
 
@@ -152,7 +188,8 @@ def _in_blocks(step: Step, blocks: Blocks, carry: _Carry, steps: Array | None, l
 
     # The unrolled steps may round differently. So a generation's index decides which takes it, and no chunk does.
     skipped = 0 if steps is None else jnp.max(carry.states.tally.batches) % blocks.unroll
-    _, packed, log = jax.lax.while_loop(unfinished, block, (-jnp.int32(skipped), pack(carry), log))
+    start = -jnp.int32(skipped), pack(carry), log
+    _, packed, log = jax.lax.while_loop(unfinished, block, start) if blocks.tested else block(start)
     return unpack(packed).states, log
 
 

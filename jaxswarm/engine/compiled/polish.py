@@ -34,19 +34,21 @@ _SOLVER_WORK = 100  # for each coordinate
 
 
 class _Problem(NamedTuple):
-    """What all the runs of a polish share."""
+    """What all the runs of a polish share. It is their `Slopes` too."""
 
     setup: Setup
     evaluator: Looped
     plan: PolishPlan
 
-    reserve = LAST_REPAIRS  # type: ignore[misc]
+    @property
+    def reserve(self) -> int:
+        return LAST_REPAIRS
 
     def least(self, state: PolishState) -> int:
         return 1
 
     def evaluate(self, x: jax.Array, state: PolishState) -> tuple[Linearisation, Scored, int]:
-        """Evaluate a point with its automatic slopes, as a `Slopes` does."""
+        """Evaluate a point with its automatic slopes."""
         setup, evaluator, plan = self
         if isinstance(evaluator, LinkedEvaluator):
             trial = evaluator.slopes(x)
@@ -111,7 +113,8 @@ class _PolishLoop:
     def advance(self, inputs: _Inputs, states: PolishState, steps: jax.Array) -> tuple[PolishState, Tree, None]:
         problem, searched, keys = inputs
         advance = jax.vmap(lambda tally, key, state: problem.advance(tally, key, state, steps, len(keys)))
-        return *advance(searched, keys, states), None
+        states, summary = advance(searched, keys, states)
+        return states, summary, None
 
 
 @dataclasses.dataclass

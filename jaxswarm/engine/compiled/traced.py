@@ -19,7 +19,9 @@ from jaxswarm.types import Array
 def run_traced(job: Job, seed: Array, runs: int, recording: Recording) -> tuple[Tally, jax.Array, Rows]:
     """Search and polish, each as one chunk. Return the runs' tallies, their numbers of gradients, and the log."""
     states = generation.first_states(job.setup, seed, np.arange(runs, dtype=np.int32), job.constrained)
-    states, log = loop.advance(job.setup, cast(CompiledEvaluator, job.evaluator), states, None, recording)
+    evaluator = cast(CompiledEvaluator, job.evaluator)
+    blocks = loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup))
+    states, log = loop.advance(job.setup, evaluator, states, None, recording, blocks=blocks)
     if job.polish is None:
         return states.tally, jnp.zeros_like(states.tally.nfev), log
     return *polish_whole(job, states.tally, states.key), log

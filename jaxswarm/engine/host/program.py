@@ -51,7 +51,7 @@ class Told(NamedTuple):
     ledger: Ledger
     x: np.ndarray  # (batch_size, dim) coordinates
     outcomes: Sequence[Outcome | None]  # None for a row that was not evaluated
-    best: tuple[np.ndarray, Fitness]  # a point that the method may not have seen. A front has no use for it.
+    best: tuple[Array, Fitness]  # a point that the method may not have seen. A front has no use for it.
     status: int = Status.RUNNING
     salt: int = 0  # unless it is 0, the method draws other random numbers than its usual ones
 

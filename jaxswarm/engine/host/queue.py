@@ -104,7 +104,7 @@ class CallQueue:
     def _restored(self, places: dict[int, Place], x: np.ndarray) -> dict[int, Record]:
         """Take the records that wait for these rows. One of another point, as after an update of JAX, is dropped."""
         rows: dict[tuple[int, ...], int] = {place: row for row, place in places.items()}
-        found = {}
+        found: dict[int, Record] = {}
         for ledger in self.ledgers:
             found |= {rows[record[:3]]: record for record in ledger.waiting if record[:3] in rows}
             ledger.waiting = collections.deque(record for record in ledger.waiting if record[:3] not in rows)

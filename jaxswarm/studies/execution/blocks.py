@@ -11,7 +11,7 @@ from jaxswarm.api.result import results_of
 from jaxswarm.core import draws
 from jaxswarm.core.pytree import rows_of
 from jaxswarm.engine import generation
-from jaxswarm.engine.compiled.executor import CompiledExecutor, Strategy
+from jaxswarm.engine.compiled.executor import CompiledExecutor, Strategy, blocks_for
 from jaxswarm.engine.compiled.placement import Placement
 from jaxswarm.engine.host.batches import BatchExecutor
 from jaxswarm.engine.host.ledgers import Ledgers
@@ -101,11 +101,10 @@ class BlockRunner:
         seed = draws.seed_words(group.cells[0].seed)
         log = Log(group.recording, job.setup, runs, self._marks)
         if job.compiled is not None:
-            strategy = Strategy(Placement.together(runs, group.mesh), group.compiler_options, group.linked)
-            own = group.own(block)
-            return CompiledExecutor(
-                job, strategy, seed, block.runs, group.recording, log, None, own, group.jobs_of(block)
-            )
+            placement = Placement.together(runs, group.mesh)
+            blocks = blocks_for(job, group.width, group.recording)
+            strategy = Strategy(placement, blocks, group.recording, group.compiler_options, group.linked)
+            return CompiledExecutor(job, strategy, seed, block.runs, log, None, group.own(block), group.jobs_of(block))
         job = self._observer.with_host_evaluator(job, group.case)
         queue = CallQueue(cast(HostEvaluator, job.evaluator), job.setup.space, Ledgers(job, runs))
         states = generation.first_states_in_numpy(job.setup, seed, block.runs, job.constrained)
