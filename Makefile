@@ -5,17 +5,27 @@ PACKAGE ?= --editable .
 TESTS ?=
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install --quiet
+PYTEST := $(BIN)/pytest -n auto --dist worksteal
 
-.PHONY: demo test quality lint bench
+# The pins for the environment's Python. Without any, pip takes the newest releases.
+PINNED_PYTHONS := 3.11 3.12 3.13
+VERSION := $(shell $(or $(wildcard $(BIN)/python),$(PYTHON)) -c 'import sys; print(*sys.version_info[:2], sep=".")')
+PINS ?= $(wildcard pins/$(VERSION).txt)
+CONSTRAINTS := $(addprefix --constraint ,$(PINS))
+
+.PHONY: demo test slow quality lint bench pins
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxswarm reproduce som-qpso --quick
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist worksteal $(TESTS)
+	$(PYTEST) $(TESTS)
+
+slow: $(VENV)/.test
+	$(PYTEST) -m slow $(TESTS)
 
 quality: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist worksteal -m quality $(TESTS)
+	$(PYTEST) -m quality $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -29,11 +39,21 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/bbob.py
 
-$(VENV)/.installed: pyproject.toml
+# Needs uv. The pins are constraints, so a platform installs only those that the markers in pyproject.toml ask for.
+pins:
+	for version in $(PINNED_PYTHONS); do \
+	    uv pip compile --quiet --upgrade --no-header --no-annotate pyproject.toml --extra test --extra lint \
+	        --constraint pins/avoided.txt --python-version $$version --python-platform x86_64-manylinux_2_28 \
+	        --output-file pins/$$version.txt || exit; \
+	done
+
+$(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) $(PACKAGE)
+
+$(VENV)/.installed: pyproject.toml $(PINS) | $(BIN)/python
+	$(INSTALL) $(CONSTRAINTS) $(PACKAGE)
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
-	$(INSTALL) $(PACKAGE)"[$*]"
+	$(INSTALL) $(CONSTRAINTS) $(PACKAGE)"[$*]"
 	touch $@
