@@ -1,4 +1,7 @@
-"""The rules that every registered method keeps."""
+"""The rules that every registered method keeps, and that the default keeps in a linked run too.
+
+A lone run of `auto` on a CPU calls its objective through `backend/linking.py`, unless the objective has a callback.
+"""
 
 import re
 
@@ -10,11 +13,12 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
+from jaxswarm.backend import linking
 from jaxswarm.backend.platform import tuned_for
 
 # These have the parts of another method, with other settings. Their trajectories are always checked.
 ALIKE = {"pso-in", "qdpso", "qpso-in", "qpso-co", "qpso-annealed", "sm-pso1", "sm-pso2", "som-qpso1", "l-shade"}
-pytestmark = pytest.mark.parametrize(
+every_method = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ALIKE)) for name in js.method_names()]
 )
 
@@ -43,17 +47,30 @@ def trajectory(optimizer, fun, steps):
     return np.asarray(xs, np.float64), np.asarray(values)[active], optimizer.result(state)
 
 
-def test_count_bounds_and_best_point(name, dtype):
-    seen = []
+@pytest.fixture
+def linked_calls(monkeypatch):
+    """A list that gains the coordinates, `(rows, dim)`, of each call that a linked program makes."""
+    if not linking.is_possible():
+        pytest.skip("linking needs a CPU with two cores")
+    calls = []
+    run = linking.run
 
-    def logged(x):
-        jax.debug.callback(lambda point: seen.append(np.array(point)), x, ordered=True)
-        return bumpy(x)
+    def logged_run(program, function, *inputs):
+        def logged(points, *others):
+            calls.append(np.array(points).reshape(-1, points.shape[-1]))
+            return function(points, *others)
 
-    result = js.minimize(logged, BOUNDS, method=build(name), max_evaluations=500, polish=False)
-    size, points = js.Optimizer(build(name), BOUNDS).batch_size, np.array(seen)
+        return run(program, logged, *inputs)
+
+    monkeypatch.setattr(linking, "run", logged_run)
+    return calls
+
+
+def assert_count_bounds_and_best_point(method, result, points, dtype):
+    """Check a run on `bumpy` with a budget of 500 against all the points that it evaluated."""
+    size = js.Optimizer(method, BOUNDS).batch_size
     assert len(points) == (result.nit + 1) * size
-    if build(name).min_batch_size(len(BOUNDS)) < size:  # only each batch's first rows count, and they meet the budget
+    if method.min_batch_size(len(BOUNDS)) < size:  # only each batch's first rows count, and they meet the budget
         counts = np.diff(result.history.nfev[: result.nit + 1], prepend=0)
         points, size = points[(np.arange(size)[None] < counts[:, None]).ravel()], 1
     assert len(points) == result.nfev == 500 // size * size
@@ -66,6 +83,24 @@ def test_count_bounds_and_best_point(name, dtype):
     assert result.fun < result.history.fun[0]
 
 
+@every_method
+def test_count_bounds_and_best_point(name, dtype):
+    seen = []
+
+    def logged(x):
+        jax.debug.callback(lambda point: seen.append(np.array(point)), x, ordered=True)
+        return bumpy(x)
+
+    result = js.minimize(logged, BOUNDS, method=build(name), max_evaluations=500, polish=False)
+    assert_count_bounds_and_best_point(build(name), result, np.array(seen), dtype)
+
+
+def test_count_bounds_and_best_point_of_a_linked_run(linked_calls, dtype):
+    result = js.minimize(bumpy, BOUNDS, max_evaluations=500, polish=False)
+    assert_count_bounds_and_best_point(js.method("auto"), result, np.concatenate(linked_calls), dtype)
+
+
+@every_method
 def test_step_equals_ask_and_tell(name):
     optimizer = js.Optimizer(build(name), BOUNDS, max_generations=10)
     stepped = told = optimizer.init(jax.random.key(1))
@@ -78,6 +113,7 @@ def test_step_equals_ask_and_tell(name):
         chex.assert_trees_all_equal((stepped, step_info), (told, tell_info))
 
 
+@every_method
 def test_batched_equals_single_with_one_trace(name, x64):
     @jax.jit
     @chex.assert_max_traces(n=1)
@@ -95,6 +131,19 @@ def test_batched_equals_single_with_one_trace(name, x64):
     assert len(np.unique(batch.history.fun[:, 0])) == 3
 
 
+def test_a_linked_run_evaluates_what_ask_and_tell_would(linked_calls, x64):
+    result = js.minimize(bumpy, BOUNDS, seed=5, max_generations=9, polish=False)
+    assert len(linked_calls) == 10
+    optimizer = js.Optimizer("auto", BOUNDS, max_generations=9)
+    state = optimizer.init(5)
+    for points in linked_calls:
+        xs, state = optimizer.ask(state)
+        np.testing.assert_allclose(points, xs, rtol=1e-8)
+        state, _ = optimizer.tell(state, jax.vmap(bumpy)(xs))
+    np.testing.assert_allclose(result.x, optimizer.result(state).x, rtol=1e-8)
+
+
+@every_method
 def test_lowers_for_accelerators_with_no_host_callback(name):
     def run(seed):
         return js.minimize(bumpy, BOUNDS, method=build(name), seed=seed, runs=2, patience=9).fun
@@ -110,15 +159,33 @@ def test_lowers_for_accelerators_with_no_host_callback(name):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
 
 
+HUGE = np.array([(-1e21, 1e21), (-1.0, 1.0)])
+
+
+def half_nan(x):
+    return jnp.sqrt(x[1]) + jnp.abs(x[0] * 1e-21)
+
+
+@every_method
 def test_nan_huge_bounds_and_long_runs_leave_every_point_finite(name):
-    bounds = np.array([(-1e21, 1e21), (-1.0, 1.0)])
-    optimizer = js.Optimizer(build(name), bounds, max_generations=20_000)
-    xs, values, result = trajectory(optimizer, lambda x: jnp.sqrt(x[1]) + jnp.abs(x[0] * 1e-21), 20_001)
-    assert ((bounds[:, 0] <= xs) & (xs <= bounds[:, 1])).all()
+    optimizer = js.Optimizer(build(name), HUGE, max_generations=20_000)
+    xs, values, result = trajectory(optimizer, half_nan, 20_001)
+    assert ((HUGE[:, 0] <= xs) & (xs <= HUGE[:, 1])).all()
     assert np.isnan(values).any()
     assert result.fun == np.nanmin(values) < 0.1
     # The engine sends a NaN coordinate to the lower wall, so a swarm that had been poisoned would sit there.
     assert (xs[-100:] == xs.min(axis=(0, 1))).all(axis=2).mean() < 0.5
+
+
+@pytest.mark.slow
+def test_nan_and_huge_bounds_leave_every_point_of_a_linked_run_finite(linked_calls):
+    result = js.minimize(half_nan, HUGE, max_generations=2000, polish=False)
+    points = np.concatenate(linked_calls)
+    values = jax.vmap(half_nan)(points)
+    assert ((HUGE[:, 0] <= points) & (points <= HUGE[:, 1])).all()
+    assert np.isnan(values).any()
+    assert result.fun == pytest.approx(np.nanmin(values), rel=1e-6)
+    assert result.fun < 0.1
 
 
 MIXED = {"rate": js.Real(1e-3, 1, log=True), "n": js.Integer(0, 3), "on": js.Binary(2), "kind": js.Choice(["a", "b"])}
@@ -136,6 +203,7 @@ def mixed_loss(x):
     )
 
 
+@every_method
 def test_outside_jax_with_mixed_variables_constraints_and_a_restart(name, tmp_path):
     seen = []
 
@@ -156,3 +224,33 @@ def test_outside_jax_with_mixed_variables_constraints_and_a_restart(name, tmp_pa
     assert run(checkpoint=tmp_path / "run", callback=lambda result: result.nit == 4).status == js.Status.CALLBACK
     np.testing.assert_equal(vars(run(checkpoint=tmp_path / "run")), vars(whole))
     assert len(seen) == 2 * whole.nfev
+
+
+@pytest.mark.slow
+def test_a_linked_run_with_mixed_variables_constraints_and_a_restart(linked_calls, tmp_path):
+    space = MIXED | {"kind": js.Choice([3, 7])}
+    del space["order"]  # `auto` searches orderings by a method that is not linked
+    x0 = {"rate": 0.5, "n": 3, "on": [0, 1], "kind": 7, "free": 1.0}
+
+    def loss(x):
+        wrong = x["on"].sum() + (x["kind"] == 3)
+        return (jnp.log10(x["rate"]) + 2) ** 2 + (x["n"] - 2) ** 2 + jnp.abs(x["free"] - 9) + wrong
+
+    def run(**options):
+        options |= {"constraints": lambda x: 0.02 - x["rate"], "max_generations": 12, "polish": False}
+        return js.maximize(lambda x: -loss(x), space, x0=x0, **options)
+
+    whole = run()
+    batches = np.array(linked_calls)
+    assert len(batches) == whole.nit + 1
+    assert whole.success
+    assert 0.02 <= whole.x["rate"] <= 1
+    assert int(whole.x["n"]) in range(4)
+    assert int(whole.x["kind"]) in (3, 7)
+    assert whole.fun == pytest.approx(-float(loss(whole.x)), rel=1e-5)
+
+    linked_calls.clear()
+    assert run(checkpoint=tmp_path / "run", callback=lambda result: result.nit == 4).status == js.Status.CALLBACK
+    resumed = run(checkpoint=tmp_path / "run")
+    chex.assert_trees_all_equal((resumed.x, resumed.fun, resumed.nfev), (whole.x, whole.fun, whole.nfev))
+    np.testing.assert_array_equal(linked_calls, batches)
