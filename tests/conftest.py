@@ -77,7 +77,8 @@ def two_processes(tmp_path):
     isolated = ["unshare", "--net", *["--map-root-user"] * (os.name == "posix" and os.geteuid() != 0)]
     tools = shutil.which("unshare") and shutil.which("ip")
     if not tools or subprocess.run([*isolated, "true"], capture_output=True).returncode:
-        pytest.skip("needs `unshare --net` and `ip`, to keep JAX's collectives on loopback")
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("needs `unshare --net` and `ip`, to keep JAX's collectives on loopback")
 
     def run(code, devices=(1, 1)):
         (tmp_path / "job.py").write_text(textwrap.dedent(code))
