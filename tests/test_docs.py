@@ -15,6 +15,16 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 EXAMPLES = {page.name: re.findall(r"```(python|toml|sh)\n(.*?)```", text, re.DOTALL) for page, text in PAGES.items()}
 
 
+SUITE_PEERS = {"bbobax": r'"bbob', "minionpy": r'"cec20(17|22)'}
+"""The optional peer behind each suite, and what an example that uses the suite contains."""
+
+
+def skip_without_its_suites(example):
+    for peer, pattern in SUITE_PEERS.items():
+        if re.search(pattern, example):
+            pytest.importorskip(peer)
+
+
 LONG = dict.fromkeys(["problems.md", "running.md"], pytest.mark.slow)
 
 
@@ -25,6 +35,7 @@ def test_examples_run_and_succeed(name, tmp_path, monkeypatch, float32):
     names = {}
     with jax.numpy_rank_promotion("allow"):
         for language, example in EXAMPLES[name]:
+            skip_without_its_suites(example)
             if re.match(r"# \w+\.(py|toml)\n", example):
                 Path(example.split()[1]).write_text(example, encoding="utf-8")
             elif language == "python":
@@ -39,6 +50,7 @@ def test_examples_run_and_succeed(name, tmp_path, monkeypatch, float32):
 def test_the_papers_study_has_seven_methods_on_all_of_cec_2022(tmp_path, monkeypatch, x64):
     monkeypatch.chdir(tmp_path)
     for _, example in EXAMPLES["paper.md"]:
+        skip_without_its_suites(example)
         Path(example.split()[1]).write_text(example, encoding="utf-8")
     assert len(read_study("paper.toml").cells) == 7 * 12 * 2
 
@@ -62,7 +74,9 @@ def test_a_notebook_runs_from_top_to_bottom_and_draws(path, tmp_path):
     import nbclient
     import nbformat
 
+    pytest.importorskip("ipykernel")
     notebook = nbformat.read(path, as_version=4)
+    skip_without_its_suites("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"))
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

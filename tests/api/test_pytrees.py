@@ -13,39 +13,44 @@ from jaxswarm.objective.evaluator import compile_objective
 from jaxswarm.objective.functions import Objective
 from jaxswarm.space.space import Space
 
-eqx = pytest.importorskip("equinox")
-linen = pytest.importorskip("flax.linen")
-nnx = pytest.importorskip("flax.nnx")
-
 INPUTS = np.linspace(-1, 1, 8, dtype=np.float32)[:, None]
 QUICK = {"method": js.pso(16), "max_generations": 40}
 
 
 def equinox_model(seed=0):
+    import equinox as eqx
+
     mlp = eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, use_final_bias=False, key=jax.random.key(seed))
     return eqx.nn.Sequential([eqx.nn.Lambda(mlp), eqx.nn.Dropout(0.5, inference=True), eqx.nn.Dropout(0.0)])
-
-
-class Net(nnx.Module):
-    def __init__(self, rngs):
-        self.hidden, self.out = nnx.Linear(1, 3, rngs=rngs), nnx.Linear(3, 1, rngs=rngs)
-        self.dropout, self.activation = nnx.Dropout(0.1, rngs=rngs), jnp.tanh
-
-    def __call__(self, x):
-        return self.out(self.dropout(self.activation(self.hidden(x))))
 
 
 def error_of(predict):
     return jnp.mean((jnp.stack([predict(x) for x in INPUTS[::3]]) - 2 * INPUTS[::3] - 1) ** 2)
 
 
-@pytest.fixture(params=["equinox", "linen", "nnx"])
-def net(request):
-    """A way to make a model from a seed, and its loss."""
-    if request.param == "equinox":
-        return types.SimpleNamespace(make=equinox_model, loss=error_of)
-    if request.param == "nnx":
-        return types.SimpleNamespace(make=lambda seed=0: Net(nnx.Rngs(seed)), loss=lambda net: error_of(nnx.clone(net)))
+def equinox_net():
+    return types.SimpleNamespace(make=equinox_model, loss=error_of)
+
+
+def nnx_net():
+    from flax import nnx
+
+    class Net(nnx.Module):
+        def __init__(self, rngs):
+            self.hidden = nnx.Linear(1, 3, rngs=rngs)
+            self.out = nnx.Linear(3, 1, rngs=rngs)
+            self.dropout = nnx.Dropout(0.1, rngs=rngs)
+            self.activation = jnp.tanh
+
+        def __call__(self, x):
+            return self.out(self.dropout(self.activation(self.hidden(x))))
+
+    return types.SimpleNamespace(make=lambda seed=0: Net(nnx.Rngs(seed)), loss=lambda net: error_of(nnx.clone(net)))
+
+
+def linen_net():
+    from flax import linen
+
     module = linen.Sequential([linen.Dense(3), jnp.tanh, linen.Dense(1)])
     return types.SimpleNamespace(
         make=lambda seed=0: module.init(jax.random.key(seed), INPUTS[0]),
@@ -53,20 +58,34 @@ def net(request):
     )
 
 
+@pytest.fixture(params=["equinox", "linen", "nnx"])
+def net(request):
+    """A way to make a model from a seed, and its loss."""
+    return {"equinox": equinox_net, "linen": linen_net, "nnx": nnx_net}[request.param]()
+
+
+def is_array(leaf):
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_float_array(leaf):
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def assert_like(found, model):
     """Assert that `found` is `model`, apart from the values of its float arrays."""
     assert jax.tree.structure(found) == jax.tree.structure(model)
     for new, old in zip(jax.tree.leaves(found), jax.tree.leaves(model), strict=True):
-        if eqx.is_inexact_array(old):
+        if is_float_array(old):
             assert (new.shape, new.dtype) == (old.shape, old.dtype)
         else:
-            assert jnp.all(new == old) if eqx.is_array(old) else new is old or (type(new), new) == (type(old), old)
+            assert jnp.all(new == old) if is_array(old) else new is old or (type(new), new) == (type(old), old)
 
 
 @pytest.mark.parametrize(("net", "role"), [("equinox", "space"), ("nnx", "x0")], indirect=["net"])
 def test_a_model_is_fitted_and_comes_back_as_a_model(net, role):
     model = net.make()
-    space = jax.tree.map(lambda leaf: js.Real(-3, 3, leaf.shape) if eqx.is_inexact_array(leaf) else leaf, model)
+    space = jax.tree.map(lambda leaf: js.Real(-3, 3, leaf.shape) if is_float_array(leaf) else leaf, model)
     result = js.minimize(net.loss, space if role == "space" else None, x0=model, spread=0.5, **QUICK)
     assert_like(result.x, model)
     assert float(net.loss(result.x)) == pytest.approx(float(result.fun), abs=1e-5)
@@ -100,6 +119,8 @@ def test_runs_constraints_records_and_printing_keep_the_other_leaves():
 
 
 def test_models_are_fitted_under_jit_and_vmap():
+    import equinox as eqx
+
     models = eqx.filter_vmap(equinox_model)(jnp.arange(2))
     result = eqx.filter_jit(eqx.filter_vmap(lambda model: js.minimize(error_of, x0=model, **QUICK)))(models)
     np.testing.assert_allclose(eqx.filter_vmap(error_of)(result.x), result.fun, atol=1e-5)
@@ -128,6 +149,8 @@ def test_the_host_gets_every_leaf_and_a_checkpoint_resumes(tmp_path):
 
 
 def test_an_optimizer_starts_from_other_weights_and_its_state_is_saved(tmp_path):
+    import equinox as eqx
+
     optimizer = js.Optimizer(js.pso(16), None, x0=equinox_model(0), spread=0.1)
     other = equinox_model(1)
     state = optimizer.init(0, x0=other)

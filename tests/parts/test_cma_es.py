@@ -1,7 +1,5 @@
 """CMA-ES against Hansen's tutorial, worked out in NumPy, and against `cma`."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,9 @@ import pytest
 import jaxswarm as js
 from jaxswarm.algorithms.gaussian import cma_update
 
-with warnings.catch_warnings(action="ignore"):
-    import cma
-
 
 def test_an_update_of_three_batches_follows_the_tutorial_with_cmas_weights(x64):
+    cma = pytest.importorskip("cma")
     rng, n, key, width = np.random.default_rng(0), 5, jnp.array([1, 2], jnp.uint32), np.arange(1.0, 6.0)
     factor = np.linalg.cholesky(np.cov(rng.normal(size=(n, 9))))
     mean, ps, pc = rng.normal(size=(3, n)) / 2
@@ -49,6 +45,7 @@ def test_an_update_of_three_batches_follows_the_tutorial_with_cmas_weights(x64):
 
 @pytest.mark.quality
 def test_it_needs_as_many_evaluations_as_cma_on_a_rotated_ellipsoid(x64):
+    cma = pytest.importorskip("cma")
     problem, theirs = js.problem("ellipsoid", 6).shifted(1).rotated(1), []
     batched = jax.jit(jax.vmap(problem))
     for seed in range(1, 6):

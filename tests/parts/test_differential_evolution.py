@@ -117,6 +117,7 @@ def test_a_memory_of_zero_cr_stays_finite_and_gains_on_nan_count(roomy, key):
 @pytest.mark.slow
 def test_jso_has_its_papers_sizes_and_meets_its_budget_and_its_submitted_error(x64):
     assert [js.jso().batch_size(dim) for dim in (10, 30, 50)] == [182, 466, 692]
+    pytest.importorskip("minionpy")
     problem = js.problem("cec2017-f5", 30)
     result = js.minimize(problem, problem.bounds, method="jso", runs=6)
     assert (result.nfev == 300_000).all()

@@ -1,4 +1,3 @@
-import importlib.util
 import sys
 
 import jax
@@ -6,8 +5,6 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-
-needs_bbobax = pytest.mark.skipif(not importlib.util.find_spec("bbobax"), reason="the extra `bbob` is not installed")
 
 
 @pytest.mark.parametrize(("dim", "instance"), [(2, 1), (5, 15), (20, 77)])
@@ -21,7 +18,6 @@ def test_optima_are_those_of_ioh(dim, instance, x64):
         assert ours.bounds == list(zip(theirs.bounds.lb, theirs.bounds.ub, strict=True))
 
 
-@needs_bbobax
 @pytest.mark.parametrize("number", range(1, 25))
 def test_values_are_those_of_coco(number, x64):
     import cocoex
@@ -37,7 +33,6 @@ def test_values_are_those_of_coco(number, x64):
         assert errors[0] == pytest.approx(0, abs=1e-9)
 
 
-@needs_bbobax
 def test_instances_batch_through_minimize(dtype):
     problems = [js.problem("bbob-f1", instance=instance) for instance in (1, 2, 3)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)

@@ -1,4 +1,3 @@
-import importlib.util
 import math
 import sys
 from fractions import Fraction
@@ -10,8 +9,6 @@ import pytest
 import jaxswarm as js
 from jaxswarm.problems.cec_functions import hgbat
 from jaxswarm.problems.registry import suite
-
-needs_minionpy = pytest.mark.skipif(not importlib.util.find_spec("minionpy"), reason="the extra `cec` is not installed")
 
 SMALLEST = suite("cec2017", 10) + suite("cec2022", 10)
 LARGER = [member for dim in (30, 50, 100) for member in suite("cec2017", dim)] + suite("cec2022", 20)
@@ -39,9 +36,9 @@ def sample(problem):
     return np.vstack([x_opt, near, local, rng.uniform(-100, 100, (80, problem.dim))]).astype(x_opt.dtype)
 
 
-@needs_minionpy
 @pytest.mark.parametrize(("name", "dim"), long_unless(lambda name, dim: dim == 10, SMALLEST + LARGER))
 def test_values_are_those_of_the_organisers_code(name, dim, x64):
+    pytest.importorskip("minionpy")
     problem = js.problem(name, dim)
     points = sample(problem)
     ours, (theirs, f_opt) = np.asarray(jax.vmap(problem)(points)), organisers(name, dim, points)
@@ -61,9 +58,9 @@ def test_hgbat_near_its_optimum_is_the_printed_formula_in_exact_arithmetic(x64):
     assert float(jax.jit(hgbat)(z)) == pytest.approx(printed, rel=1e-12, abs=0)
 
 
-@needs_minionpy
 @pytest.mark.parametrize(("name", "dim"), long_unless(lambda name, dim: name in ROUGH, SMALLEST))
 def test_float32_is_close_and_has_finite_slopes(name, dim, float32):
+    pytest.importorskip("minionpy")
     problem = js.problem(name, dim)
     points = sample(problem)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(problem)))(points)
@@ -73,16 +70,16 @@ def test_float32_is_close_and_has_finite_slopes(name, dim, float32):
     assert np.isfinite(slopes).all()
 
 
-@needs_minionpy
 def test_slopes_are_the_differences_of_the_organisers_values(x64):
+    pytest.importorskip("minionpy")
     problem, steps = js.problem("cec2022-f10"), 1e-5 * np.eye(10)
     x = np.random.default_rng(0).uniform(-100, 100, 10)
     above, below = (organisers(problem.name, 10, x + sign * steps)[0] for sign in (1, -1))
     np.testing.assert_allclose(jax.grad(problem)(x), (above - below) / 2e-5, rtol=1e-5)
 
 
-@needs_minionpy
 def test_a_batch_of_problems_goes_through_minimize(x64):
+    pytest.importorskip("minionpy")
     first = js.problem("cec2022-f1")
     second = first.replace(shifts=first.shifts / 2, optimum=first.optimum / 2)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), first, second)

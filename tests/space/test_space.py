@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxswarm as js
@@ -20,8 +18,9 @@ def decoded(space, fractions):
 
 
 # Each variable comes with a test, in float64, of the values that it may take.
-@st.composite
 def variables(draw):
+    from hypothesis import strategies as st
+
     shape = draw(st.sampled_from([(), (2,)]))
     low, width = draw(st.integers(-9999, 9999)) / 100, draw(st.integers(0, 9999)) / 100
     match draw(st.sampled_from(["real", "log", "step", "integer", "binary", "choice"])):
@@ -44,9 +43,15 @@ def variables(draw):
     return js.Choice(values), lambda v: np.isin(v, values)
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
-@given(st.lists(variables(), min_size=1, max_size=2), st.integers(0, 99))
-def test_every_point_of_the_box_decodes_to_an_allowed_value_that_encodes_back(drawn, seed):
+def test_every_point_of_the_box_decodes_to_an_allowed_value_that_encodes_back():
+    from hypothesis import given, settings
+    from hypothesis import strategies as st
+
+    cases = given(st.lists(st.composite(variables)(), min_size=1, max_size=2), st.integers(0, 99))
+    settings(max_examples=120, deadline=None, derandomize=True)(cases(assert_decodes_and_encodes_back))()
+
+
+def assert_decodes_and_encodes_back(drawn, seed):
     space = Space({"inner": [variable for variable, _ in drawn]})
     fractions = np.random.default_rng(seed).random((6, space.box.dim))
     fractions[:2] = [[0], [1]]

@@ -62,6 +62,7 @@ def with_pygmo(fun, bounds, max_evaluations, seed):
 
 @pytest.mark.parametrize("solve", [with_scipy, with_cma, with_pygmo])
 def test_a_librarys_run_is_the_start_of_the_one_that_it_makes_alone(solve):
+    pytest.importorskip(solve.__name__.removeprefix("with_"))
     seeds = []
     results = js.sweep(study(lambda *arguments: seeds.append(arguments[3]) or solve(*arguments)))
     assert results.runs[["nfev", "njev", "status", "success"]].values.tolist() == [[150, 0, 2, True]] * 2
@@ -284,6 +285,7 @@ def test_settings_are_axes_and_an_edit_is_named(files, capsys):
 
 
 def test_ctrl_c_stops_a_solver_and_the_study_resumes(tmp_path, monkeypatch):
+    pytest.importorskip("cma")
     state, hung = {"begun": 0}, threading.Event()
 
     def hanging(fun, bounds, max_evaluations, seed):

@@ -1,6 +1,5 @@
 """Suites as one entry of a study, and instances pooled into one case."""
 
-import cocoex
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +15,7 @@ def cells(problems):
 
 
 def test_a_member_is_the_cell_that_it_is_alone():
+    pytest.importorskip("minionpy")
     keys = {"max_evaluations": [100, 200], "target_error": 1}
     found = cells({"name": ["CEC_2022", "sphere"], "dim": [10, 20], **keys})
     members = [f"cec2022-f{number}" for number in range(1, 13)]
@@ -70,6 +70,10 @@ def test_a_mistake_is_named(entry, complaint):
 
 
 def test_a_pool_holds_cocos_errors_compiles_once_and_grows(tmp_path, x64, compiles):
+    import cocoex
+
+    pytest.importorskip("bbobax")
+
     def corner(fun, bounds, max_evaluations, seed):
         fun(bounds[:, 0])
 
