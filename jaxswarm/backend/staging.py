@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
@@ -115,7 +116,7 @@ def stage(function: Callable[..., Tree], *args: Tree) -> Staged:
 
 def is_staging() -> bool:
     """Tell whether a program is being traced, as under `jit`. Even a constant then becomes a tracer."""
-    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+    return isinstance(checkpoint_name(np.int32(0), "constant"), jax.core.Tracer)
 
 
 def _silenced(node: Any) -> Any:

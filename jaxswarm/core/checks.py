@@ -103,4 +103,4 @@ def nearest_name(name: str, names: Iterable[str]) -> str | None:
 
 def spelling(name: object) -> str:
     """Return a key or a name without what a user may vary in it: case, spaces, `-` and `_`."""
-    return "".join(letter for letter in str(name).casefold() if letter not in "-_ ")
+    return str(name).casefold().replace("-", "").replace("_", "").replace(" ", "")

@@ -14,6 +14,9 @@ from jaxswarm.core.keywords import with_spelling_hints
 from jaxswarm.types import Tree
 
 
+_CONCRETE = {bool, int, float, np.ndarray}
+
+
 def static(**options: Any) -> Any:
     """Mark a field that fixes a shape or a code path. A new value recompiles; it must be hashable."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -101,7 +104,8 @@ def rounded(tree: Tree, dtype: np.dtype) -> Tree:
 
 def is_traced(tree: Tree) -> bool:
     """Return whether any leaf is a tracer, whose value is unknown until the program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree.leaves(tree)))
+    return not kinds <= _CONCRETE and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def array_module(tree: Tree) -> ModuleType:

@@ -55,7 +55,7 @@ def _is_array(node: Tree) -> bool:
 def _is_plain(node: Tree) -> bool:
     """Return whether `node` holds nothing but numbers, or what was meant as numbers."""
     if _is_sequence(node):
-        return all(map(_is_plain, node))
+        return set(map(type, node)) <= {int, float} or all(map(_is_plain, node))
     return node is None or isinstance(node, numbers.Number | str | np.ndarray | jax.Array)
 
 
