@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -27,6 +28,8 @@ from jaxswarm.engine.setup import Setup
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.study import Cell
+from jaxswarm.studies.execution.horizontal_fusion import stacked_terms
+from jaxswarm.studies.execution.sliced_evaluator import Slice, SlicedEvaluator
 from jaxswarm.types import Tree
 
 _CHUNK_ROWS = 256
@@ -81,7 +84,7 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Group:
-    """Cells whose methods differ in their numbers alone. They are of one case, or on an accelerator of like ones."""
+    """Cells whose methods differ in their numbers alone. They are of one case, or on an accelerator of several."""
 
     cells: list[Cell]
     methods: Method  # with an axis of cells on every leaf
@@ -90,8 +93,13 @@ class Group:
     least_blocks: int = 1
     brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
     linked: bool = False  # its loop serves other problems too, and calls its objective through `linking`
-    jobs: list[Job] | None = None  # each cell's, where they are of several cases
-    pool: list[Job] | None = None  # each instance's, where the runs of its case take them in turn
+    problems: list[list[Job]] | None = None  # for each cell, the jobs that its runs take in turn. None is `job` alone.
+    parts: list["Group"] | None = None  # its cells by objective, where those need several programs
+
+    @property
+    def jobs(self) -> list[Job] | None:
+        """Each cell's first job, where the runs differ in their problems."""
+        return None if self.problems is None else [pool[0] for pool in self.problems]
 
     @property
     def case(self) -> Case:
@@ -108,9 +116,19 @@ class Group:
         return self.case.on_host or self.is_outside
 
     @property
+    def in_one_program(self) -> bool:
+        """Whether its method and its objective run in the compiled loop, on one device."""
+        return self.job.compiled is not None and not (self.mesh or self.is_outside)
+
+    @property
     def mixed(self) -> bool:
         """Whether the runs of a block differ in their problems."""
-        return bool(self.jobs or self.pool)
+        return self.problems is not None
+
+    @property
+    def sliced(self) -> bool:
+        """Whether they differ in their objectives' equations too, so that each block needs its own `evaluator`."""
+        return self.parts is not None
 
     @functools.cached_property
     def runs(self) -> int:
@@ -140,8 +158,20 @@ class Group:
 
     @functools.cached_property
     def bytes_per_run(self) -> int:
-        own = self.shared_bytes if self.mixed else 0
-        return own + memory.bytes_per_run(self.job) + 2 * self.recording.nbytes(self.job.setup, 1, self.recording.rows)
+        if self.parts:
+            return max(part.bytes_per_sliced_run for part in self.parts)
+        return self._working_bytes + (self.shared_bytes if self.mixed else 0)
+
+    @property
+    def bytes_per_sliced_run(self) -> int:
+        """What `bytes_per_run` would be in a batch with other objectives."""
+        setup = self.job.setup
+        terms = stacked_terms(cast(CompiledEvaluator, self.job.compiled).functions.program.jaxpr)
+        return self._working_bytes + self.shared_bytes + setup.batch_size * terms * setup.space.box.low.dtype.itemsize
+
+    @functools.cached_property
+    def _working_bytes(self) -> int:
+        return memory.bytes_per_run(self.job) + 2 * self.recording.nbytes(self.job.setup, 1, self.recording.rows)
 
     @property
     def shared_bytes(self) -> int:
@@ -152,13 +182,17 @@ class Group:
         """The runs in a block. It depends on the study and the machine, never on timing or on what is done."""
         if self.in_python:
             return 1
+        blocks = max(-(-self.runs // self.most_runs(self.bytes_per_run)), self.least_blocks)
+        return -(-self.runs // blocks)
+
+    def most_runs(self, bytes_per_run: int) -> int:
+        """Return how many runs of this size a block may hold."""
         coordinates = self.job.setup.batch_size * self.case.dim
         wanted = _MOST_COORDINATES
         if self.machine.platform == "cpu":
             wanted = min(max(_CACHED_COORDINATES, _LEAST_WORK // self.batches), 8 * _CACHED_COORDINATES)
-        room = (_MEMORY_SHARE * self.machine.memory - self.shared_bytes) / self.bytes_per_run
-        blocks = max(-(-self.runs // int(max(min(wanted / coordinates, room), 1))), self.least_blocks)
-        return -(-self.runs // blocks)
+        room = (_MEMORY_SHARE * self.machine.memory - self.shared_bytes) / bytes_per_run
+        return int(max(min(wanted / coordinates, room), 1))
 
     @property
     def block_bytes(self) -> int:
@@ -181,24 +215,29 @@ class Group:
 
     def jobs_of(self, block: Block) -> list[Job]:
         """Return the job of each of a block's runs."""
-        jobs, indices = self._choices(block)
-        return [jobs[index] for index in indices]
-
-    def _choices(self, block: Block) -> tuple[list[Job], np.ndarray]:
-        if self.pool:
-            return self.pool, block.runs % len(self.pool)
-        return (self.jobs, block.cells) if self.jobs else ([self.job], np.zeros_like(block.cells))
+        if self.problems is None:
+            return [self.job] * len(block.runs)
+        pools = (self.problems[cell] for cell in block.cells.tolist())
+        return [pool[run % len(pool)] for pool, run in zip(pools, block.runs.tolist(), strict=True)]
 
     def own(self, block: Block) -> Own:
-        """Return what differs among a block's runs."""
+        """Return what differs among a block's runs. In a sliced group, the objectives are left to `evaluator`."""
         methods = jax.tree.map(lambda leaf: leaf[block.cells], self.methods)
         if not self.mixed:
             return Own(methods)
-        jobs, indices = self._choices(block)
-        distinct, places = np.unique(indices, return_inverse=True)
-        setups = [(jobs[index].setup.with_every_limit(), jobs[index].compiled) for index in distinct]
-        problems = stacked([(setup.space, setup.start, setup.limits.target, evaluator) for setup, evaluator in setups])
-        return Own(methods, jax.tree.map(lambda leaf: leaf[places], problems))
+
+        def problem(job: Job) -> Tree:
+            setup = job.setup.with_every_limit()
+            return setup.space, setup.start, setup.limits.target, None if self.sliced else job.compiled
+
+        return Own(methods, _by_run(problem, self.jobs_of(block)))
+
+    def evaluator(self, block: Block) -> SlicedEvaluator:
+        """Return the evaluator of a sliced group's block."""
+        parts = np.repeat(np.arange(len(self.parts or ())), [len(part.cells) for part in self.parts or ()])
+        ends = np.flatnonzero(np.diff(parts[block.cells], append=-1)) + 1
+        jobs = self.jobs_of(block)
+        return SlicedEvaluator(tuple(_slice(jobs[start:end]) for start, end in itertools.pairwise([0, *ends])))
 
     @property
     def compiler_options(self) -> dict[str, Any]:
@@ -212,10 +251,21 @@ class Group:
 
     @property
     def program(self) -> Hashable:
-        """Equal for groups that share their compiled loop."""
+        """Equal for groups that share their compiled loop. A sliced one has `program_of` each block instead."""
         if self.linked:
             return self.linked_program
         return self.shapes, self.width, self.mixed, tuple(self.compiler_options)
+
+    def program_of(self, block: Block) -> Hashable:
+        """Return what is equal for blocks of sliced groups that share their compiled loop."""
+        return shape_of((self.job.setup.with_every_limit(), self.evaluator(block)))
+
+    @property
+    def programs(self) -> set[Hashable]:
+        """The loops that are compiled for all its runs."""
+        if not self.sliced:
+            return {self.program}
+        return set(map(self.program_of, self.blocks({cell.id: np.ones(cell.runs, bool) for cell in self.cells})))
 
     @property
     def linked_program(self) -> Hashable:
@@ -233,8 +283,23 @@ class Group:
 
     def padded(self, block: Block) -> Block:
         """Fill up the group's last block with copies, to spare a compile. Any other short one is left short."""
+        if self.sliced:  # its last block has other objectives than the rest, and so another program anyway
+            return block
         spare = -self.runs % self.width if len(block.runs) == self.runs % self.width else 0
         return Block(*(np.pad(column, (0, spare), "edge") for column in block)) if spare else block
+
+
+def _by_run(part: Callable[[Job], Tree], jobs: list[Job]) -> Tree:
+    """Stack a part of each run's job along an axis of runs."""
+    _, first, places = np.unique(list(map(id, jobs)), return_index=True, return_inverse=True)
+    return jax.tree.map(lambda leaf: leaf[places], stacked([part(jobs[index]) for index in first]))
+
+
+def _slice(jobs: list[Job]) -> Slice:
+    """Return the slice of runs with these jobs. They share their objective's data if they can."""
+    if all(job.evaluator is jobs[0].evaluator for job in jobs):
+        return Slice(cast(CompiledEvaluator, jobs[0].compiled), len(jobs), by_run=False)
+    return Slice(_by_run(lambda job: job.compiled, jobs), len(jobs), by_run=True)
 
 
 def stacked(trees: list[Tree]) -> Tree:

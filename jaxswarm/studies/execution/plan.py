@@ -1,6 +1,7 @@
 """What a study would take, found without running it."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 from jaxswarm.core.checks import engine_settings
@@ -56,10 +57,11 @@ def plan(study: Any) -> Plan:
     checked = read_study(study)
     machine = Machine.here(checked.shard)
     groups, failures = schedule(checked, machine)
-    programs, memory, depth, longest = set(), 0, 0, 0
+    programs: set[Hashable] = set()
+    memory = depth = longest = 0
     for group in (group for group in groups if not group.is_outside):
         try:
-            programs.add(group.program)
+            programs |= group.programs
             memory, depth = max(memory, group.block_bytes), depth + group.depth
             longest = max(longest, group.batches)
         except Exception as error:  # a user's method could not be traced

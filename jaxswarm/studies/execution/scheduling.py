@@ -24,8 +24,9 @@ from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.execution.groups import Group, Machine, shape_of, stacked, worker_devices
+from jaxswarm.studies.execution.merging import merged
 from jaxswarm.studies.execution.outside_noise import LEAST_BUDGET
-from jaxswarm.studies.execution.sharing import link, merged, share_programs
+from jaxswarm.studies.execution.sharing import link, share_programs
 
 _BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
 
@@ -53,15 +54,18 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         space, evaluators, error = staged(cells[0].case)
         job = _checked_job(cells[0], space, evaluators[0] if evaluators else None)
         if error is None:
-            pool = [job._replace(evaluator=each) for each in evaluators] if cells[0].case.pool else None
-            groups.append(Group(cells, stacked(list(methods.values())), job, machine, pool=pool))
+            pool = [job._replace(evaluator=each) for each in evaluators]
+            problems = [pool] * len(cells) if cells[0].case.pool else None
+            groups.append(Group(cells, stacked(list(methods.values())), job, machine, problems=problems))
         else:
             failures |= {cell.id: error for cell in cells}
     at_once = min(len(worker_devices(study.shard)), sum(group.runs for group in groups))
     for group in groups:
         _refuse_unless_it_fits(group, 1 if group.in_python else at_once)
-    share_programs(groups)
-    groups = merged(groups)
+    if machine.platform == "cpu":
+        share_programs(groups)
+    else:
+        groups = merged(groups)
     _allot(groups, machine)
     link(groups)
     return Schedule(sorted(groups, key=lambda group: -group.work), failures)

@@ -3,15 +3,17 @@
 import collections
 import contextlib
 import itertools
+import sys
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent import futures
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
 
-from jaxswarm.backend.platform import chosen_platform, tuned_for
+from jaxswarm.backend.machine import cores
+from jaxswarm.backend.platform import chosen_platform, tuned_for, tuned_platform
 from jaxswarm.backend.versions import enable_x64, x64_enabled
 from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.studies.definition.source import described_error
@@ -20,6 +22,9 @@ from jaxswarm.studies.execution.groups import Block, Group
 from jaxswarm.studies.execution.outside_blocks import OutsideRunner
 from jaxswarm.studies.execution.scheduling import failure_of
 from jaxswarm.studies.store.pieces import Outcomes
+
+_PROGRAMS_AHEAD = 8  # for all of a host's accelerators. The engine keeps twice as many before it drops one.
+_SWITCH_SECONDS = 2e-4
 
 
 class Finished(NamedTuple):
@@ -31,40 +36,75 @@ class Finished(NamedTuple):
 
 
 class _Task:
-    """This process's blocks of one group, for any worker to take."""
+    """Some of this process's blocks of one group, for any worker to take."""
 
-    def __init__(self, group: Group, missing: Mapping[str, np.ndarray], turn: int) -> None:
-        self.group, self._lock = group, threading.Lock()
-        first = (jax.process_index() - turn) % jax.process_count()
-        self._blocks = itertools.islice(group.blocks(missing), first, None, jax.process_count())
+    def __init__(self, group: Group, blocks: Callable[[], Iterable[Block]]) -> None:
+        self.group = group
+        self._blocks = blocks
+        self._left = iter(blocks())
+        self._lock = threading.Lock()
+
+    @property
+    def first(self) -> Block | None:
+        """Its first block, whether or not that has been taken."""
+        return next(iter(self._blocks()), None)
 
     def take(self) -> Block | None:
         with self._lock:
-            return next(self._blocks, None)
+            return next(self._left, None)
 
 
-def _family(group: Group) -> Hashable:
+def _tasks(group: Group, missing: Mapping[str, np.ndarray], turn: int) -> list[_Task]:
+    """Return this process's share of a group: one task, or where each block has a program of its own, one for each."""
+    first = (jax.process_index() - turn) % jax.process_count()
+
+    def blocks() -> Iterable[Block]:
+        return itertools.islice(group.blocks(missing), first, None, jax.process_count())
+
+    if group.sliced:
+        return [_Task(group, [block].copy) for block in blocks()]
+    return [_Task(group, blocks)]
+
+
+def _family(task: _Task) -> Hashable:
+    """Return what is equal for tasks that share their program."""
+    group = task.group
     try:
+        if group.sliced:
+            return group.program_of(cast(Block, task.first))
         return group if group.in_python else group.program
     except Exception:  # a user's method could not be traced, which its cells will say
         return group
+
+
+@contextlib.contextmanager
+def _short_switch_interval() -> Iterator[None]:
+    """Have Python switch threads often. A worker waits that long after each call to its device, while others trace."""
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(min(before, _SWITCH_SECONDS))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(before)
 
 
 class WorkerPool:
     """Runs the missing blocks of some groups, on a thread for each device.
 
     Each worker keeps to the groups of one program while there are any, so no two compile the same. Processes
-    take turns over the blocks, by a rule that each can work out alone.
+    take turns over the blocks, by a rule that each can work out alone. While an accelerator runs one program, other
+    threads compile its next ones.
     """
 
     def __init__(self, groups: list[Group], missing: Mapping[str, np.ndarray], devices: list[Any]) -> None:
         unfinished = [group for group in groups if any(missing[cell.id].any() for cell in group.cells)]
         unfinished.sort(key=lambda group: group.in_python)  # waiting for a turn must hold up nothing else
         turns = itertools.accumulate((group.least_blocks for group in unfinished), initial=0)
-        self._tasks = [_Task(group, missing, turn) for group, turn in zip(unfinished, turns, strict=False)]
+        shares = (_tasks(group, missing, turn) for group, turn in zip(unfinished, turns, strict=False))
+        self._tasks = list(itertools.chain.from_iterable(shares))
         families = collections.defaultdict(list)
         for task in self._tasks:
-            families[_family(task.group)].append(task)
+            families[_family(task)].append(task)
         self._unclaimed, self._devices, self._x64 = iter(families.values()), devices, x64_enabled()
         self._platform, self._precision = chosen_platform(), jax.default_matmul_precision.value
         self._outcomes: collections.deque[Outcomes] = collections.deque()
@@ -72,13 +112,19 @@ class WorkerPool:
         self._stop, self._outside_jax = threading.Event(), threading.Lock()
 
     def __enter__(self) -> Self:
-        self._pool = futures.ThreadPoolExecutor(len(self._devices))
-        self._working = [self._pool.submit(self._work, device) for device in self._devices]
+        self._threads = contextlib.ExitStack()
+        self._compilers: futures.Executor | None = None
+        if tuned_platform() != "cpu":
+            self._threads.enter_context(_short_switch_interval())
+            compilers = min(cores(), max(_PROGRAMS_AHEAD, len(self._devices)))
+            self._compilers = self._threads.enter_context(futures.ThreadPoolExecutor(compilers))
+        workers = self._threads.enter_context(futures.ThreadPoolExecutor(len(self._devices)))
+        self._working = [workers.submit(self._work, device) for device in self._devices]
         return self
 
     def __exit__(self, *_: Any) -> None:
         self._stop.set()
-        self._pool.shutdown()
+        self._threads.close()
 
     def collect(self, seconds: float) -> Finished:
         """Wait this long, or until the work is done. Return the new outcomes, and all failures so far."""
@@ -91,8 +137,9 @@ class WorkerPool:
         """Return the outcomes that have come in since the last call."""
         return [self._outcomes.popleft() for _ in range(len(self._outcomes))]
 
-    def _work(self, device: Any) -> None:
-        # A new thread does not see its caller's scoped settings.
+    @contextlib.contextmanager
+    def _settings(self, device: Any) -> Iterator[None]:
+        """Give a new thread its caller's scoped settings, which it does not see."""
         with (
             enable_x64(self._x64),
             jax.disable_jit(False),
@@ -101,17 +148,42 @@ class WorkerPool:
             tuned_for(self._platform),
             nans_allowed(),
             engine_settings(),
-            contextlib.suppress(Stopped),
         ):
+            yield
+
+    def _work(self, device: Any) -> None:
+        with self._settings(device), contextlib.suppress(Stopped):
+            families = self._unclaimed if self._compilers is None else self._compiled_ahead(self._compilers, device)
             # Others' groups are taken shortest first, which their owners reach last. Those in Python come after.
             others = sorted(self._tasks, key=lambda task: (task.group.in_python, task.group.work))
-            for task in itertools.chain(itertools.chain.from_iterable(self._unclaimed), others):
+            for task in itertools.chain(itertools.chain.from_iterable(families), others):
                 try:
                     self._do(task, device)
                 except Stopped:
                     raise
                 except Exception as error:  # the method could not be traced
                     self._failures |= {cell.id: described_error(error) for cell in task.group.cells}
+
+    def _compiled_ahead(self, compilers: futures.Executor, device: Any) -> Iterator[list[_Task]]:
+        """Claim families of tasks some way ahead of their use, and yield each once its program is compiled."""
+        ahead = max(_PROGRAMS_AHEAD // len(self._devices), 1)
+        claims = ((family, compilers.submit(self._compile, family, device)) for family in self._unclaimed)
+        claimed = collections.deque(itertools.islice(claims, ahead))
+        while claimed:
+            family, compiling = claimed.popleft()
+            compiling.result()
+            if self._stop.is_set():
+                raise Stopped
+            claimed.extend(itertools.islice(claims, 1))
+            yield family
+
+    def _compile(self, family: list[_Task], device: Any) -> None:
+        """Leave a family's program in JAX's cache. An error is left for the worker, which finds the cells at fault."""
+        with self._settings(device), contextlib.suppress(Exception, SystemExit):
+            for task in family:
+                if not (self._stop.is_set() or task.group.in_python) and (block := task.first) is not None:
+                    BlockRunner(task.group, device, self._stop).compile(block)
+                    return
 
     def _do(self, task: _Task, device: Any) -> None:
         group = task.group
