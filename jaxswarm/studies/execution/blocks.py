@@ -61,6 +61,7 @@ class BlockRunner:
 
     def __init__(self, group: Group, device: Any, stop: threading.Event) -> None:
         self._group, self._stop, self._steps = group, stop, 1
+        self._device = device
         self._marks, self._seed = curve_marks(group.batches), draws.seed_words(group.cells[0].seed)
         if group.case.options.get("objectives", 1) > _QUICK_OBJECTIVES:
             self._marks = np.unique(np.linspace(0, group.batches - 1, _FEW_POINTS).astype(int))
@@ -74,7 +75,7 @@ class BlockRunner:
         """Compile the programs that a block's search needs, and evaluate nothing. Any thread may call it."""
         padded = self._group.padded(block)
         own = self._group.own(padded)
-        self._warm_up(self._stepper(len(padded.runs), own), self._first_states(padded.runs, own))
+        self._warm_up(self._stepper(padded, own), self._first_states(padded.runs, own))
 
     def _first_states(self, runs: np.ndarray, own: loop.Own) -> State:
         constrained = self._group.job.constrained
@@ -86,7 +87,7 @@ class BlockRunner:
         (cells, runs), own = padded, group.own(padded)
         states = self._first_states(runs, own)
         log = Log(group.recording, job.setup, len(runs), self._marks)
-        stepper, self._stopwatch = self._stepper(len(runs), own), Stopwatch()
+        stepper, self._stopwatch = self._stepper(padded, own), Stopwatch()
         self._warm_up(stepper, states)
         driver = Driver(stepper, states, log, steps=self._steps)
         with self._timed():
@@ -155,8 +156,12 @@ class BlockRunner:
             result = jax.tree.map(lambda new, old, mine=mine: np.where(mine, new.T, old.T).T, found, result or found)
         return cast(Result, result)
 
-    def _stepper(self, runs: int, own: loop.Own) -> Stepper:
+    def _stepper(self, block: Block, own: loop.Own) -> Stepper:
         group = self._group
+        runs = len(block.runs)
+        if group.sliced:
+            sliced = jax.device_put(group.evaluator(block), self._device)
+            return FusedStepper(self._setup, sliced, group.recording, own, group.compiler_options)
         if group.linked:
             return LinkedStepper(self._setup, self._compiled, group.recording, runs, own)
         if self._compiled is not None:
@@ -168,7 +173,7 @@ class BlockRunner:
 
     def _warm_up(self, stepper: Stepper, states: State) -> None:
         """Compile the loop, by a chunk that evaluates nothing, so that compiling is no part of a cell's time."""
-        if len(states.key) not in self._warm:
+        if self._group.sliced or len(states.key) not in self._warm:
             jax.block_until_ready(stepper.advance(stepper.place(states), 0))
             self._warm.add(len(states.key))
 
