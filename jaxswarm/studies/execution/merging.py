@@ -25,7 +25,12 @@ _MOST_OBJECTIVES = 32  # in a program. More are compiled sooner as several progr
 def merged(groups: list[Group]) -> list[Group]:
     """Join the groups that have one method, one shape, one budget and little data."""
     groups = [_joined(family) for family in _families(groups, _same_objective)]
-    return groups
+    batches = []
+    for family in _families(groups, _any_objective):
+        count = -(-len(family) // _MOST_OBJECTIVES)
+        for indices in np.array_split(np.arange(len(family)), count):
+            batches.append(_joined([family[index] for index in indices], sliced=True))
+    return batches
 
 
 def _families(groups: list[Group], kind: Callable[[Group], Hashable]) -> list[list[Group]]:
