@@ -155,6 +155,34 @@ def test_cells_of_one_batch_share_its_seconds_by_their_evaluations(monkeypatch):
     np.testing.assert_allclose(results.cells["seconds"], 7 * spent / spent.sum())
 
 
+def test_compiling_is_left_out_of_their_seconds(monkeypatch, compiles):
+    monkeypatch.setattr(blocks, "time", types.SimpleNamespace(perf_counter=lambda: len(compiles)))
+    _, results = on_an_accelerator(study_of(bowl, waves) | {"methods": {"name": "random", "population": 3}})
+    assert compiles
+    assert results.cells["seconds"].tolist() == [0, 0]
+
+
+@pytest.mark.slow
+def test_two_processes_cut_a_batch_among_their_devices(two_processes):
+    code = """
+        import os, jax
+        rank = int(os.environ["RANK"])
+        jax.distributed.initialize("127.0.0.1:7001", 2, rank, cluster_detection_method="deactivate")
+        import jaxswarm as js
+        from jaxswarm.backend.platform import tuned_for
+        problems = {"name": ["sphere", "rosenbrock"], "dim": 2}
+        study = {"runs": 3, "max_generations": 3, "methods": {"name": "random", "population": 4}, "problems": problems}
+        with tuned_for("gpu"):
+            assert js.plan(study).programs == 3
+            results = js.sweep(study)
+        assert len(results.runs) == 6
+        for row, x in zip(results.runs.itertuples(), results.points["x"]):
+            assert abs(row.fun / js.problem(row.problem, 2)(x) - 1) < 1e-4
+    """
+    for status, printed in two_processes(code, devices=(2, 1)):
+        assert status == 0, printed
+
+
 def test_programs_are_compiled_side_by_side_and_once(monkeypatch, loops):
     both = threading.Barrier(2, timeout=60)
     runners = set()
