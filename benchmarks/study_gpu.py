@@ -13,20 +13,20 @@ To measure another version, put its checkout on PYTHONPATH.
 
 import argparse
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from launches import loop_costs
 
 import jaxswarm as js
 from jaxswarm import parts
 from jaxswarm.backend.platform import tuned_for
-from jaxswarm.core.checks import engine_settings
 from jaxswarm.studies.definition.study import read_study
-from jaxswarm.studies.execution.groups import Machine, loop  # `loop` has moved between versions
+from jaxswarm.studies.execution.blocks import BlockRunner
+from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
 
 METHODS = ["ours", "qpso", "spso-2011", "gwo", "l-shade", "jso", "cma-es"]
@@ -40,8 +40,7 @@ class Cost(NamedTuple):
     programs: int = 0
     depth: int = 0
     kernels: float = 0  # in all their generations
-    tracing: float = 0  # CPU seconds, with lowering
-    compiling: float = 0
+    seconds: float = 0  # of the CPU, to trace and compile
 
 
 def variant(scale=0.01, every=50):
@@ -61,44 +60,41 @@ def study(methods=METHODS, dims=EVALUATIONS, budget=1.0):
     }
 
 
-def h100():
-    """A device that can only be compiled for, from the benchmarks of the checkout that is measured."""
+def gpu_benchmark():
+    """benchmarks/gpu.py of the checkout that is measured."""
     sys.path.insert(0, str(Path(js.__file__).parents[1] / "benchmarks"))
     import gpu
 
-    return gpu.h100()
+    return gpu
 
 
-def compiled_costs(group, device, started):
-    """Compile a group's first block for a device. `started` holds the programs for first states that are known."""
-    sharding = jax.NamedSharding(jax.sharding.Mesh([device], ("device",)), jax.P())
+def compiled_costs(gpu, group):
+    """Compile the loop of a group's first block."""
+    block = next(group.blocks({cell.id: np.ones(cell.runs, bool) for cell in group.cells}))
+    count_kernels = kernels_of if hasattr(gpu, "programs_of") else kernels_in_version_0_2
+    began = time.process_time()
+    kernels = count_kernels(gpu, group, block)
+    return Cost(1, group.depth, kernels * group.depth, time.process_time() - began)
 
-    def like(leaf):
-        return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf), sharding=sharding)
+
+def kernels_of(gpu, group, block):
+    runner = BlockRunner(group, jax.devices()[0], threading.Event())
+    loop, *rest = gpu.programs_of(lambda: runner.compile(block))[0]
+    steps = loop.blocks.length if loop.blocks.tested else loop.blocks.unroll
+    return gpu.main_loop(gpu.compiled(loop, *rest)).trip.kernels / steps
+
+
+def kernels_in_version_0_2(gpu, group, block):
+    """Its first states took a further program for each method and dimension, which is left out."""
 
     def advance(setup, evaluator, states, steps, own):
-        return loop.advance(setup, evaluator, states, steps, group.recording, own)
+        return gpu.loop.advance(setup, evaluator, states, steps, group.recording, own)
 
-    def start(setup, seed, runs, own):
-        return loop.start(setup, seed, runs, group.job.constrained, own)
-
-    began = time.process_time()
-    block = next(group.blocks({cell.id: np.ones(cell.runs, bool) for cell in group.cells}))
     setup = group.job.setup.with_every_limit()
     own = group.own(block)
-    evaluator = group.evaluator(block) if getattr(group, "sliced", False) else group.job.compiled
-    first = jax.tree.map(like, (setup.in_coordinates(), np.zeros(2, np.uint32), block.runs, own.without_objectives()))
-    inputs = jax.tree.map(like, (setup, evaluator, jax.eval_shape(start, *first), np.int32(0), own))
-    lowered = [jax.jit(advance).lower(*inputs)]
-    shapes = jax.tree.structure(first), *jax.tree.leaves(first)
-    if shapes not in started:
-        started.add(shapes)
-        lowered.append(jax.jit(start).lower(*first))
-    traced = time.process_time()
-    programs = [each.compile() for each in lowered]
-    seconds = traced - began, time.process_time() - traced
-    kernels = loop_costs(programs[0].as_text())[0].kernels / loop.block_length(setup, evaluator, len(block.runs))
-    return Cost(1, group.depth, kernels * group.depth, *seconds)
+    states = gpu.loop.start.eval_shape(setup, np.zeros(2, np.uint32), block.runs, False, own)
+    program = gpu.compile_for_h100(advance, setup, group.job.compiled, states, np.int32(0), own)
+    return gpu.loop_costs(program.as_text())[0].kernels / gpu.loop.block_length(setup, group.job.compiled, group.width)
 
 
 def added(costs):
@@ -107,12 +103,13 @@ def added(costs):
 
 def show(name, cost):
     counts = f"{cost.programs:9.0f}{cost.depth:11,.0f}{cost.kernels / cost.depth:9.1f}{cost.kernels / 1e6:12.2f}"
-    print(f"{name:18}{counts}{cost.tracing:9.1f}{cost.compiling:11.1f}", flush=True)
+    print(f"{name:18}{counts}{cost.seconds:9.1f}", flush=True)
 
 
 def compile_only(methods, dims):
+    gpu = gpu_benchmark()
     try:
-        device = h100()
+        gpu.h100()
     except (RuntimeError, NotImplementedError) as error:
         sys.exit(f'JAX cannot compile for CUDA here. Run: pip install "jax[cuda13]"\n{error}')
     began = time.process_time()
@@ -122,21 +119,18 @@ def compile_only(methods, dims):
     print(f"jax {jax.__version__}, compiled for an H100 and not run")
     print(f"The whole study: {depth:,} generations deep, {len(programs)} programs, ", end="")
     print(f"{time.process_time() - began:.1f} CPU seconds to schedule")
-    print("Kernels are those of a generation, and millions in all. Tracing and compiling are in CPU seconds.")
-    print(
-        f"{'':18}{'programs':>9}{'depth':>11}{'kernels':>9}{'millions':>12}{'tracing':>9}{'compiling':>11}", flush=True
-    )
-    started = set()
+    print("Kernels are those of a generation, and millions in all. Seconds are the CPU's, to trace and compile.")
+    print(f"{'':18}{'programs':>9}{'depth':>11}{'kernels':>9}{'millions':>12}{'seconds':>9}", flush=True)
     rows = []
     for method in methods:
         for dim in dims:
             chosen = [group for group in groups if (group.cells[0].variant.label, group.case.dim) == (method, dim)]
-            rows.append(added(compiled_costs(group, device, started) for group in chosen))
+            rows.append(added(compiled_costs(gpu, group) for group in chosen))
             show(f"{method} {dim}-D", rows[-1])
     sample = added(rows)
     show("these", sample)
     if sample.programs < len(programs):
-        seconds = (sample.tracing + sample.compiling) * len(programs) / sample.programs
+        seconds = sample.seconds * len(programs) / sample.programs
         print(f"Scaled to {len(programs)} programs: {seconds:.0f} CPU seconds to trace and compile")
 
 
@@ -165,8 +159,7 @@ def main():
         if arguments.budget:
             run(arguments.methods, arguments.dims, arguments.budget)
         else:
-            with engine_settings():
-                compile_only(arguments.methods, arguments.dims)
+            compile_only(arguments.methods, arguments.dims)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Every choice that depends on the hardware. None of them changes which numbers are drawn."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -84,6 +85,13 @@ def exact_products() -> AbstractContextManager[None]:
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
+def exact_user_products() -> AbstractContextManager[None]:
+    """`exact_products` for the user's functions. A CPU is exact unasked, and asking takes it off its fastest path."""
+    if tuned_platform() == jax.default_backend() == "cpu":
+        return contextlib.nullcontext()
+    return exact_products()
+
+
 class Tuning(NamedTuple):
     """How a program is written for one kind of device."""
 
@@ -105,7 +113,7 @@ _CPU = Tuning(
     block=1,
     skips_rows=True,
 )
-_ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="inline", block=32, skips_rows=False)
+_ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="inline", block=64, skips_rows=False)
 
 _TPU = _ACCELERATOR._replace(widest_bitcast=4)
 

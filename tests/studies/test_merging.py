@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 import types
 
 import jax
@@ -12,7 +13,9 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
-from jaxswarm.engine import steppers
+from jaxswarm.backend.programs import ProgramCache
+from jaxswarm.engine import run
+from jaxswarm.engine.compiled import chunks, loop
 from jaxswarm.studies.execution import blocks, groups, workers
 from jaxswarm.studies.execution.horizontal_fusion import call_fused
 
@@ -51,14 +54,14 @@ def assert_same(found, expected):
 def loops(monkeypatch):
     """A list that gains the thread whenever a loop is traced."""
     traced = []
-    advance = steppers.loop.advance
+    advance = loop.advance
 
     def spied(*inputs, **options):
         traced.append(threading.current_thread())
         return advance(*inputs, **options)
 
-    steppers.LOOPS._jitted.cache_clear()
-    monkeypatch.setattr(steppers.loop, "advance", spied)
+    monkeypatch.setattr(chunks, "_PROGRAMS", ProgramCache(chunks.ChunkProgram, kept=32))
+    monkeypatch.setattr(loop, "advance", spied)
     return traced
 
 
@@ -148,7 +151,9 @@ def test_costly_and_visible_objectives_run_apart():
 
 
 def test_cells_of_one_batch_share_its_seconds_by_their_evaluations(monkeypatch):
-    monkeypatch.setattr(blocks, "time", types.SimpleNamespace(perf_counter=iter([0, 7]).__next__))
+    monkeypatch.setattr(
+        run, "time", types.SimpleNamespace(monotonic=time.monotonic, perf_counter=iter([0, 7]).__next__)
+    )
     _, results = on_an_accelerator(study_of(bowl, ridge, target=0.3))
     spent = results.runs.groupby("cell", sort=False)["nfev"].sum()
     assert spent.nunique() == 2
@@ -156,7 +161,9 @@ def test_cells_of_one_batch_share_its_seconds_by_their_evaluations(monkeypatch):
 
 
 def test_compiling_is_left_out_of_their_seconds(monkeypatch, compiles):
-    monkeypatch.setattr(blocks, "time", types.SimpleNamespace(perf_counter=lambda: len(compiles)))
+    monkeypatch.setattr(
+        run, "time", types.SimpleNamespace(monotonic=time.monotonic, perf_counter=lambda: len(compiles))
+    )
     _, results = on_an_accelerator(study_of(bowl, waves) | {"methods": {"name": "random", "population": 3}})
     assert compiles
     assert results.cells["seconds"].tolist() == [0, 0]
@@ -170,6 +177,7 @@ def test_two_processes_cut_a_batch_among_their_devices(two_processes):
         jax.distributed.initialize("127.0.0.1:7001", 2, rank, cluster_detection_method="deactivate")
         import jaxswarm as js
         from jaxswarm.backend.platform import tuned_for
+from jaxswarm.backend.programs import ProgramCache
         problems = {"name": ["sphere", "rosenbrock"], "dim": 2}
         study = {"runs": 3, "max_generations": 3, "methods": {"name": "random", "population": 4}, "problems": problems}
         with tuned_for("gpu"):
@@ -193,13 +201,13 @@ def test_programs_are_compiled_side_by_side_and_once(monkeypatch, loops):
         both.wait()
         compile_block(self, block)
 
-    def run(self, block):
+    def run_here(self, block):
         runners.add(threading.current_thread())
         return run_block(self, block)
 
     monkeypatch.setattr(workers, "cores", lambda: 2)
     monkeypatch.setattr(blocks.BlockRunner, "compile", compile_in_company)
-    monkeypatch.setattr(blocks.BlockRunner, "run", run)
+    monkeypatch.setattr(blocks.BlockRunner, "run", run_here)
     interval = sys.getswitchinterval()
     found, results = on_an_accelerator(study_of(bowl, ridge) | {"methods": {"name": "random", "population": [4, 5]}})
     assert found.programs == len(loops) == len(set(loops) - runners) == 2

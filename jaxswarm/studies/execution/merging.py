@@ -76,7 +76,8 @@ def _is_small(group: Group) -> bool:
 def _budget(group: Group) -> Hashable:
     """Return what the runs of one batch must have in common, apart from shapes."""
     limits = group.job.setup.with_every_limit().limits._replace(target=None)
-    return group.cells[0].seed, *map(int, jax.tree.leaves([limits, group.job.polish_budget]))
+    numbers, structure = jax.tree.flatten([limits, group.job.polish])
+    return group.cells[0].seed, structure, *map(int, numbers)
 
 
 def _joined(family: list[Group], sliced: bool = False) -> Group:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
-from jaxswarm.engine.linked_stepper import BRIEF
+from jaxswarm.engine.compiled.executor import BRIEF
 from jaxswarm.objective.evaluator import compile_objective
 from jaxswarm.objective.functions import Objective
 from jaxswarm.objective.linked import can_link
@@ -66,7 +66,7 @@ def link(groups: list[Group]) -> None:
 def _can_share(group: Group) -> bool:
     case = group.case
     classic = case.built_in and isinstance(case.fun, Benchmark | MultiObjective) and not case.constraints
-    return classic and group.in_one_program and not group.mixed and group.job.polish_budget is None
+    return classic and group.in_one_program and not group.mixed and group.job.polish is None
 
 
 def _instance(problem: Benchmark | MultiObjective) -> dict[str, Any]:

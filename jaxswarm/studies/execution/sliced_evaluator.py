@@ -48,6 +48,18 @@ class SlicedEvaluator(PyTree):
         return False
 
     @property
+    def shares_keys(self) -> bool:
+        return self.slices[0].evaluator.shares_keys
+
+    @property
+    def objectives(self) -> None:
+        return None
+
+    @property
+    def has_steady_cost(self) -> bool:
+        return all(each.evaluator.has_steady_cost for each in self.slices)
+
+    @property
     def runs(self) -> int:
         return sum(each.runs for each in self.slices)
 

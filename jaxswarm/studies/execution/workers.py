@@ -13,9 +13,8 @@ import jax
 import numpy as np
 
 from jaxswarm.backend.machine import cores
-from jaxswarm.backend.platform import chosen_platform, tuned_for, tuned_platform
-from jaxswarm.backend.versions import enable_x64, x64_enabled
-from jaxswarm.core.checks import engine_settings, nans_allowed
+from jaxswarm.backend.platform import tuned_platform
+from jaxswarm.backend.settings import ThreadSettings, run_settings
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.execution.blocks import BlockRunner, Stopped
 from jaxswarm.studies.execution.groups import Block, Group
@@ -23,7 +22,7 @@ from jaxswarm.studies.execution.outside_blocks import OutsideRunner
 from jaxswarm.studies.execution.scheduling import failure_of
 from jaxswarm.studies.store.pieces import Outcomes
 
-_PROGRAMS_AHEAD = 8  # for all of a host's accelerators. The engine keeps twice as many before it drops one.
+_PROGRAMS_AHEAD = 8  # for all of a host's accelerators. It is well within what the engine's cache keeps.
 _SWITCH_SECONDS = 2e-4
 
 
@@ -105,8 +104,9 @@ class WorkerPool:
         families = collections.defaultdict(list)
         for task in self._tasks:
             families[_family(task)].append(task)
-        self._unclaimed, self._devices, self._x64 = iter(families.values()), devices, x64_enabled()
-        self._platform, self._precision = chosen_platform(), jax.default_matmul_precision.value
+        self._unclaimed = iter(families.values())
+        self._devices = devices
+        self._settings = ThreadSettings()
         self._outcomes: collections.deque[Outcomes] = collections.deque()
         self._failures: dict[str, str] = {}
         self._stop, self._outside_jax = threading.Event(), threading.Lock()
@@ -138,21 +138,13 @@ class WorkerPool:
         return [self._outcomes.popleft() for _ in range(len(self._outcomes))]
 
     @contextlib.contextmanager
-    def _settings(self, device: Any) -> Iterator[None]:
-        """Give a new thread its caller's scoped settings, which it does not see."""
-        with (
-            enable_x64(self._x64),
-            jax.disable_jit(False),
-            jax.default_device(device),
-            jax.default_matmul_precision(self._precision),
-            tuned_for(self._platform),
-            nans_allowed(),
-            engine_settings(),
-        ):
+    def _on(self, device: Any) -> Iterator[None]:
+        """Set a new thread up to work on a device, with its caller's settings."""
+        with self._settings.applied(), jax.default_device(device), run_settings():
             yield
 
     def _work(self, device: Any) -> None:
-        with self._settings(device), contextlib.suppress(Stopped):
+        with self._on(device), contextlib.suppress(Stopped):
             families = self._unclaimed if self._compilers is None else self._compiled_ahead(self._compilers, device)
             # Others' groups are taken shortest first, which their owners reach last. Those in Python come after.
             others = sorted(self._tasks, key=lambda task: (task.group.in_python, task.group.work))
@@ -179,7 +171,7 @@ class WorkerPool:
 
     def _compile(self, family: list[_Task], device: Any) -> None:
         """Leave a family's program in JAX's cache. An error is left for the worker, which finds the cells at fault."""
-        with self._settings(device), contextlib.suppress(Exception, SystemExit):
+        with self._on(device), contextlib.suppress(Exception, SystemExit):
             for task in family:
                 if not (self._stop.is_set() or task.group.in_python) and (block := task.first) is not None:
                     BlockRunner(task.group, device, self._stop).compile(block)
