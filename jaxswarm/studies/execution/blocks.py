@@ -101,6 +101,7 @@ class BlockRunner:
         seed = draws.seed_words(group.cells[0].seed)
         log = Log(group.recording, job.setup, runs, self._marks)
         if job.compiled is not None:
+            job = job._replace(evaluator=group.evaluator(block)) if group.sliced else job
             placement = Placement.together(runs, group.mesh)
             blocks = blocks_for(job, group.width, group.recording)
             strategy = Strategy(placement, blocks, group.recording, group.compiler_options, group.linked)
