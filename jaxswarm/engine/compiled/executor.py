@@ -65,7 +65,7 @@ def blocks_for(job: Job, runs: int, recording: Recording) -> loop.Blocks:
     evaluator = cast(CompiledEvaluator, job.evaluator)
     longest = loop.longest_chunk(job.setup, evaluator, runs)
     longest = min(longest, recording.rows) if recording.kind else longest
-    return loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup), longest)
+    return loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup, evaluator), longest)
 
 
 def strategy_for_call(
@@ -84,10 +84,10 @@ def strategy_for_call(
     evaluator = cast(CompiledEvaluator, job.evaluator)
     recording = recording.for_chunks(setup, runs)
     placement = Placement.together(runs, evaluator.mesh) if evaluator.mesh else Placement.spread(runs)
-    blocks = loop.Blocks.of(setup, evaluator, placement.share)
-    if stepwise:
-        blocks = blocks.stepwise()
-    elif blocks.length > 1 and not timed:
+    if stepwise or timed:
+        blocks = loop.Blocks.of(setup, evaluator, placement.share)
+        blocks = blocks.stepwise() if stepwise else blocks
+    else:
         blocks = blocks_for(job, placement.share, recording)
     quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
     if runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):

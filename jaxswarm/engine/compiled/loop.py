@@ -58,8 +58,12 @@ def suits_wide_batch(evaluator: CompiledEvaluator) -> bool:
 
 def block_length(evaluator: Looped, step_work: float) -> int:
     """Return how many steps of this much work may pass between two tests for stopping."""
+    return max(1, int(min(_BLOCK_WORK / step_work, tuning().block))) if _takes_blocks(evaluator) else 1
+
+
+def _takes_blocks(evaluator: Looped) -> bool:
     # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
-    return 1 if evaluator.has_effects else max(1, int(min(_BLOCK_WORK / step_work, tuning().block)))
+    return tuning().block > 1 and not evaluator.has_effects
 
 
 class Blocks(NamedTuple):
@@ -74,7 +78,7 @@ class Blocks(NamedTuple):
         """Return the blocks for runs that may stop at any step."""
         length = block_length(evaluator, work(setup, evaluator, runs))
         is_slight = evaluator.work <= _METHOD_WORK * setup.space.box.dim
-        if tuning().block == 1 or evaluator.has_effects or setup.method._bulky or not is_slight:
+        if setup.method._bulky or not (is_slight and _takes_blocks(evaluator)):
             return cls(length, 1)
         return cls(_rounded_up(length, 2), 2)
 
@@ -87,7 +91,7 @@ class Blocks(NamedTuple):
 
         Those are rounded up to a multiple of the present length, so that budgets which are close share a program.
         """
-        if batches is None or self.length == 1 or (longest is not None and longest < self.length):
+        if batches is None or (longest is not None and longest < self.length):
             return self
         if longest is None:
             return Blocks(_rounded_up(batches, self.unroll), self.unroll, tested=False)
@@ -99,8 +103,10 @@ def _rounded_up(number: int, grain: int) -> int:
     return -(-number // grain) * grain
 
 
-def known_batches(setup: Setup) -> int | None:
-    """Return the number of batches that every run will take, or None unless only a budget can stop it."""
+def known_batches(setup: Setup, evaluator: Looped) -> int | None:
+    """Return the number of batches that every run will take, where the loop takes blocks and only a budget stops it."""
+    if not _takes_blocks(evaluator):
+        return None
     may_stop = setup.limits.target is not None or setup.limits.patience is not None or setup.method._bulky
     return None if may_stop or setup.sizes.vary else setup.limits.most_batches(setup.sizes)
 

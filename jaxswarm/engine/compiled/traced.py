@@ -20,7 +20,7 @@ def run_traced(job: Job, seed: Array, runs: int, recording: Recording) -> tuple[
     """Search and polish, each as one chunk. Return the runs' tallies, their numbers of gradients, and the log."""
     states = generation.first_states(job.setup, seed, np.arange(runs, dtype=np.int32), job.constrained)
     evaluator = cast(CompiledEvaluator, job.evaluator)
-    blocks = loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup))
+    blocks = loop.Blocks.of(job.setup, evaluator, runs).untested(loop.known_batches(job.setup, evaluator))
     states, log = loop.advance(job.setup, evaluator, states, None, recording, blocks=blocks)
     if job.polish is None:
         return states.tally, jnp.zeros_like(states.tally.nfev), log
