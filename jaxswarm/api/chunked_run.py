@@ -24,7 +24,7 @@ from jaxswarm.engine.recording import Log, Recording
 from jaxswarm.engine.steppers import Stepper
 from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.checkpoints import Checkpoints
-from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
+from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.objective.functions import Objective
 from jaxswarm.types import Array
 
@@ -154,8 +154,6 @@ class ChunkedRun:
         ended: Any = np.where(driver.tallies.status == Status.RUNNING, np.int32(status), driver.tallies.status)
         tallies = driver.tallies._replace(status=ended)
         result = fronts_of(setup, tallies) if setup.front_shape else results_of(setup, tallies, driver.gradients)
-        if cast(Evaluator, self._job.evaluator).noisy and driver.tallies.memory is None:  # it keeps the luckiest point
-            result = result.replace(stderr=np.full_like(result.fun, np.nan))
         result = result.replace(_note=self._note)
         return self._returned(with_history(result, self._job, self._log.rows, driver.last_rows) if whole else result)
 

@@ -69,6 +69,7 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
     call = call._replace(
         method=settled.method, objectives=settled.objectives if call.objectives is None else call.objectives
     )
+    call = call._replace(**settled.arguments)
     if objective.on_host:
         refuse_unless_asynchrony_suits(objective, runs)
     job, seed = _job(call, settled, objective, maximize, runs), draws.seed_words(call.seed)
@@ -89,7 +90,7 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
 
 
 def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, runs: int) -> Job:
-    method, estimate = settled.method, settled.estimate
+    method = settled.method
     savable, devices = call.checkpoint is not None, []
     if known_name("shard", call.shard, SHARDS) == "evaluations":
         if objective.on_host:
@@ -107,7 +108,7 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
     alone = plain and call.runs is None and isinstance(evaluator, CompiledEvaluator)
     wide = alone and not is_traced((call.seed, call.args, space)) and loop.suits_wide_batch(cast(Any, evaluator))
     wide = wide if settled.wide is None else settled.wide
-    return build_job(method, space, limits, evaluator, **options, savable=savable, estimate=estimate, wide=wide)
+    return build_job(method, space, limits, evaluator, **options, savable=savable, wide=wide)
 
 
 def _refuse_python(call: Call, objective: Objective) -> None:

@@ -136,7 +136,7 @@ def tell(
     if fitness.violation is None and state.tally.best.fitness.violation is not None:
         fitness = fitness._replace(violation=jnp.zeros(setup.batch_size, fitness.value.dtype))
     scored = Scored(next_points(setup, state), fitness)
-    tally, improved = _count(setup, state.tally, scored, rows if spent is None else spent.rows)
+    tally, improved = counted(setup, state.tally, scored, rows if spent is None else spent.rows)
     tally = tally if spent is None else tally._replace(nfev=spent.nfev)
     tolerance = jnp.zeros_like(state.tolerance)
     if told.violation is not None:
@@ -192,7 +192,7 @@ def context_of(
     )
 
 
-def _count(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) -> tuple[Tally, jax.Array]:
+def counted(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) -> tuple[Tally, jax.Array]:
     """Return the tally after a batch, and whether the incumbent improved."""
     first, count = before.batches == 0, setup.batch_size if rows is None else rows
     best, memory, improved = setup.incumbent.update(before.best, before.memory, scored, first)

@@ -18,7 +18,6 @@ from jaxswarm.engine.stopping import Limits, checked_limits
 from jaxswarm.formats.identity import Traced, digest
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.registry import method_names, name_of, plain_name
-from jaxswarm.methods.revisions import pinned_name
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space.space import Space
@@ -67,9 +66,9 @@ def build_job(
     """Check and cast the user's arguments, which are those of `minimize`.
 
     Without `savable`, no time is spent on the digests by which a saved state knows its problem. `estimate` says whether
-    the answer is checked by fresh evaluations, as by default it is for a noisy objective. Work that was stored with the
-    luckiest point for its answer goes on with False. `wide` allows a method with no population and no
-    budget to choose a batch that fills an accelerator. With `size`, the answer is a front, as for `pareto`.
+    the answer is checked by fresh evaluations, as by default it is for a noisy objective. `wide` allows a method with
+    no population and no budget to choose a batch that fills an accelerator. With `size`, the answer is a front, as for
+    `pareto`.
     """
     dim, noisy = space.box.dim, evaluator is not None and evaluator.noisy
     estimate = noisy if estimate is None else estimate and (noisy or evaluator is None)
@@ -105,7 +104,7 @@ def _refuse_unless_it_suits(asked: Method, method: Method, traits: Traits) -> No
         if _digest(asked) not in (0, digest(auto(asked.population, initializer=asked.initializer))):
             raise ValueError("with several objectives, auto takes no settings but population and initializer")
     elif method._several_objectives != traits.several:
-        name = plain_name(asked) or pinned_name(asked) or name_of(asked)
+        name = plain_name(asked) or name_of(asked)
         if traits.several:
             choices = ", ".join(method_names(pareto=True))
             raise ValueError(f"the method {name} is for one objective. For several, choose from: {choices}")

@@ -71,9 +71,9 @@ class Log:
         self.rows: Rows = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
         self._room, self._grows = self.rows, setup.on_host
 
-    def reach(self, batches: int) -> None:
-        """Make room for this many batches. Outside JAX, those that need few calls let a run pass its plan."""
-        if self._grows and batches > self._length:
+    def reach(self, batches: int, always: bool = False) -> None:
+        """Make room for this many batches, outside JAX or `always`. There, cheap batches let a run pass its plan."""
+        if (self._grows or always) and batches > self._length:
             for name, rows in self._room.items():
                 if batches > rows.shape[1]:
                     self._room = self._room | {name: np.pad(rows, [(0, 0), (0, batches)] + [(0, 0)] * (rows.ndim - 2))}
