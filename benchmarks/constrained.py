@@ -3,8 +3,8 @@
     python benchmarks/constrained.py cec2006 --runs 5
     python benchmarks/constrained.py linear --float32
 
-Each table has a column for each revision of `auto`, with and without the polish. The linear problems are drawn at
-random, and their optima come from SciPy's HiGHS, NNLS or SLSQP.
+Each table has a column for `auto` with the polish, and one without. The linear problems are drawn at random, and
+their optima come from SciPy's HiGHS, NNLS or SLSQP.
 """
 
 import argparse
@@ -22,8 +22,6 @@ import jaxswarm as js
 VARIANTS = {
     "auto": {"method": "auto"},
     "auto-unpolished": {"method": "auto", "polish": False},
-    "auto@1": {"method": "auto@1"},
-    "auto@1-unpolished": {"method": "auto@1", "polish": False},
 }
 SOLVABLE = [number for number in range(1, 25) if number not in (20, 22)]
 

@@ -115,13 +115,6 @@ def first_calls(rounds):
             race(title, first_call("jaxswarm", method, cell, with_import), [peer], min(rounds, 2), warm_up=False)
 
 
-def revisions(rounds):
-    for cell in (Cell(1, 11, 10, 100), Cell(1, 11, 10, 2000)):  # with the larger budget, the newest needs no polish
-        peer = Peer("auto@1", partial(first_call, "jaxswarm", "auto@1", cell, False), AHEAD)
-        ours_first = first_call("jaxswarm", "auto", cell, False)
-        race(f"A first auto in a new process, {cell}", ours_first, [peer], min(rounds, 2), warm_up=False)
-
-
 def second_call(rounds):
     def shifted(x, shift):
         return rastrigin(x - shift)
@@ -168,7 +161,6 @@ ROWS = {
     "scaling": scaling,
     "sobol": sobol,
     "first-call": first_calls,
-    "revisions": revisions,
     "second-call": second_call,
     "auto": auto,
 }

@@ -1,4 +1,4 @@
-"""`surface.txt` lists all that users may rely on. A line may be added or extended, but never removed.
+"""`surface.txt` lists all that users may rely on. A line may be added or extended. A break is listed in `BREAKS`.
 
 After adding to the surface, write the list again with `python tests/test_surface.py`. `surface_released.txt` is the
 list of the last release, and is copied over only at the next.
@@ -31,6 +31,10 @@ from jaxswarm.studies.store.results import Results
 LIST = Path(__file__).with_name("surface.txt")
 RELEASED = LIST.with_name("surface_released.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
+CHANGELOG = Path(__file__).parents[1] / "CHANGELOG.md"
+
+BREAKS = {"js.parts.DoubleChain", "js.parts.MomentumStep"}
+"""The released names that have been removed or narrowed on purpose. The changelog gives each one's upgrade step."""
 
 RETURNED = (Audit, History, Info, Plan, js.Front, js.Result, Results)
 """Users read these, and do not build them."""
@@ -131,9 +135,11 @@ def extends(new, old):
     )
 
 
-def test_all_that_was_released_is_still_there():
+def test_all_that_was_released_is_still_there_but_for_the_stated_breaks():
     now, released = dict(map(split, surface())), map(split, RELEASED.read_text(encoding="utf-8").splitlines())
-    assert not [name for name, old in released if name not in now or not extends(now[name], old)]
+    assert {name for name, old in released if name not in now or not extends(now[name], old)} == BREAKS
+    unreleased = CHANGELOG.read_text(encoding="utf-8").split("\n## ")[1]
+    assert not [name for name in BREAKS if name.removeprefix("js.") not in unreleased]
 
 
 @pytest.mark.parametrize("new", ["(a)", "(b, a=1)", "(a, b=2)", "(a, c=0, b=1)", "(a, *, b=1)", "(a, b=1, *, c)", ""])

@@ -1,6 +1,5 @@
 """One run as pure functions over an immutable state."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxswarm.api.front import fronts_of
 from jaxswarm.api.result import result_of, with_objects
-from jaxswarm.api.saving import Revision
+from jaxswarm.api.saving import Stamp, without_stamp
 from jaxswarm.core import draws
 from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import Fitness, with_objectives
@@ -24,7 +23,7 @@ from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
 from jaxswarm.engine.pareto_archive import SIZE
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.stopping import Limits
-from jaxswarm.methods.registry import as_method, earlier_revisions
+from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import Constraint, as_numbers, read_constraints, told_violation, total_violation
 from jaxswarm.objective.evaluator import refuse_objects
 from jaxswarm.objective.functions import Objective, as_args, constraints_at, own_constraints
@@ -55,10 +54,8 @@ class Optimizer(PyTree):
     """
 
     _setup: Setup
-    _earlier: dict[int, Setup]  # for states that earlier revisions of the method began
-    _constraints: Callable[[], tuple[Constraint, ...]] = (
-        static()
-    )  # behind a function, as arrays in them cannot be hashed
+    _stamp: Stamp  # of its states
+    _constraints: Callable[[], tuple[Constraint, ...]] = static()  # behind a function, as arrays cannot be hashed
 
     @engine_settings()
     def __init__(
@@ -80,7 +77,8 @@ class Optimizer(PyTree):
         size: int | None = None,
     ) -> None:
         limits = Limits(max_generations, max_evaluations, target, patience)
-        read, chosen = read_constraints(constraints), as_method(method)
+        read = read_constraints(constraints)
+        chosen = as_method(method)
         if any(each.kept is not None for each in read):
             raise ValueError(
                 "a constraint has keep_feasible=True, but an Optimizer asks for whole batches. Call minimize, or drop "
@@ -88,19 +86,15 @@ class Optimizer(PyTree):
             )
         space = Space(bounds, x0=x0, spread=spread, init_bounds=init_bounds)
 
-        options = {"x0": x0, "init_bounds": init_bounds, "maximize": maximize, "estimate": bool(noisy)}
+        options: dict[str, Any] = {"x0": x0, "init_bounds": init_bounds}
+        options |= {"maximize": maximize, "estimate": bool(noisy)}
         if chosen._several_objectives or objectives is not None or size is not None:
             options |= {"objectives": objectives, "size": SIZE if size is None else size}
 
-        def setup_of(method: Method) -> Setup:
-            return build_job(method, space, limits, **options).setup
-
         refuse_batches(chosen, space.box.dim, 1)
-        setup, earlier = setup_of(chosen), {}
-        for revision, built in earlier_revisions(chosen).items():
-            with contextlib.suppress(ValueError):  # it refuses this budget or start, so it began no run with them
-                earlier[revision] = setup_of(built)
-        self._set(_setup=setup, _earlier=earlier, _constraints=(lambda: read) if read else tuple)
+        setup = build_job(chosen, space, limits, **options).setup
+        stamp = Stamp.of(chosen, setup, is_default_budget=max_generations is None and max_evaluations is None)
+        self._set(_setup=setup, _stamp=stamp, _constraints=(lambda: read) if read else tuple)
 
     @property
     def batch_size(self) -> int:
@@ -118,18 +112,18 @@ class Optimizer(PyTree):
             setup = setup.starting_at(starting_points(setup.method, setup.space, x0))
         with nans_allowed():
             state = generation.first_state(setup, draws.seed_words(key), run, constrained=True)
-        return state._replace(revision=Revision.of(self._setup, self._earlier))
+        return state._replace(revision=jax.device_put(self._stamp, may_alias=False))  # a state may be donated
 
     @engine_settings()
     def ask(self, state: State) -> tuple[Tree, State]:
         """The batch to evaluate next, in the structure of the bounds with a leading axis. It holds until `tell`."""
-        setup = self._setup_of(state)
-        return unwrapped(setup.space.with_objects(generation.ask(setup, state)[1])), state
+        setup = self._setup
+        return unwrapped(setup.space.with_objects(generation.ask(setup, without_stamp(state))[1])), state
 
     @engine_settings()
     def active_rows(self, state: State) -> jax.Array:
         """How many of that batch's first rows count: all, unless the population varies. `tell` ignores the others."""
-        setup = self._setup_of(state)
+        setup = self._setup
         rows = generation.active_rows(setup, state)
         return jnp.asarray(setup.batch_size) if rows is None else rows
 
@@ -140,7 +134,8 @@ class Optimizer(PyTree):
         `constraints` are the values of g, one or a row for each point, `Equal(values of h)`, or a list with
         both. They add to the optimiser's own constraints, which are computed here.
         """
-        size, dtype = self._setup_of(state).batch_size, state.batch.dtype
+        size = self.batch_size
+        dtype = state.batch.dtype
         values = jnp.asarray(values, dtype) if is_traced(values) else np.asarray(as_numbers(values), dtype)
         if self._setup.front_shape:
             if values.ndim != 2 or len(values) != size or values.shape[1] < 2:
@@ -153,43 +148,33 @@ class Optimizer(PyTree):
         violation = self._own_violation(state)
         if constraints is not None:
             violation = told_violation(constraints, size).astype(dtype) + (0 if violation is None else violation)
-        return _tell(self._setup_of(state), state, Fitness(values, violation))  # type: ignore[arg-type]
+        return _tell(self._setup, state, Fitness(values, violation))  # type: ignore[arg-type]
 
     @engine_settings()
     def step(self, state: State, fun: Any, args: Tree = ()) -> tuple[State, Info]:
         """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell."""
-        setup = self._setup_of(state)
+        setup = self._setup
         refuse_objects(setup.space)
         constraints = self._constraints() or read_constraints(own_constraints(fun))
         objective = Objective(fun, constraints, as_args(args), several=bool(setup.front_shape))
         if objective.several and objective.noisy:
             raise ValueError(NOISY_FRONT)
         setup = setup.replace(incumbent=setup.incumbent.replace(shares_keys=objective.shares_keys))
-        evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, state))
+        evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, without_stamp(state)))
         return _tell(setup, state, jax.vmap(objective.fitness)(evaluation))
 
     @engine_settings()
     def result(self, state: State) -> Any:
         """The answer so far, and the counts: a `Result`, or with several objectives a `Front`."""
-        setup = self._setup_of(state)
+        setup = self._setup
         result = (_front_of if setup.front_shape else result_of)(setup.after_search(), state.tally)
-        return with_objects(result, setup.space)
-
-    def _setup_of(self, state: State) -> Setup:
-        """Return the setup of the revision that began a state."""
-        own = self._setup.method.revision
-        number = own if state.revision is None else state.revision.number
-        if number != own and number not in self._earlier:
-            raise ValueError(
-                f"this state is from revision {number} of its method, and the optimiser has revision {own}"
-            )
-        return self._setup if number == own else self._earlier[number]
+        return with_objects(result.replace(_note=state.revision and state.revision.note), setup.space)
 
     def _own_violation(self, state: State) -> jax.Array | None:
         if not (constraints := self._constraints()):
             return None
         refuse_objects(self._setup.space)
-        points = generation.ask(self._setup_of(state), state)[1]
+        points = generation.ask(self._setup, without_stamp(state))[1]
         return jax.vmap(lambda x: total_violation(constraints, constraints_at(constraints, unwrapped(x), ())))(points)
 
 
@@ -197,10 +182,13 @@ _front_of = jax.jit(fronts_of)
 
 
 def _tell(setup: Setup, state: State, fitness: Fitness) -> tuple[State, Info]:
+    bare = without_stamp(state)
     if setup.front_shape:
-        count, known = fitness.value.shape[1], state.tally.best.fitness.value.shape[1]
+        count = fitness.value.shape[1]
+        known = state.tally.best.fitness.value.shape[1]
         if known not in (0, count):
             raise ValueError(f"the run has {known} objectives, but this batch has {count} values for each point")
-        state = state if known else with_objectives(state, count)
+        bare = bare if known else with_objectives(bare, count)
     with nans_allowed():  # JAX's checks for NaN and infinity watch only the objective
-        return generation.tell(setup, state, fitness)
+        bare, info = generation.tell(setup, bare, fitness)
+    return bare._replace(revision=state.revision), info

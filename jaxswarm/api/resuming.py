@@ -1,7 +1,13 @@
 """Go on from a checkpoint: what its file settles about a call, and the states that it holds."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
+import jax
+
+from jaxswarm.algorithms.auto.lanes import Lanes
+from jaxswarm.api import migrating
 from jaxswarm.api.call import Call
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
@@ -9,10 +15,12 @@ from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log
 from jaxswarm.engine.rehearsal import method_subject
-from jaxswarm.formats.checkpoints import Checkpoints
+from jaxswarm.engine.setup import Setup
+from jaxswarm.formats.checkpoints import STATES, Checkpoints, Execution
 from jaxswarm.formats.fingerprint import ObjectiveSubject, Subject, probe
 from jaxswarm.formats.identity import bound_arguments
-from jaxswarm.methods.registry import as_method, earlier_revisions
+from jaxswarm.formats.upgrades import lacks_noise_checks, upgrade_host_run
+from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.objective.functions import Objective
 from jaxswarm.types import Array
@@ -23,8 +31,8 @@ class Settled(NamedTuple):
 
     method: Method
     objectives: int | None = None
-    estimate: bool | None = None  # as for `build_job`
     wide: bool | None = None  # as for `build_job`
+    arguments: Mapping[str, Any] = MappingProxyType({})  # fields of the `Call`, to be replaced before the job is built
 
 
 class Resumed(NamedTuple):
@@ -37,9 +45,20 @@ class Resumed(NamedTuple):
 def settled_by(checkpoints: Checkpoints, call: Call, objective: Objective) -> Settled:
     """Read from a checkpoint's file what must be known before the job is built."""
     method = as_method(call.method)
-    revisions = earlier_revisions(method) | {method.revision: method}
-    objectives = checkpoints.objectives if objective.on_host else None
-    return Settled(revisions[checkpoints.revision(revisions)], objectives, None if checkpoints.estimates else False)
+    if (archive := checkpoints.saved) is None:
+        return Settled(method)
+    archive.revision(STATES, at_most=method.revision)
+    is_open = {
+        "max_generations": call.max_generations is None and call.max_evaluations is None,
+        "polish": call.polish is None and method.polishes,
+        "record": call.record == "auto",
+    }
+    execution = archive.header["execution"]
+    if migrating.has_changed(archive, method):
+        as_begun = migrating.arguments_as_begun(archive, call, objective)
+        execution["arguments"] = {name: as_begun[name] for name in as_begun if is_open[name]} | execution["arguments"]
+    arguments = {name: value for name, value in execution["arguments"].items() if is_open[name]}
+    return Settled(method, checkpoints.objectives if objective.on_host else None, execution["wide"], arguments)
 
 
 def resume(
@@ -52,9 +71,14 @@ def resume(
     log: Log,
     known: Any = None,
 ) -> Resumed:
-    """Return the saved states, with their rows copied into `log`, or the `first` states if there is no file."""
+    """Return the saved states, with their rows copied into `log`, or the `first` states if there is no file.
+
+    `call` must have the arguments that `settled_by` gave. The log may become longer, and gain a field `nfev`.
+    """
     setup = job.setup
+    method = as_method(call.method)
     evaluator = cast(Evaluator, job.evaluator)
+    archive = checkpoints.saved
     facts = {
         "seed": seed,
         "runs": len(first.key),
@@ -71,14 +95,42 @@ def resume(
         "known": known,
     }
     subjects: dict[str, Subject] = {"objective": ObjectiveSubject(objective, evaluator, setup.space)}
-    if own := method_subject(as_method(call.method), setup.space.box.dim):
+    if own := method_subject(method, setup.space.box.dim):
         subjects["method"] = own
-    checkpoints.begin(setup.method.revision, facts, subjects)
+    if archive is None:
+        checkpoints.begin(method.revision, Execution(isinstance(setup.method, Lanes), {}, None), facts, subjects)
+        return Resumed(first)
+
+    execution = Execution(**archive.header["execution"])
+    if is_changed := migrating.has_changed(archive, method):
+        execution = execution._replace(note=migrating.note_for(archive, method))
+    checkpoints.begin(method.revision, execution, facts, subjects)
+    if objective.on_host:
+        upgrade_host_run(archive.header, archive.arrays, setup.maximize)
+    migrating.make_room(archive, log, setup, is_migrated=execution.note is not None)
+    like = migrating.stored_form(archive, first, method, setup) if is_changed else first
+    if is_unchecked := objective.noisy and lacks_noise_checks(archive.arrays):
+        like = like._replace(tally=like.tally._replace(memory=None))
 
     def minimised(point: Array) -> Fitness:
         value, violation = probe(evaluator, setup.space, point)
         return Fitness(setup.signed(value), violation)
 
-    log.reach(checkpoints.batches)
-    repeatable = None if objective.noisy or objective.several else minimised
-    return Resumed(checkpoints.resume(first, log.rows, repeatable, objective.on_host))
+    states = checkpoints.resume(like, log.rows, None if objective.noisy or objective.several else minimised)
+    if is_unchecked:
+        states = _with_noise_checks(setup, states)
+    if is_changed:
+        states = migrating.migrate(checkpoints, setup, states, log, objective.asynchronous)
+    if execution.note is not None and not objective.on_host:
+        migrating.plan_log(log, setup, states.tally)
+    return Resumed(states, execution.note)
+
+
+def _with_noise_checks(setup: Setup, states: State) -> State:
+    """Give noisy runs the memory for their checks, as if all of their batches so far had been the search's."""
+    tally = states.tally
+    memory = jax.device_get(jax.vmap(setup.incumbent.init)(tally.best))
+    memory = memory._replace(
+        searched=tally.batches.astype(memory.searched.dtype), stall=tally.stall.astype(memory.stall.dtype)
+    )
+    return states._replace(tally=tally._replace(memory=memory))

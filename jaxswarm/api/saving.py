@@ -1,98 +1,114 @@
-"""Save and restore an `Optimizer`'s states, each under the revision of the method that began it."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Save and restore an `Optimizer`'s states."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxswarm.core.checks import engine_settings
+from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import with_objectives
+from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.core.stored_names import named_leaves
-from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
+from jaxswarm.engine.migration import METHOD, earlier_identities, kept_part, migrated, migration_note
 from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.archive import ROOT, Archive, PathLike, write_archive
 from jaxswarm.types import Array, Tree
 
 
-class Revision(PyTree):
-    """Which revision of its method a state is of, and what `restore` needs to read an earlier one in its place."""
+class Stamp(PyTree):
+    """The revision of a state's method, and what `restore` needs to migrate an earlier one's state in its place.
 
-    number: int = static()
-    earlier: tuple[tuple[int, Any, tuple[jax.ShapeDtypeStruct, ...]], ...] = static(default=())  # each setup's shapes
-    identities: Array | None = None  # a row for each of those setups
+    A file keeps only the `revision` and the `note`. The rest is None for a method that has never changed.
+    """
+
+    revision: int = static()
+    note: str | None = static(default=None)  # for the message of a run that has been migrated
+    setup: Setup | None = None
+    identities: Array | None = None  # as `earlier_identities` gives them
 
     @classmethod
-    def of(cls, setup: Setup, earlier: Mapping[int, Setup]) -> "Revision":
-        shapes = tuple(
-            (number, jax.tree.structure(each), tuple(map(_shape_of, jax.tree.leaves(each))))
-            for number, each in earlier.items()
-        )
-        identities = jnp.stack([each.identity for each in earlier.values()]) if earlier else None
-        return cls(setup.method.revision, shapes, identities)
+    def of(cls, method: Method, setup: Setup, is_default_budget: bool) -> "Stamp":
+        identities = earlier_identities(method, setup, is_default_budget)
+        has_changed = method.revision > 1 or len(identities) > 0
+        return cls(method.revision, None, setup, identities) if has_changed else cls(method.revision)
 
 
 @engine_settings()
 def save(path: PathLike, state: Tree) -> None:
     """Write an optimiser's state, or any pytree of arrays. A crash while writing leaves the earlier file whole."""
     nodes = named_leaves(state, ROOT, _is_state)
-    revisions = {name: node.revision.number for name, node in nodes.items() if _is_state(node) and node.revision}
-    write_archive(path, _without_revisions(state), {"revisions": revisions})
+    stamps = {name: node.revision for name, node in nodes.items() if _is_stamped(node)}
+    revisions = {name: stamp.revision for name, stamp in stamps.items()}
+    notes = {name: stamp.note for name, stamp in stamps.items() if stamp.note}
+    bare = jax.tree.map(lambda node: without_stamp(node) if _is_state(node) else node, state, is_leaf=_is_state)
+    write_archive(path, bare, {"revisions": revisions, "notes": notes})
 
 
 @engine_settings()
 def restore(path: PathLike, like: Tree) -> Tree:
     """Read what `save` wrote. `like` gives the structure: a state from the same optimiser, such as a new one.
 
-    A state that an earlier revision of the method began comes back as it was, and the optimiser goes on with it under
-    that revision. A file that is damaged, or is from an optimiser with other settings or bounds, raises a `ValueError`.
+    If the method has changed since, a state keeps its best point, its counts and its status, and goes on from that
+    point under today's method. A file that is damaged, or is from an optimiser with other settings or bounds, raises a
+    `ValueError`.
     """
     archive = Archive.read(path)
-    nodes = [
-        _as_stored(archive, name, _as_wide(archive, name, node)) if _is_state(node) and node.revision else node
-        for name, node in named_leaves(like, ROOT, _is_state).items()
+    structure = jax.tree.structure(like, is_leaf=_is_state)
+    nodes = named_leaves(like, ROOT, _is_state)
+    forms = [_stored_form(archive, name, node) if _is_stamped(node) else node for name, node in nodes.items()]
+    found = jax.tree.leaves(archive.fill(jax.tree.unflatten(structure, forms)), is_leaf=_is_state)
+    completed = [
+        _completed(archive, name, read, node.revision) if _is_stamped(node) else read
+        for (name, node), read in zip(nodes.items(), found, strict=True)
     ]
-    like = jax.tree.unflatten(jax.tree.structure(like, is_leaf=_is_state), nodes)
-
-    def with_revision(read: Tree, node: Tree) -> Tree:
-        return read._replace(revision=node.revision) if _is_state(read) else read
-
-    return jax.device_put(jax.tree.map(with_revision, archive.fill(_without_revisions(like)), like, is_leaf=_is_state))
+    return jax.device_put(jax.tree.unflatten(structure, completed), may_alias=False)
 
 
-def _as_wide(archive: Archive, name: str, like: State) -> State:
+def without_stamp(state: State) -> State:
+    """Return a state as the engine and a file take it."""
+    return state._replace(revision=None)
+
+
+def _stored_form(archive: Archive, name: str, like: State) -> State:
+    """Return the form in which to read a state: all of it, or if its method has changed, the part that is kept."""
+    stamp = like.revision
+    like = _with_stored_objectives(archive, name, without_stamp(like))
+    is_earlier = archive.revision(name, at_most=stamp.revision) < stamp.revision
+    stored = archive.arrays.get(f"{name}.identity")
+    if stamp.setup is None or stored is None:
+        return like
+    identity = stored.reshape(-1, stored.shape[-1])[0]
+    identities = np.asarray(stamp.identities)[(0,) * (like.key.ndim - 1)]
+    if not (is_earlier or identity[METHOD] in identities[:, METHOD]):
+        return like
+    archive.drop_search(name)
+    return kept_part(like, identity, identities)
+
+
+def _with_stored_objectives(archive: Archive, name: str, like: State) -> State:
     """Return `like`, with the file's number of objectives if it does not know its own yet."""
     stored = archive.arrays.get(f"{name}.tally.best.fitness.value")
     is_open = like.tally.best.fitness.value.shape[-1:] == (0,)
     return with_objectives(like, stored.shape[-1]) if is_open and stored is not None and stored.ndim else like
 
 
-def _as_stored(archive: Archive, name: str, like: State) -> State:
-    """Return `like`, or the shapes and the identity that it would have under the revision that the file holds."""
-    numbers = [number for number, _, _ in like.revision.earlier]
-    stored = archive.revision(name, [*numbers, like.revision.number])
-    if stored == like.revision.number:
-        return like
-    _, structure, leaves = like.revision.earlier[index := numbers.index(stored)]
-    seed, run = np.zeros(2, np.uint32), np.int32(0)
-    one = generation.first_state.eval_shape(jax.tree.unflatten(structure, leaves), seed, run, constrained=True)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*like.key.shape[:-1], *leaf.shape), leaf.dtype), one)
-    return shapes._replace(identity=like.revision.identities[..., index, :], revision=Revision(stored))
+def _completed(archive: Archive, name: str, state: State, stamp: Stamp) -> State:
+    """Return a state that has been read, with its stamp, and migrated if only a part of it was kept."""
+    if state.batch is not None:
+        return state._replace(revision=stamp.replace(note=archive.header["notes"].get(name)))
+    is_finished = bool(np.all(state.tally.status != Status.RUNNING))
+    note = migration_note(archive.revision(name, stamp.revision), stamp.revision, is_finished)
+    migrate = migrated
+    for _ in state.key.shape[:-1]:
+        migrate = jax.vmap(migrate)
+    with nans_allowed():
+        return migrate(stamp.setup, state)._replace(revision=stamp.replace(note=note))
 
 
 def _is_state(node: Tree) -> bool:
     return isinstance(node, State)
 
 
-def _without_revisions(tree: Tree) -> Tree:
-    """Leave out what a file keeps in its header."""
-    return jax.tree.map(lambda node: node._replace(revision=None) if _is_state(node) else node, tree, is_leaf=_is_state)
-
-
-def _shape_of(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+def _is_stamped(node: Tree) -> bool:
+    return _is_state(node) and node.revision is not None

@@ -80,7 +80,7 @@ def audit(method: str, settings: list[str], out: str | None, **options: int) -> 
 def list_names() -> None:
     papers = [load_paper(name) for name in NAMES]
     sections = {
-        "Methods": {name: _summary(recipes[-1]) for name, recipes in RECIPES.items()},
+        "Methods": {name: _summary(recipe) for name, recipe in RECIPES.items()},
         "Problems": {name: _summary(entry.function) for name, entry in (CLASSIC | DESIGNS).items()},
         "Suites": {name: suite.summary for name, suite in SUITES.items()},
         "Papers": {paper.name: paper.title for paper in papers},

@@ -10,7 +10,9 @@ from jaxswarm.studies.definition.variants import read_variant
 
 def method_from_arguments(name: str, assignments: list[str]) -> Method:
     """`name` is a registered name, or `module:object` for a method or for a function that builds one."""
-    return read_variant({"name": name} | dict(map(_setting, assignments)), Place(title="audit")).method
+    variant = read_variant({"name": name} | dict(map(_setting, assignments)), Place(title="audit"))
+    variant.refuse_if_retired()
+    return variant.method
 
 
 def _setting(assignment: str) -> tuple[str, Any]:

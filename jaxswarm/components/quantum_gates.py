@@ -6,15 +6,16 @@ Solution Space".
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxswarm.core.checks import known_name, positive_number, real_number
+from jaxswarm.core.checks import positive_number, real_number
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, static
+from jaxswarm.core.pytree import PyTree
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.types import Tree
 
 
 def rotation_direction(angles: jax.Array, best: jax.Array, coin: jax.Array) -> jax.Array:
@@ -31,12 +32,12 @@ def not_gate(angles: jax.Array) -> jax.Array:
 class StepRule(PyTree, abc.ABC):
     """A rule for how far the rotation gate turns."""
 
-    def init(self, angles: jax.Array) -> Any:
+    def init(self, angles: jax.Array) -> Tree:
         """Return whatever the rule remembers between generations."""
         return None
 
     @abc.abstractmethod
-    def sizes(self, state: Any, gain: jax.Array, slope: jax.Array, context: Context) -> tuple[jax.Array, Any]:
+    def sizes(self, state: Tree, gain: jax.Array, slope: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
         """Return the `(population, dim)` sizes of the next turns, and the new state.
 
         `gain` is how far each chromosome's value has just fallen, and `slope` the size of that over the size
@@ -78,9 +79,8 @@ class MomentumStep(StepRule):
 
         size <- eta size + momentum (1 - eta) slope,    modulo 2 pi, from a first `step`
 
-    Equation 13 multiplies eta, up to 1, by `increase` when the change in f falls and by `decrease` when it rises. `f`
-    says whether that is the "maximised" value, whose change is a chromosome's gain, or the "minimised" one. The slope
-    is in the objective's units, so on a steep objective the turns are close to random.
+    Equation 13 multiplies eta, up to 1, by `increase` when the change in the minimised value falls, and by `decrease`
+    when it rises. The slope is in the objective's units, so on a steep objective the turns are close to random.
     """
 
     step: float = 0.01 * math.pi
@@ -88,12 +88,15 @@ class MomentumStep(StepRule):
     eta: float = 0.1
     increase: float = 1.25
     decrease: float = 0.8
-    f: str = static(default="maximised", kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(f=known_name("f", self.f, ("maximised", "minimised")))
-        self._set(eta=real_number("eta", self.eta, 0, 1), momentum=real_number("momentum", self.momentum, 0))
-        self._set(**{name: positive_number(name, getattr(self, name)) for name in ("step", "increase", "decrease")})
+        self._set(
+            step=positive_number("step", self.step),
+            momentum=real_number("momentum", self.momentum, 0),
+            eta=real_number("eta", self.eta, 0, 1),
+            increase=positive_number("increase", self.increase),
+            decrease=positive_number("decrease", self.decrease),
+        )
 
     def init(self, angles: jax.Array) -> MomentumState:
         column = angles[:, 0]
@@ -106,6 +109,5 @@ class MomentumStep(StepRule):
         size = (eta * state.size + self.momentum * (1 - eta) * slope) % (2 * jnp.pi)
         # With no slope to go by, keep the size. Letting it decay would freeze the chromosome for good.
         size = jnp.where(slope > 0, size, state.size)
-        change, before = (gain, state.gain) if self.f == "maximised" else (-gain, -state.gain)
-        factor = jnp.where(change < before, self.increase, jnp.where(change > before, self.decrease, 1))
+        factor = jnp.where(gain > state.gain, self.increase, jnp.where(gain < state.gain, self.decrease, 1))
         return size, MomentumState(size, jnp.minimum(state.eta * factor, 1), gain)

@@ -64,8 +64,9 @@ class Method(PyTree, abc.ABC):
     A subclass is a frozen dataclass and a pytree: its fields are its settings, traced unless `static`. The
     engine evaluates, counts, clips every batch to the box, keeps the best point and decides when to stop.
 
-    `revision` counts changes in behaviour, and is stored with checkpoints, states and results, so that work which
-    one revision began is never continued by another. A subclass may set it, as in `revision = 2`.
+    `revision` counts changes in behaviour, and is stored with checkpoints, states and results. A run that an earlier
+    revision began goes on from its best points, and a study never pools the runs of two. A subclass may set it, as in
+    `revision = 2`.
     """
 
     revision: int = static(default=1, kw_only=True, repr=False)

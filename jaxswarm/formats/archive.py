@@ -7,7 +7,6 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ import numpy as np
 from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.formats.identity import IDENTITY
-from jaxswarm.formats.upgrades import upgrade_archive_1
+from jaxswarm.formats.upgrades import upgrade_archive
 from jaxswarm.types import Array, Tree
 from jaxswarm.version import __version__
 
@@ -65,25 +64,27 @@ class Archive(NamedTuple):
                 arrays = dict(np.load(file, allow_pickle=False))
                 header = json.loads(arrays.pop("header").item())
                 version = {FORMAT: header["format_version"]}[header["format"]]
-                if version == 1:
-                    return cls(path, *upgrade_archive_1(header, arrays))
+                if version in range(1, FORMAT_VERSION + 1):
+                    return cls(path, *upgrade_archive(header, arrays))
             except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError):
                 raise CheckpointError(path, "is truncated, damaged or not a jaxswarm checkpoint") from None
-        if version != FORMAT_VERSION:
-            raise CheckpointError(path, f"has format version {version}, which needs a newer jaxswarm")
-        return cls(path, header, arrays)
+        raise CheckpointError(path, f"has format version {version}, which needs a newer jaxswarm")
 
-    def revision(self, state: str, available: Collection[int]) -> int:
-        """Return the revision of the method that began the state of this stored name, if it is `available`."""
+    def revision(self, state: str, at_most: int) -> int:
+        """Return the revision of the method that saved the state of this stored name. A later one is refused."""
         found = self.header["revisions"].get(state, 1)
-        if found not in available:
+        if found > at_most:
             raise CheckpointError(
                 self.path,
                 f"belongs to another problem: its method is revision {found}, from jaxswarm "
-                f"{self.header['jaxswarm']}, and this one is revision {max(available)}. A built-in method goes on "
-                f'under its name with the same settings, as in js.method("name@{found}")',
+                f"{self.header['jaxswarm']}, and this one is revision {at_most}",
             )
         return found
+
+    def drop_search(self, state: str) -> None:
+        """Forget what only its own method can use of the state of this stored name: its memory and its next batch."""
+        for name in [name for name in self.arrays if name.startswith((f"{state}.method", f"{state}.batch"))]:
+            del self.arrays[name]
 
     def fill(self, like: Tree) -> Tree:
         """Return the arrays in the structure of `like`, once they are seen to belong there."""

@@ -4,9 +4,9 @@ import contextlib
 import os
 import secrets
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,10 +18,27 @@ from jaxswarm.formats.archive import ROOT, Archive, CheckpointError, PathLike, w
 from jaxswarm.formats.atomic import remove_drafts, sole_writer
 from jaxswarm.formats.fingerprint import LOOSE, OBJECTIVE, Fingerprint, Subject, repeats, warn_of_doubt
 from jaxswarm.formats.identity import digest
+from jaxswarm.formats.upgrades import is_known_by_sample
 from jaxswarm.types import Array, Tree
 
+STATES = f"{ROOT}['states']"
+"""The start of the stored names of the states' arrays."""
+
+_CALLS = f"{ROOT}['calls']"
 _MOST_OVERHEAD = 0.05
-_STATES, _CALLS, _COUNTS = f"{ROOT}['states']", f"{ROOT}['calls']", f"{ROOT}['log']['nfev']"
+
+
+class Execution(NamedTuple):
+    """How a run executes. It is decided once, from the call, so that any machine goes on with it in the same way."""
+
+    wide: bool  # its batch was chosen to fill an accelerator
+    arguments: dict[str, Any]  # which the call leaves open, and a migration has settled
+    note: str | None  # for the message of a run that has been migrated
+
+
+def log_name(field: str) -> str:
+    """Return the stored name of a field of the log."""
+    return f"{ROOT}['log']['{field}']"
 
 
 class Checkpoints:
@@ -33,39 +50,31 @@ class Checkpoints:
     Outside JAX it holds the records of evaluations too, and each new one goes to a `Journal` until the next save.
 
     Attributes:
-        batches: the rows of the log that the file held when it was opened.
-        records: those that it held, once `resume` has read them. None if it is from before there were any.
+        saved: what the file held when it was opened, until `resume` has read it. None if there was no file.
+        records: those of a run outside JAX, once `resume` has read them.
     """
 
     def __init__(self, path: PathLike) -> None:
-        # The objective may change the working folder.
-        self._given, self._path, self._due = path, Path(path).resolve(), 0.0
+        self._given = path
+        self._path = Path(path).resolve()  # the objective may change the working folder
+        self._due = 0.0
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must name a file, but {path} is a folder")
-        self._saved = Archive.read(path) if self._path.exists() else None
-        if self._saved and "facts" not in self._saved.header:
+        self.saved = Archive.read(path) if self._path.exists() else None
+        if self.saved and "facts" not in self.saved.header:
             raise CheckpointError(path, "was written by js.save, not by minimize")
         self._header: dict[str, Any] = {}
         self._subjects: dict[str, Subject] = {}
         self._fingerprints: dict[str, Fingerprint] = {}
         self._sample: Scored | None = None
-        self._journal, self._token = journal.Journal(self._path), ""
-        self.batches: int = self._saved.header["batches"] if self._saved else 0
-        self.records: list[journal.Record] | None = []
-
-    def revision(self, available: Collection[int]) -> int:
-        """Return the revision of the method that is to run: the file's, or the newest if there is no file."""
-        return self._saved.revision(_STATES, available) if self._saved else max(available)
-
-    @property
-    def estimates(self) -> bool:
-        """Whether a noisy run may check its answer. One that was saved with the luckiest point goes on as it began."""
-        return self._saved is None or any(".tally.memory" in name for name in self._saved.arrays)
+        self._journal = journal.Journal(self._path)
+        self._token = ""
+        self.records: list[journal.Record] = []
 
     @property
     def objectives(self) -> int | None:
         """The number of objectives of the file's front, if it holds one that knows it."""
-        values = self._saved.arrays.get(f"{_STATES}.tally.best.fitness.value") if self._saved else None
+        values = self.saved.arrays.get(f"{STATES}.tally.best.fitness.value") if self.saved else None
         return (values.shape[2] or None) if values is not None and values.ndim == 3 else None
 
     @contextlib.contextmanager
@@ -77,7 +86,7 @@ class Checkpoints:
         refusal = f"another run is writing the checkpoint {self._given}. Wait for it, or choose another path"
         with sole_writer(self._path.with_name(f".{self._path.name}.lock"), refusal):
             remove_drafts(self._path)
-            if self._saved is None and self._path.exists():  # a run that has just ended wrote it
+            if self.saved is None and self._path.exists():  # a run that has just ended wrote it
                 raise BlockingIOError(refusal)
             try:
                 yield
@@ -85,60 +94,65 @@ class Checkpoints:
                 with contextlib.suppress(OSError):
                     self._journal.close()
 
-    def begin(self, revision: int, facts: dict[str, Any], subjects: dict[str, Subject]) -> None:
+    def begin(self, revision: int, execution: Execution, facts: dict[str, Any], subjects: dict[str, Subject]) -> None:
         """Say what the run is. `facts` is, by name, what must be the same on resuming, beyond the states' identity."""
-        digests = {name: digest(fact) for name, fact in facts.items()}
-        environment = [jax.__version__, usable_devices()[0].device_kind]
-        self._header = {"revisions": {_STATES: revision}, "facts": digests, "environment": environment}
-        self._subjects, self._fingerprints = subjects, {name: each.fingerprint for name, each in subjects.items()}
+        self._header = {
+            "revisions": {STATES: revision},
+            "execution": execution._asdict(),
+            "facts": {name: digest(fact) for name, fact in facts.items()},
+            "environment": [jax.__version__, usable_devices()[0].device_kind],
+        }
+        self._subjects = subjects
+        self._fingerprints = {name: each.fingerprint for name, each in subjects.items()}
 
-    def resume(
-        self, states: Tree, log: dict[str, np.ndarray], probe: Callable[[Array], Fitness] | None, on_host: bool = False
-    ) -> Tree:
-        """Return the saved states, with their rows copied into `log`, or `states` if there is no file.
+    def resume(self, like: Tree, log: dict[str, np.ndarray], probe: Callable[[Array], Fitness] | None) -> Tree:
+        """Return the saved states in the form of `like`, with their rows copied into `log`. There must be a file.
 
         `probe` gives the fitness that is minimised at a point's coordinates. It is None under noise, and for a front.
+        States with no batch are to be migrated, and so their method's code need not be the same.
         """
-        archive, self._saved = self._saved, None
-        if archive is None:
-            return states
-        header, facts = archive.header, self._header["facts"]
-        archive.refuse([name for name, was in header["facts"].items() if facts[name] != was])
+        archive = cast(Archive, self.saved)
+        self.saved = None
+        header = archive.header
+        archive.refuse([name for name, was in header["facts"].items() if self._header["facts"][name] != was])
         calls = archive.arrays.pop(_CALLS, None)
-        if calls is None and on_host:
-            _as_host_log(archive, log, states.batch.shape[1])
-        if front := states.tally.best.fitness.value.shape[2:]:  # the file may be from before any call returned
+        if front := like.tally.best.fitness.value.shape[2:]:  # the file may be from before any call returned
             archive.arrays.update(with_objectives({k: a for k, a in archive.arrays.items() if a.ndim > 2}, front[0]))
-        saved = archive.fill(self._contents(states, log, header["batches"]))
-        self.records = None
+        saved = archive.fill(self._contents(like, log, header["batches"]))
         if calls is not None:
-            self.records = journal.decode(calls.tobytes() + self._journal.read(header["journal"]), states.batch.dtype)
+            data = calls.tobytes() + self._journal.read(header["journal"])
+            self.records = journal.decode(data, like.tally.best.x.dtype)
         self._sample = saved["sample"]
-        for name in self._subjects:
-            self._recognise(archive, name, saved, probe if name == "objective" else None)
+        self._recognise(archive, "objective", saved, probe)
+        if "method" in self._subjects and like.batch is not None:
+            self._recognise(archive, "method", saved, None)
         for name, rows in saved["log"].items():
             log[name][:, : header["batches"]] = rows
         return saved["states"]
 
     def _recognise(self, archive: Archive, name: str, saved: Tree, probe: Callable[[Array], Fitness] | None) -> None:
         """Refuse the file if a subject is shown to differ, and warn if it cannot be shown to be the same."""
-        subject, stored = self._subjects[name], Fingerprint(**archive.header["fingerprints"].get(name, {}))
+        subject = self._subjects[name]
+        stored = Fingerprint(**archive.header["fingerprints"].get(name, {}))
+        best = saved["states"].tally.best
         is_cut_short = not archive.header.get("finished", True)  # then only an edit is worth repeating a call
         then = stored._replace(samples=None) if is_cut_short and not subject.edits(stored) else stored
         alike = archive.header["environment"] == self._header["environment"]
-        found, doubt = subject.judge(then, 100 * float(np.finfo(saved["states"].batch.dtype).eps) if alike else LOOSE)
+        found, doubt = subject.judge(then, 100 * float(np.finfo(best.x.dtype).eps) if alike else LOOSE)
         archive.refuse(found)
-        now, points = subject.fingerprint, []
-        if probe and then.source is None and (now.name is None or now.name != then.name):  # a file of format 1
-            points, doubt = [saved["sample"]], doubt if now.values is None else None
+        points = []
+        if probe and is_known_by_sample(archive.header, subject.fingerprint.name):
+            points = [saved["sample"]]
+            doubt = doubt if subject.fingerprint.values is None else None
         elif probe and subject.edits(then) and not then.is_telling:
-            points = [saved["sample"], jax.tree.map(lambda leaf: leaf[0], saved["states"].tally.best)]
+            points = [saved["sample"], jax.tree.map(lambda leaf: leaf[0], best)]
         if probe and not all(_repeats(probe, point) for point in points if _is_finite(point)):
             archive.refuse([OBJECTIVE])
         if doubt:
             warn_of_doubt(f"the {name}", self._given, doubt)
         if then.source is not None:
-            self._fingerprints[name], self._header["environment"] = stored, archive.header["environment"]
+            self._fingerprints[name] = stored
+            self._header["environment"] = archive.header["environment"]
 
     @property
     def is_begun(self) -> bool:
@@ -190,16 +204,6 @@ class Checkpoints:
         if sample is None and states.tally.best.x.ndim == 2:  # a front has none
             sample = jax.tree.map(lambda leaf: leaf[0], states.tally.best)
         return {"states": states, "sample": sample, "log": {name: rows[:, :batches] for name, rows in log.items()}}
-
-
-def _as_host_log(archive: Archive, log: dict[str, np.ndarray], batch_size: int) -> None:
-    """Bring the log of a run outside JAX from format 1, where it had no counts and was in the working precision."""
-    if "nfev" in log and _COUNTS not in archive.arrays:
-        counts = batch_size * np.arange(1, archive.header["batches"] + 1, dtype=log["nfev"].dtype)
-        archive.arrays[_COUNTS] = np.tile(counts, (len(log["nfev"]), 1))
-    for name in ("fun", "values"):
-        if name in log and (stored := f"{ROOT}['log']['{name}']") in archive.arrays:
-            archive.arrays[stored] = archive.arrays[stored].astype(log[name].dtype)
 
 
 def _is_finite(point: Scored) -> bool:

@@ -20,6 +20,7 @@ import numpy as np
 from jaxswarm.components.schedules import FromCount
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
+from jaxswarm.formats.upgrades import removed_fields
 from jaxswarm.objective.functions import Host, unwrapped
 from jaxswarm.space.codings import Options
 from jaxswarm.space.fixed import Fixed
@@ -30,7 +31,12 @@ IDENTITY = ("method or its settings", "bounds", "the budget, target or patience"
 
 def digest(value: Any) -> int:
     """Return 32 bits of a value's description, which are never zero."""
-    return zlib.crc32(json.dumps(described(value, [])).encode()) or 1
+    return description_digest(described(value, []))
+
+
+def description_digest(description: Any) -> int:
+    """Return the `digest` of the value that has this description."""
+    return zlib.crc32(json.dumps(description).encode()) or 1
 
 
 def function_name(fun: Any) -> str:
@@ -104,7 +110,7 @@ def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
         with contextlib.nullcontext() if nested else contextlib.suppress(RecursionError):
             fields = [(f, part(getattr(value, f.name, None), nested=True)) for f in dataclasses.fields(value)]
             stated = {f.name: item for f, item in fields if item != described(_implied(value, f), [])}
-            return [type(value).__name__, stated]
+            return [type(value).__name__, stated | removed_fields(type(value))]
     elif (array := _as_array(value)) is not None:
         if array.dtype.kind not in "biuf":
             return [str(item) if isinstance(item, int) else part(item) for item in array.ravel().tolist()]

@@ -1,16 +1,38 @@
-"""The steps that bring what an earlier release stored to today's formats. They work on what has been read."""
+"""All that is known of what earlier releases stored, and the steps that bring it to today's formats.
 
-from typing import Any
+The steps work on what has been read. Nothing here runs a search.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-_FIXED_POINTS = 5
-_TAKEN_SINCE = ("revision", "fingerprints", "seconds", "stderr", "maximize", "luckiest")
+from jaxswarm.formats import journal
+from jaxswarm.objective.host import Outcome
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Json: TypeAlias = dict[str, Any]
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+# Checkpoints and saved states
 
 
-def upgrade_archive_1(
-    header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def upgrade_archive(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Bring the header and the arrays of a checkpoint or a saved state to today's form."""
+    if header["format_version"] == 1:
+        header, arrays = _upgrade_archive_1(header, arrays)
+    if "facts" not in header:
+        return {"notes": {}} | header, arrays
+    # Up to 0.2.0 a checkpoint did not say how its run executes. Only a wide batch has scouts.
+    is_wide = any(name.startswith("state['states'].method.scouts") for name in arrays)
+    return {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header, arrays
+
+
+def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     """Bring a checkpoint or a saved state from format 1 to 2. Every method was revision 1."""
     header = header | {"jaxswarm": "0.1.0", "revisions": {}}
     for name in [name for name in arrays if name.endswith(".at_resolution")]:  # no run was known to be flat
@@ -23,7 +45,138 @@ def upgrade_archive_1(
     return header, {name.replace("state['witness']", "state['sample']"): array for name, array in arrays.items()}
 
 
-def upgrade_manifest_1(manifest: dict[str, Any]) -> dict[str, Any]:
+def upgrade_host_run(header: Json, arrays: Arrays, maximize: bool) -> None:
+    """Complete a checkpoint of a run outside JAX, in place. A file of format 1 does not say that it is of one.
+
+    Its log was in the working precision. It had no records of calls, so each run's best point becomes one.
+    """
+    if header["format_version"] > 1:
+        return
+    for name in arrays.keys() & {"state['log']['fun']", "state['log']['values']"}:
+        arrays[name] = arrays[name].astype(np.float64)
+    points = arrays["state['states'].tally.best.x"]
+    values = arrays["state['states'].tally.best.fitness.value"]
+    violations = arrays.get("state['states'].tally.best.fitness.violation", np.zeros_like(values))
+    outcomes = map(Outcome, (-values if maximize else values).tolist(), violations.tolist())
+    records = [journal.Record(run, 0, 0, points[run], outcome) for run, outcome in enumerate(outcomes)]
+    arrays["state['calls']"] = np.frombuffer(journal.encode(records), np.uint8)
+    header["journal"] = "none"
+
+
+def is_known_by_sample(header: Json, function: str | None) -> bool:
+    """Tell whether only a checkpoint's sample can show if its objective is the same, as in format 1.
+
+    `function` is the name of an objective that is costly to call. If that is unchanged, no call is spent.
+    """
+    return header["format_version"] == 1 and (
+        function is None or function != header["fingerprints"]["objective"]["name"]
+    )
+
+
+def lacks_noise_checks(arrays: Arrays) -> bool:
+    """Tell whether a noisy run's checkpoint was begun by 0.1.0, which answered with the luckiest point."""
+    return not any(name.startswith("state['states'].tally.memory") for name in arrays)
+
+
+# Methods, as `identity.described` gives them: a class's name, and the fields that are not at their defaults
+
+_REMOVED_FIELDS = {"DoubleChain": {"mutated": "one"}, "MomentumStep": {"f": "minimised"}}
+_NEW_IN_AUTO_2 = {
+    "revision": "2",
+    "growth": "5",
+    "descents": "0.4",
+    "evolution": "0.4",
+    "quasi_newton": ["QuasiNewton", {}],
+    "axis_search": ["AxisSearch", {}],
+    "success_rate": ["SuccessRate", {}],
+}
+
+
+class EarlierMethod(NamedTuple):
+    """What a method with the same settings was in an earlier release."""
+
+    revision: int
+    description: list[Any]
+    default_generations: Callable[[int, bool], int] | None = None  # as `Method`'s, where it was not today's
+
+
+def removed_fields(kind: type) -> dict[str, str]:
+    """Return the switches that a class has lost, at the values that it has kept. Stored digests include them."""
+    ours = [base.__name__ for base in kind.__mro__ if base.__module__.startswith("jaxswarm.")]
+    return {field: value for name in ours for field, value in _REMOVED_FIELDS.get(name, {}).items()}
+
+
+def earlier_methods(description: Any) -> list[EarlierMethod]:
+    """List what the method of this description was before it changed. It may be a user's own, with a `revision`."""
+    match description:
+        case ["Portfolio", dict(fields)]:
+            return _earlier_auto(fields)
+        case [name, {"mutated": "one", "step_rule": [_, dict()]} as fields]:
+            return _earlier_double_chains(name, fields)
+        case [name, {"revision": revision} as fields]:
+            rest = _without(fields, "revision")
+            stamps = [{}, *({"revision": str(number)} for number in range(2, int(revision)))]
+            return [EarlierMethod(number, [name, stamp | rest]) for number, stamp in enumerate(stamps, 1)]
+    return []
+
+
+def _earlier_auto(fields: Json) -> list[EarlierMethod]:
+    """Revision 1 of `auto` was plain `Restarts`, and had none of the settings of the other searches."""
+    if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
+        return []
+    parts = {"motion": ["LearnedBasis", fields["motion"][1]], "mutagen": ["AxisStep", fields["mutagen"][1]]}
+
+    def default_generations(dim: int, compiled: bool) -> int:
+        batch_size = int(fields.get("population", max(8, 4 + int(3 * math.log(dim)))))
+        most = min(500_000, max(10**8 // dim, 20_000)) if compiled else 50_000
+        return max(min((50_000 if compiled else 2000) * dim, most) // batch_size, 100)
+
+    return [EarlierMethod(1, ["Restarts", _without(fields, *_NEW_IN_AUTO_2) | parts], default_generations)]
+
+
+def _earlier_double_chains(name: str, fields: Json) -> list[EarlierMethod]:
+    """Revision 1 of `dcqga` and `essqga` had both removed switches at their defaults. One built by hand had either."""
+    rule, settings = fields["step_rule"]
+    maximising = fields | {"step_rule": [rule, _without(settings, "f")]}
+    forms = [_without(maximising, "mutated", "revision")]
+    if "revision" not in fields and maximising != fields:
+        forms += [maximising, _without(fields, "mutated")]
+    return [EarlierMethod(1, [name, form]) for form in forms]
+
+
+def _without(fields: Json, *names: str) -> Json:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+# Folders of results
+
+_FIXED_POINTS = 5
+_TAKEN_SINCE = ("revision", "fingerprints", "seconds", "stderr", "maximize", "luckiest")
+_RETIRED = {("auto", 1), ("dcqga", 1), ("essqga", 1)}
+
+
+def upgrade_manifest(manifest: Json) -> Json:
+    """Bring a `study.json` to today's form. The label of a revision that has been replaced since says which it is."""
+    if manifest["format_version"] == 1:
+        manifest = _upgrade_manifest_1(manifest)
+    cells = [
+        cell | {"variant": revision_label(cell["variant"], cell["method"], cell["revision"])}
+        if (cell["method"], cell["revision"]) in _RETIRED
+        else cell
+        for cell in manifest["cells"]
+    ]
+    return manifest | {"cells": cells}
+
+
+def revision_label(label: str, method: str, revision: int) -> str:
+    """Return a variant's label with this revision after the method's name, or at the end if it starts otherwise."""
+    first, space, rest = label.partition(" ")
+    if first.partition("@")[0] == method:
+        return f"{method}@{revision}{space}{rest}"
+    return label if f"@{revision}" in label else f"{label}@{revision}"
+
+
+def _upgrade_manifest_1(manifest: Json) -> Json:
     """Bring a `study.json` from format 1 to 2.
 
     Every method was revision 1, and a setting could have a name that is now taken. Nothing says which of the user's
@@ -42,9 +195,24 @@ def upgrade_manifest_1(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest | {"cells": cells, "columns": columns, "settings": list(map(renamed, manifest["settings"]))}
 
 
-def _fingerprints(witness: list[str] | None) -> dict[str, Any]:
+def _fingerprints(witness: list[str] | None) -> Json:
     """Split one list in two: each point's value and any violation came first, and then the constraints' sums."""
     if witness is None:
         return {}
     count = _FIXED_POINTS if len(witness) == _FIXED_POINTS else 2 * _FIXED_POINTS
     return {"objective": {"values": witness[:count], "constraints": witness[count:]}}
+
+
+def upgrade_runs(runs: "pa.Table") -> "pa.Table":
+    """Return a file's runs with a last column `stderr`. Format 1 had none, so there it is null."""
+    import pyarrow as pa  # it is too heavy for `import jaxswarm`
+
+    if runs.column_names[-1] == "stderr":  # a setting may have had that name
+        return runs
+    runs = runs.select([name for name in runs.column_names if name != "stderr"])
+    return runs.append_column("stderr", pa.nulls(len(runs), pa.float64()))
+
+
+def implied_stderr(cell: Json) -> float:
+    """Return what a null `stderr` stands for in a cell's runs: 0 if they are known to have had no noise."""
+    return 0.0 if cell["luckiest"] is False else math.nan

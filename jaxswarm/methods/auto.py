@@ -1,18 +1,8 @@
-"""The default method, in each of its revisions."""
+"""The default method."""
 
 from jaxswarm.components.initializers import Initializer
 from jaxswarm.methods.revisions import recipe
-from jaxswarm.parts import (
-    AxisSearch,
-    AxisStep,
-    LearnedBasis,
-    MirroredBasis,
-    Portfolio,
-    QuasiNewton,
-    Restarts,
-    SuccessRate,
-    Transfer,
-)
+from jaxswarm.parts import AxisSearch, MirroredBasis, Portfolio, QuasiNewton, SuccessRate, Transfer
 
 
 @recipe(revision=2)
@@ -51,11 +41,13 @@ def auto(
     >>> bool(js.minimize(valley, valley.bounds, max_evaluations=20_000).fun < 1e-6)
     True
     """
-    motion, shares = MirroredBasis(learning, active), (hops, near, large, small)
     return Portfolio(
-        motion,
+        MirroredBasis(learning, active),
         Transfer(),
-        *shares,
+        hops=hops,
+        near=near,
+        large=large,
+        small=small,
         growth=5.0,
         reward=reward,
         descents=descents,
@@ -66,24 +58,3 @@ def auto(
         population=population,
         initializer=initializer,
     )
-
-
-@recipe(revision=1)
-def auto_revision_1(
-    population: int | None = None,
-    *,
-    hops: float = 0.08,
-    near: float = 0.2,
-    large: float = 0.48,
-    small: float = 0.24,
-    reward: float = 2.0,
-    learning: float = 1.0,
-    active: float = 1.0,
-    initializer: str | Initializer = "uniform",
-) -> Restarts:
-    """Revision 1 of `auto`: MA-ES with restarts and hops on every kind of problem, by `parts.Restarts`.
-
-    The restarts are after Hansen, "Benchmarking a BI-Population CMA-ES on the BBOB-2009 Function Testbed".
-    """
-    motion, shares = LearnedBasis(learning, active), (hops, near, large, small)
-    return Restarts(motion, AxisStep(), *shares, reward=reward, population=population, initializer=initializer)

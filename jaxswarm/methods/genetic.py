@@ -45,9 +45,7 @@ def dcqga(
     generation costs twice the population.
     """
     rule = GradientStep(step)
-    return DoubleChain(
-        rule, 2, rotation_rate, mutation_rate, mutated="one", population=population, initializer=initializer
-    )
+    return DoubleChain(rule, 2, rotation_rate, mutation_rate, population=population, initializer=initializer)
 
 
 @recipe(revision=2)
@@ -76,40 +74,5 @@ def essqga(
     >>> js.essqga(25).batch_size(dim=2)
     100
     """
-    rule = MomentumStep(step, momentum, eta, increase, decrease, f="minimised")
-    return DoubleChain(
-        rule, 4, rotation_rate, mutation_rate, mutated="one", population=population, initializer=initializer
-    )
-
-
-@recipe(revision=1)
-def dcqga_revision_1(
-    population: int = 100,
-    *,
-    step: float = 0.01 * math.pi,
-    rotation_rate: Coefficient = 0.8,
-    mutation_rate: Coefficient = 0.1,
-    initializer: str | Initializer = "arcsine",
-) -> DoubleChain:
-    """`dcqga` with every chromosome mutating in every generation, which is not the published rule."""
-    return DoubleChain(
-        GradientStep(step), 2, rotation_rate, mutation_rate, population=population, initializer=initializer
-    )
-
-
-@recipe(revision=1)
-def essqga_revision_1(
-    population: int = 100,
-    *,
-    step: float = 0.01 * math.pi,
-    momentum: float = 0.9,
-    eta: float = 0.1,
-    increase: float = 1.25,
-    decrease: float = 0.8,
-    rotation_rate: Coefficient = 0.8,
-    mutation_rate: Coefficient = 0.1,
-    initializer: str | Initializer = "arcsine",
-) -> DoubleChain:
-    """`essqga` with every chromosome mutating in every generation, which is not the published rule."""
     rule = MomentumStep(step, momentum, eta, increase, decrease)
     return DoubleChain(rule, 4, rotation_rate, mutation_rate, population=population, initializer=initializer)

@@ -1,9 +1,7 @@
-"""Methods by name and revision."""
+"""Methods by name."""
 
-import contextlib
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Method
@@ -25,49 +23,47 @@ from jaxswarm.methods import (
     random_search,
     spso,
 )
-from jaxswarm.methods.revisions import origin_of, pin
-
-Recipe: TypeAlias = Callable[..., Method]
+from jaxswarm.methods.revisions import Recipe, recipe_of
 
 DEFAULT = "auto"
 
-RECIPES: dict[str, tuple[Recipe, ...]] = {
-    "auto": (auto.auto_revision_1, auto.auto),
-    "pso": (pso.pso,),
-    "pso-in": (pso.pso_in,),
-    "pso-co": (pso.pso_co,),
-    "sm-pso1": (mutated.sm_pso1,),
-    "sm-pso2": (mutated.sm_pso2,),
-    "qpso": (qpso.qpso,),
-    "qdpso": (qpso.qdpso,),
-    "qpso-in": (qpso.qpso_in,),
-    "qpso-co": (qpso.qpso_co,),
-    "som-qpso1": (mutated.som_qpso1,),
-    "som-qpso2": (mutated.som_qpso2,),
-    "qpso-cauchy": (mutated.qpso_cauchy,),
-    "qpso-annealed": (mutated.qpso_annealed,),
-    "mqpso": (mqpso.mqpso,),
-    "ga": (genetic.ga,),
-    "dcqga": (genetic.dcqga_revision_1, genetic.dcqga),
-    "essqga": (genetic.essqga_revision_1, genetic.essqga),
-    "clpso": (clpso.clpso,),
-    "cso": (cso.cso,),
-    "fips": (fips.fips,),
-    "binary-pso": (binary_pso.binary_pso,),
-    "spso-2011": (spso.spso_2011,),
-    "de": (de.de,),
-    "l-shade": (de.l_shade,),
-    "jso": (de.jso,),
-    "cma-es": (cma_es.cma_es,),
-    "gwo": (encircling.gwo,),
-    "woa": (encircling.woa,),
-    "random": (random_search.random_search,),
-    "smpso": (pareto.smpso,),
-    "mo-qpso": (pareto.mo_qpso,),
-    "nsga-ii": (pareto.nsga_ii,),
-    "moead": (pareto.moead,),
+RECIPES: dict[str, Recipe] = {
+    "auto": auto.auto,
+    "pso": pso.pso,
+    "pso-in": pso.pso_in,
+    "pso-co": pso.pso_co,
+    "sm-pso1": mutated.sm_pso1,
+    "sm-pso2": mutated.sm_pso2,
+    "qpso": qpso.qpso,
+    "qdpso": qpso.qdpso,
+    "qpso-in": qpso.qpso_in,
+    "qpso-co": qpso.qpso_co,
+    "som-qpso1": mutated.som_qpso1,
+    "som-qpso2": mutated.som_qpso2,
+    "qpso-cauchy": mutated.qpso_cauchy,
+    "qpso-annealed": mutated.qpso_annealed,
+    "mqpso": mqpso.mqpso,
+    "ga": genetic.ga,
+    "dcqga": genetic.dcqga,
+    "essqga": genetic.essqga,
+    "clpso": clpso.clpso,
+    "cso": cso.cso,
+    "fips": fips.fips,
+    "binary-pso": binary_pso.binary_pso,
+    "spso-2011": spso.spso_2011,
+    "de": de.de,
+    "l-shade": de.l_shade,
+    "jso": de.jso,
+    "cma-es": cma_es.cma_es,
+    "gwo": encircling.gwo,
+    "woa": encircling.woa,
+    "random": random_search.random_search,
+    "smpso": pareto.smpso,
+    "mo-qpso": pareto.mo_qpso,
+    "nsga-ii": pareto.nsga_ii,
+    "moead": pareto.moead,
 }
-"""Each method's revisions, from 1 to the newest. A new one takes every setting of those before it."""
+"""The one implementation of each name."""
 
 PARETO = ("smpso", "mo-qpso", "nsga-ii", "moead")
 """The methods that are for several objectives alone."""
@@ -76,31 +72,45 @@ _SWARM_OPTIONS = ("operators", "boundary", "topology", "initializer", "updating"
 
 
 class Name(NamedTuple):
-    """A registered name in its right spelling, and the revision that follows its `@`, if any."""
+    """A registered name in its right spelling, and the revision that it pins after an `@`, if any."""
 
     plain: str
-    revision: int | None
+    pin: int | None
 
     @classmethod
     def parse(cls, text: str) -> "Name":
+        """Read a name. It may pin any revision that there has been."""
         given, at, number = text.partition("@") if isinstance(text, str) else (text, "", "")
-        plain = known_name("method", given, RECIPES)
-        known = [str(revision + 1) for revision in range(len(RECIPES[plain]))]
-        if at and number.strip() not in known:
-            choices = ", ".join(f"{plain}@{revision}" for revision in known)
-            raise ValueError(f"unknown revision in {text!r}. This version of jaxswarm has {choices}")
-        return cls(plain, int(number) if at else None)
+        name = cls(known_name("method", given, RECIPES), None)
+        if not at:
+            return name
+        if number.strip() not in map(str, range(1, name.revision + 1)):
+            raise ValueError(f"unknown revision in {text!r}. This version of jaxswarm has {name}@{name.revision}")
+        return name._replace(pin=int(number))
 
     def __str__(self) -> str:
-        return self.plain if self.revision is None else f"{self.plain}@{self.revision}"
+        return self.plain if self.pin is None else f"{self.plain}@{self.pin}"
 
     @property
     def recipe(self) -> Recipe:
-        return RECIPES[self.plain][(self.revision or 0) - 1]
+        return RECIPES[self.plain]
 
-    def build(self, **settings: Any) -> Method:
-        built = self.recipe(**settings)
-        return built if self.revision is None else pin(built, str(self))
+    @property
+    def revision(self) -> int:
+        """The revision that this version of jaxswarm has."""
+        return self.recipe().revision
+
+    @property
+    def is_retired(self) -> bool:
+        """Whether it pins a revision that can no longer be run."""
+        return self.pin is not None and self.pin < self.revision
+
+    def refuse_if_retired(self) -> None:
+        if self.is_retired:
+            raise ValueError(
+                f'{self} has been replaced by {self.plain}@{self.revision}. Write "{self.plain}" instead. Checkpoints '
+                f"and saved states of {self} then go on from their best points, and a folder keeps its runs"
+            )
 
 
 def method_names(pareto: bool = False) -> list[str]:
@@ -111,16 +121,17 @@ def method_names(pareto: bool = False) -> list[str]:
 def method(name: str, **settings: Any) -> Method:
     """Build a method by name, without regard to case, `-` or `_`. Every method takes `population`.
 
-    A plain name means the newest revision, except that stored work goes on under the revision that began it.
-    `"auto@1"` always means revision 1.
+    A name such as `"qpso@1"` pins a revision: it is refused by a version of jaxswarm in which the method has changed.
 
     >>> method("SOM_QPSO1", population=20).batch_size(dim=10)
     40
-    >>> method("auto@1").revision
-    1
+    >>> method("auto@2").revision
+    2
     """
-    parsed, allowed = Name.parse(name), setting_names(name)
-    return parsed.build(**{known_name(f"{parsed} setting", key, allowed): value for key, value in settings.items()})
+    parsed = Name.parse(name)
+    parsed.refuse_if_retired()
+    allowed = setting_names(name)
+    return parsed.recipe(**{known_name(f"{parsed} setting", key, allowed): value for key, value in settings.items()})
 
 
 def setting_names(name: str) -> list[str]:
@@ -132,7 +143,7 @@ def setting_names(name: str) -> list[str]:
         elif key == "options":
             names += _SWARM_OPTIONS
         else:
-            names += setting_names(key.removesuffix("_settings") + "@1")
+            names += setting_names(key.removesuffix("_settings"))
     return list(dict.fromkeys(names))
 
 
@@ -152,17 +163,5 @@ def name_of(chosen: str | Method) -> str:
 
 
 def plain_name(method: Method) -> str | None:
-    """Return the plain name by which a method was asked for, be it through `method` or its constructor."""
-    origin = origin_of(method)
-    return next((name for name, recipes in RECIPES.items() if origin and origin.recipe in recipes), None)
-
-
-def earlier_revisions(method: Method) -> dict[int, Method]:
-    """Build the earlier revisions of a method that was asked for by its plain name, with the same settings."""
-    name, origin, built = plain_name(method), origin_of(method), {}
-    if name is None or origin is None:
-        return {}
-    for revision in range(1, method.revision):
-        with contextlib.suppress(TypeError, ValueError):  # it refuses these settings, so it began no work with them
-            built[revision] = Name(name, revision).build(**origin.settings)
-    return built
+    """Return the name of the recipe that built a method, or None if none did."""
+    return next((name for name, recipe in RECIPES.items() if recipe is recipe_of(method)), None)

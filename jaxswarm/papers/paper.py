@@ -4,20 +4,17 @@ A file holds a `study`, its printed `tables`, the kinds of its `figures`, `notes
 `proposed`, and the labels of the cells that are `quick`. A table's row is its `keys` and then a figure for each of the
 `columns`. The labels of a figure's cell, and its statistic, come from the row, the column and `common`. `controls` are
 cells to show beside the table.
-
-A folder takes only a study that holds all of its cells. So when a released cell leaves a paper's study, an entry of
-`superseded` must still give it, by the keys to replace in `study`.
 """
 
 import tomllib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from importlib import resources
 from typing import Any, NamedTuple, TypeAlias
 
 from jaxswarm.core.checks import known_name
 from jaxswarm.studies.definition.source import Place
-from jaxswarm.studies.definition.study import Cell, expand, labelled
+from jaxswarm.studies.definition.study import Cell, expand
 
 NAMES = ("som-qpso", "sm-pso", "inertia-constriction", "mqpso", "essqga")
 
@@ -45,7 +42,6 @@ class Paper(NamedTuple):
     notes: list[str]
     proposed: list[str]  # the methods that it introduces; the others are its baselines
     cells: list[Cell]
-    superseded: list[Cell]  # those that earlier releases ran
     printed: list[Printed]
     controls: dict[str, list[Cell]]  # by table
     figures: dict[str, dict[str, Any]]  # options by kind
@@ -73,17 +69,10 @@ def load_paper(name: str, quick: bool = False, seed: int = 0) -> Paper:
         notes=data["notes"],
         proposed=data["proposed"],
         cells=cells,
-        superseded=[cell for keys in data.get("superseded", []) for cell in expand(study | keys, Place()).cells],
         printed=printed,
         controls=controls,
         figures=data["figures"],
     )
-
-
-def cells_to_run(papers: Sequence[Paper], saved: Collection[str]) -> list[Cell]:
-    """Return the papers' cells, and the superseded ones among a folder's `saved` ids, which are compared no longer."""
-    kept = [cell for paper in papers for cell in paper.superseded if cell.id in saved]
-    return labelled([cell for paper in papers for cell in paper.cells] + kept)
 
 
 def matching(cells: list[Cell], labels: Labels) -> list[Cell]:

@@ -11,10 +11,10 @@ from jaxswarm.core.checks import engine_settings, known_name
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.papers.comparison import compare
 from jaxswarm.papers.figures import save_figures
-from jaxswarm.papers.paper import NAMES, Paper, cells_to_run, load_paper
+from jaxswarm.papers.paper import NAMES, Paper, load_paper
 from jaxswarm.studies.definition.cases import flag
-from jaxswarm.studies.definition.study import Study
-from jaxswarm.studies.execution.sweep import refuse_failures, run_study, saved_cells
+from jaxswarm.studies.definition.study import Study, labelled
+from jaxswarm.studies.execution.sweep import refuse_failures, run_study
 
 
 class Reproduction(NamedTuple):
@@ -45,12 +45,17 @@ def run_papers(
     paper: str, quick: bool, out: str | os.PathLike[str] | None, seed: int, progress: bool | None
 ) -> Reproduction:
     """Do what `reproduce` does, and return all that the command prints from."""
-    name, quick = known_name("paper", paper, (*NAMES, "all")), bool(flag("quick", {"quick": quick}))
+    name = known_name("paper", paper, (*NAMES, "all"))
+    quick = bool(flag("quick", {"quick": quick}))
     with enable_x64(True), engine_settings():
         papers = [load_paper(each, quick, seed) for each in (NAMES if name == "all" else [name])]
         title = papers[0].title if len(papers) == 1 else "The five papers"
         given = {"reproduce": name, "quick": quick, "seed": seed}
-        results = run_study(Study(cells_to_run(papers, saved_cells(out)), title, given=given), out, progress)
+        # An earlier release may have read a paper otherwise, and so have run cells that its study now lacks.
+        names = {name, *(each.name for each in papers)}
+        covered = tuple(given | {"reproduce": each, "quick": was} for each in names for was in {quick, True})
+        cells = labelled([cell for each in papers for cell in each.cells])
+        results = run_study(Study(cells, title, given=given, replaces=covered), out, progress)
         refuse_failures(results)
         comparison = pd.concat([compare(each, results.runs) for each in papers], ignore_index=True)
         if out is not None:

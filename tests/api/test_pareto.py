@@ -254,7 +254,7 @@ def test_a_small_discrete_space_is_exhausted_and_gives_its_whole_front():
     ("fun", "options", "message"),
     [
         (distances, {"method": "qpso"}, "qpso is for one objective. For several, choose from: auto, smpso"),
-        (distances, {"method": "auto@1"}, "method auto@1 is for one objective"),
+        (distances, {"method": "qpso@1"}, "method qpso is for one objective"),
         (distances, {"method": js.auto(hops=0.5)}, "auto takes no settings but population and initializer"),
         (distances, {"target": 0}, "'target'. A front has no one value"),
         (distances, {"polish": True}, "'polish'. A descent needs one objective"),

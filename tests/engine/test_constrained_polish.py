@@ -137,7 +137,7 @@ def test_only_the_newest_auto_has_it_and_only_where_it_can_serve():
         return jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, 1 + x[0] ** 2)
 
     assert job_of("auto", 3, jnp.sum).setup.slides
-    for others in [("auto@1", 3, jnp.sum), ("pso", 3, jnp.sum), ("auto", 3, None), ("auto", 3, doubled)]:
+    for others in [("pso", 3, jnp.sum), ("auto", 3, None), ("auto", 3, doubled)]:
         assert not job_of(*others).setup.slides
     assert not job_of("auto", 1500, jnp.sum).setup.slides
     assert memory.bytes_per_run(job_of("auto", 900, jnp.diff)) > 2 * 4 * 900 * 1800

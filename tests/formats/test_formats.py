@@ -63,17 +63,22 @@ def test_results_open_whole_and_report(copy, expected):
 def test_its_study_file_carries_on_in_its_folder(copy, expected, continued):
     study = tomllib.loads((copy / "study.toml").read_text(encoding="utf-8"))
     runs = js.sweep(study | {"runs": 4}, copy / "folder").runs
-    assert len(runs) == 24
-    assert runs[runs["run"] < 3]["fun"].tolist() == expected["runs"]["fun"]
-    np.testing.assert_allclose(runs[runs["run"] == 3]["fun"], continued["folder"], rtol=1e-3)
+    is_polished = runs["problem"] == "jax.numpy:sum"  # under constraints, which was by L-BFGS and is now by SQP
+    is_new = is_polished & ~runs["variant"].str.endswith(" (L-BFGS polish)")
+    assert runs[~is_new & (runs["run"] < 3)]["fun"].tolist() == expected["runs"]["fun"]
+    assert runs.groupby("cell", sort=False).size().tolist() == [4, 4, 4, 4, 4, 4, 3, 3]
+    assert runs.groupby(["variant", "case"])["cell"].nunique().max() == 1
+    np.testing.assert_allclose(runs[~is_polished & (runs["run"] == 3)]["fun"], continued["folder"][:4], rtol=1e-3)
+    pd.testing.assert_frame_equal(js.sweep(study | {"runs": 4}, copy / "folder").runs, runs)
     assert set(js.load(copy / "folder").runs["revision"]) == {1}
-    assert js.load(copy / "folder").cells["seconds"].isna().all()  # the first three runs of each have none
+    assert js.load(copy / "folder").cells["seconds"].isna().sum() == 6  # runs of format 1 have none
+    assert main(["report", str(copy / "folder")]) == 0
 
 
 def test_every_method_and_problem_keeps_its_cells(expected):
     """The release's plain names meant revision 1."""
     first = [study | {"methods": [f"{name}@1" for name in np.ravel(study["methods"])]} for study in expected["studies"]]
-    cells = [cell for study in first for cell in read_study(study).cells]
+    cells = [cell for study in first for cell in read_study(study, has_folder=True).cells]
     assert [cell.id for cell in cells] == expected["cells"]
 
 
@@ -92,9 +97,11 @@ def test_a_checkpoint_still_refuses_another_problem(copy):
 
 def test_the_state_of_every_method_is_restored_and_goes_on(expected, continued):
     def like(name):
-        shapes = jax.eval_shape(optimizer(f"{name}@1").init, 0)
+        if js.method(name).revision > 1:  # to be migrated, which takes a real state
+            return optimizer(name).init(0)
+        shapes = jax.eval_shape(optimizer(name).init, 0)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return blank._replace(identity=optimizer(f"{name}@1")._setup.identity)
+        return blank._replace(identity=optimizer(name)._setup.identity)
 
     states = js.restore(FILES / "states.npz", like={name: like(name) for name in expected["best"]})
     assert {name: float(state.tally.best.fitness.value) for name, state in states.items()} == expected["best"]
@@ -102,4 +109,8 @@ def test_the_state_of_every_method_is_restored_and_goes_on(expected, continued):
         state, plain = states[name], optimizer(name)
         for values in ([9, 2, 7, 1, 8, 3], [4, 6, 0, 5, 7, 2]):
             state, _ = plain.tell(state, np.resize(values, len(state.batch)))
-        np.testing.assert_allclose(state.batch, batch, rtol=1e-3, atol=1e-4, err_msg=name)
+        if js.method(name).revision > 1:
+            assert plain.result(state).fun == 0
+            assert "went on from its best points" in plain.result(state).message
+        else:
+            np.testing.assert_allclose(state.batch, batch, rtol=1e-3, atol=1e-4, err_msg=name)

@@ -60,7 +60,8 @@ def test_rotated_and_badly_scaled_without_gradients(dtype):
 
 @pytest.mark.quality
 def test_hops_or_line_searches_solve_a_separable_multimodal_problem(x64):
-    problem, hopping = js.problem("rastrigin", 20).shifted(1), js.method("auto@1")
+    problem = js.problem("rastrigin", 20).shifted(1)
+    hopping = js.parts.Restarts(js.parts.LearnedBasis(), js.parts.AxisStep(), 0.08, 0.2, 0.48, 0.24)
     with_hops, without, with_lines = (
         js.minimize(problem, problem.bounds, method=method, max_evaluations=budget, polish=False).fun
         for method, budget in ((hopping, 60_000), (hopping.replace(hops=0), 60_000), ("auto", 4000))

@@ -1,28 +1,28 @@
-"""Stored work goes on under the revision that began it, though a second one has another state and batch size."""
+"""One migration serves every method, though its second revision has another state and batch size."""
 
 import inspect
-import json
+import warnings
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxswarm as js
 from jaxswarm import parts
+from jaxswarm.cli import main
 from jaxswarm.core.stored_names import STORED_NAMES
-from jaxswarm.methods import registry
-from jaxswarm.methods.revisions import recipe
+from jaxswarm.formats.checkpoints import Checkpoints
 
 SPHERE = js.problem("sphere", 3)
-CALL = {"fun": SPHERE, "bounds": SPHERE.bounds, "max_generations": 10, "runs": 2}
-STUDY = {"runs": 2, "max_generations": 10, "methods": "random", "problems": {"name": "sphere", "dim": 3}}
+CALL = {"fun": SPHERE, "bounds": SPHERE.bounds, "max_evaluations": 100, "runs": 2}
+STUDY = {"runs": 2, "max_generations": 10, "problems": {"name": "sphere", "dim": 3}}
 
 
-class Narrowing(parts.Population):
-    """Random search that closes in on the best point, with one row more than its population."""
+class Search(parts.Population):
+    """Random search about the best point, with one row more than its population."""
+
+    revision = 2
 
     def batch_size(self, dim):
         return self.population + 1
@@ -31,93 +31,136 @@ class Narrowing(parts.Population):
         return points, {"radius": jnp.ones((), points.dtype)}
 
     def update(self, state, batch, key, context):
-        points = context.best.x[None] + state["radius"] * jax.random.normal(key, batch.x.shape)
+        points = context.order.best(batch).x[None] + state["radius"] * jax.random.normal(key, batch.x.shape) / 1000
         return points, {"radius": state["radius"] / 2}
 
 
-@recipe(revision=2)
-def second(population=6, *, initializer="uniform"):
-    return Narrowing(population=population, initializer=initializer)
+SECOND = Search(population=6)
 
 
-@pytest.fixture
-def release(monkeypatch):
-    """Calling it brings out revision 2 of `random`."""
-    return lambda: monkeypatch.setitem(registry.RECIPES, "random", (*registry.RECIPES["random"], second))
+class Search(parts.Population):
+    """Its first revision: plain random search."""
+
+    def init(self, points, key, context):
+        return points, None
+
+    def update(self, state, batch, key, context):
+        return self.sample(key, context.box), None
 
 
-def test_a_plain_name_is_the_newest_and_a_number_names_an_older_one(release):
-    release()
-    assert [js.method(name).revision for name in ("random", "random@2", "Random@1")] == [2, 2, 1]
-    assert js.Optimizer("random@1", SPHERE.bounds).batch_size == 40
-    for name in ("random@3", "random@0", "random@", "random@one"):
-        with pytest.raises(ValueError, match="has random@1, random@2"):
+FIRST = Search(population=6)
+
+
+def test_a_pin_names_the_current_revision_and_an_older_one_is_refused_with_its_upgrade_step(capsys, float32):
+    assert [js.method(name).revision for name in ("auto", "Auto@2", "qpso@1")] == [2, 2, 1]
+    for name in ("auto@3", "auto@0", "auto@", "auto@one"):
+        with pytest.raises(ValueError, match=r"unknown revision.*has auto@2"):
             js.method(name)
+    for name in ("auto", "dcqga", "essqga"):
+        with pytest.raises(ValueError, match=f'{name}@1 has been replaced by {name}@2. Write "{name}" instead'):
+            js.minimize(**CALL, method=f"{name}@1")
+    assert main(["audit", "dcqga@1"]) == 2
+    assert "has been replaced" in capsys.readouterr().err
 
 
-def test_a_checkpoint_goes_on_under_its_own(release, tmp_path):
-    path, unbroken = tmp_path / "run", js.minimize(**CALL, method="random")
-    js.minimize(**CALL, method="random", checkpoint=path, callback=lambda result: result.nit == 3)
-    assert json.loads(np.load(path)["header"].item())["jaxswarm"] == js.__version__
-    release()
-    with pytest.raises(ValueError, match="its method is revision 1"):
-        js.minimize(**CALL, method="random@2", checkpoint=path)
-    chex.assert_trees_all_equal(js.minimize(**CALL, method="random", checkpoint=path), unbroken)
-    assert js.minimize(**CALL, method="random", checkpoint=tmp_path / "new").nfev.tolist() == [77, 77]
+def test_a_checkpoint_goes_on_from_its_best_points(tmp_path):
+    call = CALL | {"checkpoint": tmp_path / "run", "record": "swarm"}
+    before = js.minimize(**call, method=FIRST, callback=lambda result: result.nit == 3)
+    with pytest.raises(ValueError, match="differs in method or its settings"):
+        js.minimize(**call, method=SECOND.replace(population=7))
+    after = js.minimize(**call, method=SECOND)
+    assert after.history.nfev[0].tolist() == [6, 12, 18, 24, *range(31, 95, 7)]
+    np.testing.assert_allclose(after.history.x[:, 4], np.repeat(before.x[:, None], 7, axis=1), atol=0.01)
+    frame = after.to_frame()
+    assert frame.groupby("run").head(24)["fun"].tolist() == before.to_frame()["fun"].tolist()
+    assert len(frame) == 2 * 94
+    with pytest.raises(ValueError, match="its method is revision 2"):
+        js.minimize(**call, method=FIRST)
 
 
-def test_a_saved_state_goes_on_under_its_own(release, tmp_path):
-    def stepped(optimizer, state):
-        return jax.lax.scan(lambda state, _: optimizer.step(state, SPHERE), state, length=3)[0]
-
-    first = js.Optimizer("random", SPHERE.bounds)
-    js.save(tmp_path / "state", state := stepped(first, first.init(0)))
-    expected = first.result(stepped(first, state))
-    release()
-    newest, pinned = (js.Optimizer(name, SPHERE.bounds) for name in ("random", "random@2"))
-    for _ in range(2):  # saved again, it is still of revision 1
-        js.save(tmp_path / "state", state := js.restore(tmp_path / "state", like=newest.init(1)))
-    assert (len(newest.ask(state)[0]), len(newest.ask(newest.init(0))[0])) == (40, 7)
-    chex.assert_trees_all_equal(newest.result(stepped(newest, state)), expected)
-    with pytest.raises(ValueError, match="its method is revision 1"):
-        js.restore(tmp_path / "state", like=pinned.init(0))
-    with pytest.raises(ValueError, match="this state is from revision 1"):
-        pinned.ask(state)
+def test_a_run_with_no_room_for_a_larger_batch_stops(tmp_path):
+    call = CALL | {"checkpoint": tmp_path / "run", "max_evaluations": 30}
+    js.minimize(**call, method=FIRST, callback=lambda result: result.nit == 3)
+    after = js.minimize(**call, method=SECOND)
+    assert (after.nfev.tolist(), after.status.tolist()) == ([24] * 2, [js.Status.MAX_EVALUATIONS] * 2)
 
 
-def test_a_folder_gains_seeds_and_problems_under_its_own(release, tmp_path):
-    grown = STUDY | {"runs": 4, "problems": {"name": "sphere", "dim": 3, "max_generations": [10, 5]}}
-    expected = js.sweep(grown).runs
-    js.sweep(STUDY, tmp_path)
-    release()
-    pd.testing.assert_frame_equal(js.sweep(grown, tmp_path).runs, expected)
-    both = js.sweep(grown | {"methods": ["random@1", "random@2"]}, tmp_path).runs
-    assert both.groupby("variant")["revision"].max().to_dict() == {"random@1": 1, "random@2": 2}
-    assert both[both["revision"] == 1]["fun"].tolist() == expected["fun"].tolist()
-    assert set(js.sweep(STUDY).runs["revision"]) == {2}
+def test_the_journal_of_several_batches_is_kept(tmp_path, monkeypatch):
+    values = []
+
+    def simulate(x):
+        if len(values) == dies_at:
+            raise SystemExit
+        values.append(float(SPHERE(x)))
+        return values[-1]
+
+    call = CALL | {"fun": js.host(simulate), "checkpoint": tmp_path / "run", "runs": None}
+    with monkeypatch.context() as patch:  # the file is written once, as if the process was killed before it was due
+        save = Checkpoints.save
+        patch.setattr(Checkpoints, "save", lambda self, *given: self.is_begun or save(self, *given))
+        dies_at = 20
+        with pytest.raises(SystemExit):
+            js.minimize(**call, method=FIRST)
+    dies_at = None
+    with warnings.catch_warnings(action="ignore"):
+        after = js.minimize(**call, method=SECOND)
+    assert after.history.nfev[:5].tolist() == [6, 12, 18, 20, 27]
+    assert after.history.fun[:4].tolist() == [min(values[:count]) for count in (6, 12, 18, 20)]
+    assert (after.nfev, after.fun) == (100, min(values))
 
 
-def test_a_users_own_revision_keeps_two_versions_apart(tmp_path):
-    later = type("Narrowing", (Narrowing,), {"revision": 2})(population=6)
-    js.minimize(**CALL, method=Narrowing(population=6), checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="its method is revision 1"):
-        js.minimize(**CALL, method=later, checkpoint=tmp_path / "run")
-    js.sweep(STUDY | {"methods": Narrowing(population=6)}, tmp_path / "out")
+def test_a_front_keeps_its_points(tmp_path):
+    problem = js.problem("zdt1", 3)
+    second = js.method("nsga-ii", population=8).replace(revision=2)
+    call = {"bounds": problem.bounds, "size": 6, "max_generations": 8, "checkpoint": tmp_path / "run"}
+    before = js.pareto(problem, **call, method=second.replace(revision=1), callback=lambda front: front.nit == 4)
+    after = js.pareto(problem, **call, method=second)
+    np.testing.assert_array_equal(after.history.fun[:5], before.history.fun[:5])
+    assert after.nfev == 72
+    assert js.indicators.hypervolume(after.fun, [2, 9]) > js.indicators.hypervolume(before.fun, [2, 9])
+    assert after.message.endswith("under revision 2.")
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_a_saved_state_goes_on_from_its_best_point_or_from_its_start(steps, tmp_path):
+    first, second = (js.Optimizer(method, x0=[4.0, 5.0, 6.0], maximize=True) for method in (FIRST, SECOND))
+    state = first.init(0)
+    for _ in range(steps):
+        state, _ = first.step(state, SPHERE)
+    js.save(tmp_path / "state", state)
+    restored = js.restore(tmp_path / "state", like=second.init(1))
+    np.testing.assert_allclose(second.ask(restored)[0][0], first.result(state).x, atol=0.1)
+    stepped, _ = jax.jit(second.step, static_argnums=1, donate_argnums=0)(restored, jnp.sum)
+    assert second.result(stepped).nfev == 6 * steps + 7
+    assert second.init(0).batch.shape == (7, 3)  # the donation took nothing of the optimiser's
+
+
+def test_a_folder_keeps_the_runs_of_each_revision_apart(tmp_path):
+    before = js.sweep(STUDY | {"methods": FIRST}, tmp_path).runs
     with pytest.raises(ValueError, match="different study"):
-        js.sweep(STUDY | {"methods": later}, tmp_path / "out")
+        js.sweep(STUDY | {"methods": SECOND.replace(population=7)}, tmp_path)
+    for runs in (3, 4):
+        after = js.sweep(STUDY | {"methods": SECOND, "runs": runs}, tmp_path).runs
+        assert after.groupby(["variant", "revision"]).size().to_dict() == {("Search", 2): runs, ("Search@1", 1): 2}
+        assert after[after["revision"] == 1]["fun"].tolist() == before["fun"].tolist()
+
+
+def test_a_folder_refuses_an_edited_objective_under_a_new_revision_too(tmp_path):
+    def study(method, shift):
+        problem = {"name": lambda x: jnp.sum(x - shift), "bounds": [(0, 1)] * 2}
+        return STUDY | {"methods": method, "problems": problem}
+
+    js.sweep(study(FIRST, 0), tmp_path)
+    with pytest.raises(ValueError, match=r"different study.*differs in the objective"):
+        js.sweep(study(SECOND, 1), tmp_path)
 
 
 @pytest.mark.parametrize("name", js.method_names())
-def test_revisions_count_up_keep_their_settings_and_declare_their_stored_names(name):
+def test_every_state_declares_its_stored_names(name):
     def classes(node):
         children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
         return {type(node)}.union(*(classes(child) for child in children if child is not node))
 
-    settings = set()
-    for number in range(1, len(registry.RECIPES[name]) + 1):
-        method = js.method(f"{name}@{number}")
-        assert method.revision == number
-        assert settings <= (settings := set(registry.setting_names(f"{name}@{number}")))
-        state = jax.eval_shape(js.Optimizer(method, SPHERE.bounds).init, 0)._replace(revision=None)
-        ours = {kind for kind in classes(state) if inspect.getmodule(kind).__name__.startswith("jaxswarm")}
-        assert ours <= STORED_NAMES.keys()
+    state = jax.eval_shape(js.Optimizer(name, SPHERE.bounds).init, 0)._replace(revision=None)
+    ours = {kind for kind in classes(state) if inspect.getmodule(kind).__name__.startswith("jaxswarm")}
+    assert ours <= STORED_NAMES.keys()

@@ -1,7 +1,7 @@
-"""Each revision of each method goes exactly where it went when it was released.
+"""Each method goes exactly where it went when its revision was released.
 
-A failure here means that a change needs a new revision. `python tests/methods/test_trajectories.py` adds the entries
-of new revisions to `trajectories.json`, and leaves the others alone. Delete only an entry that was never released.
+A failure here means that a change needs a new revision. `python tests/methods/test_trajectories.py` writes the entries
+of new revisions to `trajectories.json` in place of those that they replace, and leaves the others alone.
 """
 
 import json
@@ -100,10 +100,9 @@ FURTHER = {
     "qpso": {"many variables": lambda method: trajectory(method, [(-5, 3)] * 60, 8)},
 }
 CASES = {
-    f"{name}@{revision + 1} {case}".strip(): run
-    for name, recipes in RECIPES.items()
+    f"{name}@{recipe().revision} {case}".strip(): run
+    for name, recipe in RECIPES.items()
     if name not in PARETO
-    for revision in range(len(recipes))
     for case, run in ({"": trajectory} | FURTHER.get(name, {})).items()
 }
 CASES["auto@2 noise"] = noisy_and_unbounded
@@ -132,7 +131,7 @@ def test_a_revision_keeps_its_trajectory(case, x64):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    entries = golden()
+    entries = {case: numbers for case, numbers in golden().items() if case in CASES}
     entries |= {case: run(js.method(case.split()[0])) for case, run in CASES.items() if case not in entries}
     lines = ",\n".join(f"{json.dumps(case)}: {json.dumps(numbers)}" for case, numbers in entries.items())
     FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")

@@ -7,9 +7,9 @@ import pytest
 import jaxswarm as js
 from jaxswarm.papers import comparison
 from jaxswarm.papers.figures import mean_personal_best
-from jaxswarm.papers.paper import NAMES, cells_to_run, load_paper
-from jaxswarm.studies.definition.study import Study, read_study
-from jaxswarm.studies.execution.sweep import run_study, saved_cells
+from jaxswarm.papers.paper import load_paper
+from jaxswarm.studies.definition.study import Study, cell_id, read_study
+from jaxswarm.studies.execution.sweep import run_study
 
 
 def test_som_qpso_has_every_setting():
@@ -79,39 +79,43 @@ def test_shared_figures_count_once_and_proposed_methods_apart():
 RELEASED = {
     "som-qpso": "08ffd4080af5",
     "sm-pso": "b010c56269fd",
-    "inertia-constriction": "f80158780bb4",
     "mqpso": "6ad530ebebef",
     "essqga": "c98f77e1fc56",
 }
-"""For each paper, a digest of the cell ids in a folder that the first release wrote."""
+"""For each paper whose study has lost none, a digest of the cell ids in a folder that the first release wrote."""
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", RELEASED)
 def test_a_paper_still_knows_every_cell_that_the_release_ran(name, x64):
-    paper = load_paper(name)
-    added = {
-        "inertia-constriction": lambda cell: cell.case.limits.max_evaluations or "=immediate" in cell.variant.label,
-        "mqpso": lambda cell: cell.dim == 2,
-        "essqga": lambda cell: cell.variant.method.revision == 2,
-    }.get(name, lambda cell: False)
-    ids = sorted(cell.id for cell in paper.cells + paper.superseded if not added(cell))
-    assert hashlib.sha256(" ".join(ids).encode()).hexdigest()[:12] == RELEASED[name]
-    # An old folder would turn a plain name into its earlier revision, whose cells the tables do not look for.
-    assert not any(cell.variant.earlier_revisions() for cell in paper.cells)
+    cells = load_paper(name).cells
+    ids = [cell.id for cell in cells if not (name == "mqpso" and cell.dim == 2)]
+    if name == "essqga":
+        ids = [
+            cell_id((cell.variant.earlier_identities or [cell.variant.identity.text])[0], cell.case.identity.text, 0)
+            for cell in cells
+            if "increase" not in cell.variant.settings
+        ]
+    assert hashlib.sha256(" ".join(sorted(ids)).encode()).hexdigest()[:12] == RELEASED[name]
 
 
-@pytest.mark.slow
-def test_an_old_folder_keeps_its_cells_and_gains_the_corrected_ones(tmp_path):
-    paper = load_paper("essqga", quick=True)
-    old, new = (next(cell for cell in cells if cell.method == "dcqga") for cells in (paper.superseded, paper.cells))
+def test_a_folder_keeps_the_cells_that_have_left_its_paper(tmp_path, monkeypatch, x64):
+    paper = load_paper("inertia-constriction", quick=True)
+    new = paper.cells[0]
     paper = paper._replace(cells=[new], printed=[printed for printed in paper.printed if printed.cell is new])
-    assert [cell.id for cell in cells_to_run([paper], set())] == [new.id]
-    before = run_study(Study([old]), tmp_path, False).runs
-    runs = run_study(Study(cells_to_run([paper], saved_cells(tmp_path))), tmp_path, False).runs
-    assert runs.groupby(["variant", "revision"]).size().to_dict() == {("dcqga@1", 1): 100, ("dcqga@2", 2): 100}
-    assert runs.loc[runs["revision"] == 1, "fun"].tolist() == before["fun"].tolist()
-    ours = comparison.compare(paper, runs).set_index("statistic")["ours"]
-    assert ours["mean"] == pytest.approx(runs.loc[runs["revision"] == 2, "fun"].mean())
+    monkeypatch.setattr("jaxswarm.papers.reproduction.load_paper", lambda *_: paper)
+    monkeypatch.setattr("jaxswarm.papers.reproduction.save_figures", lambda *_: None)
+    methods = {"name": "pso", "population": 20, "inertia": 1, "c1": 2, "c2": 2}
+    old = read_study({"runs": 2, "max_generations": 3, "methods": methods, "problems": {"name": "sphere", "dim": 20}})
+    given = {"reproduce": "inertia-constriction", "quick": True, "seed": 0}
+    before = run_study(Study(old.cells, given=given), tmp_path, False).runs
+    with pytest.raises(ValueError, match="different study"):
+        js.reproduce("inertia-constriction", True, tmp_path, seed=1)
+    for _ in range(2):
+        ours = js.reproduce("inertia-constriction", True, tmp_path).set_index("statistic")["ours"]
+        kept, runs = (each for _, each in js.load(tmp_path).runs.groupby("nit"))
+        assert (kept["fun"].tolist(), set(kept["max_generations"])) == (before["fun"].tolist(), {3})
+        assert (set(kept["case"]), set(runs["case"])) == ({"sphere 20-D (earlier)"}, {"sphere 20-D"})
+        assert ours["mean"] == pytest.approx(runs["fun"].mean())
 
 
 @pytest.mark.parametrize("updating", ["deferred", "immediate"])

@@ -25,10 +25,9 @@ def decoded(angles, decodings):
     )
 
 
-@pytest.mark.parametrize("revision", [1, 2])
 @pytest.mark.parametrize(("name", "decodings"), [("dcqga", 2), ("essqga", 4)])
-def test_generations_of_qubits(name, decodings, revision, particles, context, key, score):
-    method, mutations = js.method(f"{name}@{revision}", population=9), 0
+def test_generations_of_qubits(name, decodings, particles, context, key, score):
+    method, mutations = js.method(name, population=9), 0
     points, state = method.init(particles.current.x, key, context)
     np.testing.assert_allclose(points[:9], particles.current.x)
     best_value, last = math.inf, None
@@ -48,7 +47,7 @@ def test_generations_of_qubits(name, decodings, revision, particles, context, ke
             size = 0.01 * math.pi * np.exp(-(slope - slope.min(0)) / np.maximum(np.ptp(slope, axis=0), 1e-300))
         elif last is not None:
             size = np.where(slope > 0, (eta[:, None] * size + 0.9 * (1 - eta[:, None]) * slope) % (2 * math.pi), size)
-            rise = (gain - last_gain) * (1 if revision == 1 else -1)  # of the change in f, which revision 1 maximises
+            rise = last_gain - gain  # of the change in f, which is minimised
             eta = np.minimum(eta * np.select([rise < 0, rise > 0], [1.25, 0.8], 1), 1)
         last, last_gain = (t, values), gain
 
@@ -62,7 +61,7 @@ def test_generations_of_qubits(name, decodings, revision, particles, context, ke
             turn = rotates[i, 0] * size[i, d] * (-np.sign(a) or (1 if coin[i, d] < 0.5 else -1))
             qubit = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]]) @ qubit
             new = float(state.angles[i, d])
-            mutates = mutation[i, d] < 0.1 and (revision == 1 or i == chosen)
+            mutates = mutation[i, d] < 0.1 and i == chosen
             assert [math.cos(new), math.sin(new)] == pytest.approx(qubit[::-1] if mutates else qubit)
             mutations += mutates
     assert mutations

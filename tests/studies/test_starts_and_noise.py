@@ -14,7 +14,6 @@ from scipy import stats
 
 import jaxswarm as js
 from jaxswarm.analysis.report import evidence, statements
-from jaxswarm.studies.definition.revisions import under_saved_noise_rules
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
@@ -101,23 +100,21 @@ def test_a_method_suits_itself_to_noise_and_a_permutation_as_it_does_in_minimize
 
 
 @pytest.mark.filterwarnings("ignore:the runs in")
-def test_a_noisy_case_that_the_release_began_keeps_its_luckiest_values(tmp_path):
+def test_a_noisy_case_that_the_release_began_keeps_its_luckiest_values_apart(tmp_path):
     folder = shutil.copytree(RELEASED / "folder", tmp_path / "folder")
     released = json.loads((RELEASED / "three_runs.json").read_text(encoding="utf-8"))
     assert js.load(folder).runs["fun"].tolist() == released[:2]
     assert js.load(folder).runs["stderr"].isna().all()
 
     old = {"name": noisy_bowl, "noisy": True, "dim": 2, "bounds": [-3, 3]}
-    with pytest.warns(UserWarning, match="noisy_bowl 2-D give the luckiest"):
-        js.sweep(study(old, "auto", runs=3, max_evaluations=120), folder)
+    assert set(js.load(folder).runs["variant"]) == {"auto@1"}
+    js.sweep(study(old, "auto", runs=3, max_evaluations=120), folder)
     results = js.load(folder)
-    np.testing.assert_allclose(results.runs["fun"], released, rtol=1e-4)
-    assert results.runs["stderr"].isna().all()
-    grown = read_study(study([old, old | {"dim": 3}], ["auto", "pso"], max_evaluations=120)).cells
-    with pytest.warns(UserWarning, match="luckiest"):
-        cells = under_saved_noise_rules(grown, set(results.cells["cell"]))
-    assert [(cell.dim, cell.case.estimate) for cell in cells] == [(2, False), (2, False), (3, True), (3, True)]
-    assert "On “noisy_bowl 2-D”, a run's value is the luckiest" in " ".join(
+    new, kept = (runs for _, runs in results.runs.groupby("case"))
+    assert (set(kept["variant"]), kept["fun"].tolist()) == ({"auto@1"}, released[:2])
+    assert kept["stderr"].isna().all()
+    assert (set(new["variant"]), (new["stderr"] > 0).tolist()) == ({"auto"}, [True] * 3)
+    assert "On “noisy_bowl 2-D estimate=false”, a run's value is the luckiest" in " ".join(
         statements.cautions(evidence.gather_evidence(results))
     )
 

@@ -1,6 +1,6 @@
 """A population of qubit chromosomes, each of which decodes to several points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from jaxswarm.components.quantum_gates import StepRule, not_gate, rotation_direc
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
-from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import static, take
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.types import Tree
 
 
 def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
@@ -25,7 +25,8 @@ def decode_chains(angles: jax.Array, box: Box, decodings: int) -> jax.Array:
     The last two depend on where the origin is. They coincide on a box that is symmetric about it, and can leave one
     that is not, to be clipped by the engine.
     """
-    cos, sin = jnp.cos(angles), jnp.sin(angles)
+    cos = jnp.cos(angles)
+    sin = jnp.sin(angles)
     pairs = ((cos, cos), (sin, sin), (cos, sin), (sin, cos))[:decodings]
     return jnp.concatenate([(box.high[None] * (1 + s) + box.low[None] * (1 - t)) / 2 for s, t in pairs])
 
@@ -38,36 +39,36 @@ class ChainState(NamedTuple):
     turns: jax.Array  # (population, dim), how far each angle last moved
     values: jax.Array  # (population,), before that move
     best: Scored  # the best chromosome so far, as angles
-    step_rule: Any  # the rule's own state
+    step_rule: Tree  # the rule's own state
 
 
 class DoubleChain(Population):
     """A genetic algorithm whose chromosomes are angles, which turn towards the best chromosome so far.
 
-    A chromosome is as fit as the best of its decodings.
+    A chromosome is as fit as the best of its decodings. One chromosome, drawn at random, mutates in each generation.
 
     Args:
         step_rule: how far they turn.
         decodings: 2 or 4 points for each chromosome.
         rotation_rate: the probability that a chromosome turns in a generation.
-        mutation_rate: the probability that an angle passes the NOT gate, in a chromosome that mutates.
-        mutated: which chromosomes mutate in a generation: "all", or "one" that is drawn at random.
+        mutation_rate: the probability that an angle passes the NOT gate, in the chromosome that mutates.
     """
 
     step_rule: StepRule
     decodings: int = static(default=2)
     rotation_rate: Coefficient = 0.8
     mutation_rate: Coefficient = 0.1
-    mutated: str = static(default="all", kw_only=True)
     initializer: str | Initializer = static(default="arcsine", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.decodings not in (2, 4):
             raise ValueError(f"decodings must be 2 or 4, not {self.decodings!r}")
-        self._set(decodings=int(self.decodings), mutated=known_name("mutated", self.mutated, ("all", "one")))
-        for name in ("rotation_rate", "mutation_rate"):
-            self._set(**{name: coefficient(name, getattr(self, name), 0, 1)})
+        self._set(
+            decodings=int(self.decodings),
+            rotation_rate=coefficient("rotation_rate", self.rotation_rate, 0, 1),
+            mutation_rate=coefficient("mutation_rate", self.mutation_rate, 0, 1),
+        )
 
     def batch_size(self, dim: int) -> int:
         return self.decodings * self.population
@@ -92,17 +93,17 @@ class DoubleChain(Population):
 
         gain = _finite_or_zero(state.values - fitness.value)
         slope = _finite_or_zero(jnp.abs(gain[:, None] / state.turns))
-        sizes, step_rule = self.step_rule.sizes(state.step_rule, gain, slope, context)
+        sizes, rule_state = self.step_rule.sizes(state.step_rule, gain, slope, context)
 
-        shape, dtype = sizes.shape, sizes.dtype
-        coin, mutation = draws.weights(key, shape, dtype)
-        rotates = draws.uniform(key, (shape[0], 1), dtype, stream=1) < value_of(self.rotation_rate, context)
+        count = self.population
+        coin, mutation = draws.weights(key, sizes.shape, sizes.dtype)
+        rotates = draws.uniform(key, (count, 1), sizes.dtype, stream=1) < value_of(self.rotation_rate, context)
         angles = state.angles + jnp.where(rotates, rotation_direction(state.angles, best.x, coin < 0.5) * sizes, 0)
-        mutates = mutation < value_of(self.mutation_rate, context)
-        if self.mutated == "one":
-            mutates &= jnp.arange(shape[0])[:, None] == draws.integers(key, (1, 1), shape[0], stream=2)
+
+        is_chosen = jnp.arange(count)[:, None] == draws.integers(key, (1, 1), count, stream=2)
+        mutates = is_chosen & (mutation < value_of(self.mutation_rate, context))
         angles = _wrap(jnp.where(mutates, not_gate(angles), angles))
-        state = ChainState(angles, _wrap(angles - state.angles), fitness.value, best, step_rule)
+        state = ChainState(angles, _wrap(angles - state.angles), fitness.value, best, rule_state)
         return decode_chains(angles, context.box, self.decodings), state
 
 

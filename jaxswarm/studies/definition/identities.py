@@ -17,6 +17,11 @@ class Identity(NamedTuple):
         same_data = (self.text, self.labels) == (other.text, other.labels)
         return same_data and list(map(id, self.opaque)) == list(map(id, other.opaque))
 
+    def describing(self, name: str, description: Any) -> "Identity":
+        """Return the same with another name and another description of its facts."""
+        _, _, *wording = json.loads(self.text)
+        return self._replace(text=json.dumps([name, description, *wording]))
+
 
 def identify(name: str, facts: Any, wording: Any) -> Identity:
     """Return an entry's identity: its facts, and also its wording where they cannot be described in full."""

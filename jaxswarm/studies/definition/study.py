@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
+from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
 from jaxswarm.engine.job import SHARDS
 from jaxswarm.studies.definition import cases, fronts, grid, pools, suites
@@ -42,8 +43,16 @@ class Cell:
     @functools.cached_property
     def id(self) -> str:
         """A digest, the same in any study, process and release. It leaves out `runs`, so that a cell can grow."""
-        facts = json.dumps([self.variant.identity.text, self.case.identity.text, self.seed])
-        return hashlib.sha256(facts.encode()).hexdigest()[:16]
+        polish = ["SQP"] if self.has_sqp_polish else []
+        return cell_id(self.variant.identity.text, self.case.identity.text, self.seed, *polish)
+
+    @property
+    def has_sqp_polish(self) -> bool:
+        """Whether a method other than `auto` is polished under constraints. An id without this mark had L-BFGS."""
+        method = self.variant.method
+        is_polished = method.polishes if self.case.polish is None else self.case.polish
+        is_constrained = bool(self.case.constraints) and not self.case.objective.noisy
+        return is_polished and is_constrained and not isinstance(method, Portfolio)
 
     @property
     def method(self) -> str:
@@ -63,6 +72,11 @@ class Cell:
         return {"method": self.method, "problem": self.problem, "dim": self.dim, "population": population}
 
 
+def cell_id(variant: str, case: str, seed: int, *marks: str) -> str:
+    """Return the id of a cell, from the texts of its variant's and its case's identities."""
+    return hashlib.sha256(json.dumps([variant, case, seed, *marks]).encode()).hexdigest()[:16]
+
+
 class Study(NamedTuple):
     """A study's cells, and what holds for all of them."""
 
@@ -70,17 +84,28 @@ class Study(NamedTuple):
     title: str = ""
     shard: str = "runs"
     given: Any = None  # as its author wrote it
+    replaces: tuple[Any, ...] = ()  # other studies, as `given`, whose folders it takes with any cells that it lacks
+
+    def runnable(self) -> "Study":
+        """Return the study without the cells that pin a retired revision."""
+        return self._replace(cells=[cell for cell in self.cells if cell.variant.retired_pin is None])
 
 
-def read_study(study: Any) -> Study:
-    """Read and check a study from a mapping, or from the path of a TOML file."""
+def read_study(study: Any, has_folder: bool = False) -> Study:
+    """Read and check a study from a mapping, or from the path of a TOML file.
+
+    Only one that `has_folder` may pin a retired revision, since the runs may be there.
+    """
     data, place = read_source(study)
     asked, actual = precision_of(data, place), jnp.result_type(float).name
     with (place / "precision").blamed():
         if asked not in (None, actual):
             fix = ENABLE_X64.replace("True", str(asked == "float64"))
             raise ValueError(f"the study asks for {asked}, but JAX is set to {actual}. First run {fix}")
-    return expand(data, place)
+    expanded = expand(data, place)
+    for cell in () if has_folder else expanded.cells:
+        cell.variant.refuse_if_retired()
+    return expanded
 
 
 def precision_of(data: Mapping[str, Any], place: Place) -> str | None:

@@ -11,6 +11,8 @@ import jax
 from jaxswarm.components.schedules import geometric, linear
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Method, Traits
+from jaxswarm.formats.identity import described
+from jaxswarm.formats.upgrades import earlier_methods
 from jaxswarm.methods import registry
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.identities import Identity, identify
@@ -31,11 +33,38 @@ class Variant:
     place: Place
     given_whole: bool  # as a method object, whose settings the study does not spell out
     label: str = ""  # unique in its study
+    retired_pin: registry.Name | None = None  # a revision that cannot be run. `method` is then its successor.
 
     @functools.cached_property
     def identity(self) -> Identity:
         """A description of the method as built, so a default is the same whether or not it is spelled out."""
-        return identify(self.name, self.method, [self.stem, dict(self.settings)])
+        identity = identify(self.name, self.method, [self.stem, dict(self.settings)])
+        if self.retired_pin is None:
+            return identity
+        earlier = earlier_methods(described(self.method, []))
+        found = [each.description for each in earlier if each.revision == self.retired_pin.pin]
+        return identity.describing(self.name, next(iter(found), str(self.retired_pin)))
+
+    @functools.cached_property
+    def earlier_identities(self) -> list[str]:
+        """The texts of the identities that this entry had before its method changed."""
+        if self.retired_pin is not None:
+            return []
+        texts = []
+        for revision, description, _ in earlier_methods(described(self.method, [])):
+            # A method object with no label goes by the name of its class, or of its motion's.
+            is_unnamed = self.given_whole and self.name == registry.name_of(self.method)
+            name = description[1].get("motion", description)[0] if is_unnamed else self.name
+            for stem in (self.stem, name, f"{name}@{revision}"):
+                then = identify(name, self.method, [stem, dict(self.settings)])
+                texts.append(then.describing(name, description).text)
+        return list(dict.fromkeys(texts))
+
+    def refuse_if_retired(self) -> None:
+        """Raise if it pins a revision that cannot be run."""
+        if self.retired_pin is not None:
+            with (self.place / "name").blamed():
+                self.retired_pin.refuse_if_retired()
 
     @functools.cached_property
     def numbers(self) -> dict[str, str]:
@@ -62,15 +91,6 @@ class Variant:
         given = self.settings.get("population")
         return None if given is None else whole_number("population", given, 1)
 
-    def earlier_revisions(self) -> dict[int, "Variant"]:
-        """Return what this entry was under each earlier revision of its method, if it gives the plain name."""
-        found = {}
-        for revision, method in registry.earlier_revisions(self.method).items():
-            by_class = self.given_whole and self.name == self.stem == registry.name_of(self.method)
-            names = dict.fromkeys(("name", "stem"), registry.name_of(method)) if by_class else {}
-            found[revision] = dataclasses.replace(self, method=method, **names)  # type: ignore[arg-type]
-        return found
-
 
 def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
     """Read an entry of `methods`.
@@ -94,15 +114,18 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
         except Exception as error:
             raise ValueError(f"{name} raised {described_error(error)}") from error
         whole = isinstance(entry["name"], Method)
-        plain = name.partition("@")[0] if _is_registered(entry["name"]) else name
-        return Variant(plain, str(label or name), settings, registry.as_method(method), place, whole)
+        variant = Variant(name, str(label or name), settings, registry.as_method(method), place, whole)
+    if not _is_registered(entry["name"]):
+        return variant
+    parsed = registry.Name.parse(name)
+    return dataclasses.replace(variant, name=parsed.plain, retired_pin=parsed if parsed.is_retired else None)
 
 
 def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
     """Return a name, a function of the settings, and their names where those can be known."""
     if _is_registered(given):
         parsed = registry.Name.parse(given)
-        return str(parsed), parsed.build, registry.setting_names(given)
+        return str(parsed), parsed.recipe, registry.setting_names(given)
     found = place.imported(given) if isinstance(given, str) else given
     named: Any = found.func if isinstance(found, functools.partial) else found
     own = found.name if isinstance(found, Outside) else getattr(named, "__name__", registry.name_of(named))

@@ -9,6 +9,7 @@ from jaxswarm.formats.fingerprint import Fingerprint, ObjectiveSubject, Subject
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.outside import Outside
+from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.execution.groups import Group
 from jaxswarm.studies.store.folder import Verdict
@@ -19,10 +20,12 @@ Stored = dict[str, dict[str, Any]]  # a cell's fingerprints, of its "objective" 
 class UsersCode:
     """The objectives and the methods of a study's cells that are the user's own.
 
-    Without `methods`, none is rehearsed: that takes a compile, which only a folder is worth.
+    Args:
+        successors: by the id of each retired cell, the one whose objective it must have had.
+        methods: whether to rehearse them. That takes a compile, which only a folder is worth.
     """
 
-    def __init__(self, groups: list[Group], methods: bool) -> None:
+    def __init__(self, groups: list[Group], successors: dict[str, Cell], methods: bool) -> None:
         pairs = (pair for group in groups for pair in zip(group.cells, group.jobs or repeat(group.job), strict=False))
         jobs = {cell.case: job for cell, job in pairs if cell.case.has_users_code}
 
@@ -44,6 +47,10 @@ class UsersCode:
         for cell in self._cells.values():
             found = {"objective": subject(cell.case, cell.dim), "method": subject(cell.variant, cell.dim)}
             self._subjects[cell.id] = {name: each for name, each in found.items() if each}
+        for retired, cell in successors.items():
+            if retired not in self._cells and (objective := subject(cell.case, cell.dim)):
+                self._cells[retired] = cell
+                self._subjects[retired] = {"objective": objective}
         self._answers: dict[tuple[Any, ...], Any] = {}
 
     def fingerprints(self, cell: str) -> Stored:

@@ -10,7 +10,6 @@ import jax
 
 from jaxswarm.backend.processes import exchange, together
 from jaxswarm.core.checks import engine_settings
-from jaxswarm.studies.definition.revisions import under_saved_noise_rules, under_saved_revisions
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices
@@ -18,6 +17,7 @@ from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
 from jaxswarm.studies.execution.recognition import UsersCode
+from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
@@ -54,16 +54,18 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
 def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
     with together():
-        study = given if isinstance(given, Study) else read_study(given)
-    saved = saved_cells(out)
-    study = study._replace(cells=under_saved_revisions(under_saved_noise_rules(study.cells, saved), saved))
-    machine, leads = Machine.here(study.shard), jax.process_index() == 0
+        study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
+    unclaimed = unclaimed_cells(study, out)
+    retired = retired_cells(study, unclaimed)
+    machine = Machine.here(study.shard)
+    leads = jax.process_index() == 0
     store = Memory() if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
         with together():
-            groups, failures = schedule(study, machine)
-            code = UsersCode(groups, methods=out is not None)
-            manifest = manifest_of(study, code)
+            groups, failures = schedule(study.runnable(), machine)
+            successors = {each.stored["cell"]: each.successor for each in retired if each.successor}
+            code = UsersCode(groups, successors, methods=out is not None)
+            manifest = with_retired(manifest_of(study, code), study, retired, unclaimed)
         refuse_other_studies(manifest, failures)
         ledger = Ledger(manifest, store if leads or out is None else None)
         with together():
@@ -73,7 +75,7 @@ def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | N
                     ledger.tick_off(table)
         ledger.follow_the_leader()
 
-        shown = Progress(leads and progress, len(study.cells), ledger.missing.size, ledger.runs_done)
+        shown = Progress(leads and progress, len(manifest.cells), ledger.missing.size, ledger.runs_done)
         stack.enter_context(contextlib.closing(shown))
         workers = WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard))
         try:
@@ -95,13 +97,6 @@ def refuse_failures(results: Results) -> None:
         lines = [f"  {row.variant} on {row.case}: {row.error}" for row in failed.head(20).itertuples()]
         lines += [f"  and {len(failed) - len(lines)} more"] * (len(failed) > len(lines))
         raise CellsFailed("\n".join([f"{len(failed)} cells failed, and the others finished:", *lines]))
-
-
-def saved_cells(out: str | os.PathLike[str] | None) -> set[str]:
-    """Return the ids of the cells that a folder has begun, as the first process sees it."""
-    with together():
-        cells = Folder(out).cell_ids() if out is not None and jax.process_index() == 0 else []
-    return set(json.loads(exchange(json.dumps(cells).encode())[0]))
 
 
 def _collect(workers: WorkerPool, ledger: Ledger, failures: dict[str, str], shown: Progress) -> None:

@@ -7,7 +7,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 
 from jaxswarm.formats.atomic import remove_drafts, sole_writer, written_atomically
 from jaxswarm.formats.fingerprint import LOOSE, warn_of_doubt
-from jaxswarm.formats.upgrades import upgrade_manifest_1
+from jaxswarm.formats.upgrades import upgrade_manifest, upgrade_runs
 from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.parquet import read_parquet, write_parquet
-from jaxswarm.studies.store.pieces import Piece, seconds_note, with_seconds, with_stderr
+from jaxswarm.studies.store.pieces import Piece, seconds_note, with_seconds
 
 _ADVICE = "It is untouched; choose another folder"
 _PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's copies, are not ours
@@ -57,8 +57,8 @@ class Folder:
         try:
             found = json.loads(file.read_bytes())
             version = {FORMAT: found["format_version"]}[found["format"]]
-            if version in (1, FORMAT_VERSION):
-                found = upgrade_manifest_1(found) if version == 1 else found
+            if version in range(1, FORMAT_VERSION + 1):
+                found = upgrade_manifest(found)
                 names = found.keys() & {field.name for field in dataclasses.fields(Manifest)}
                 manifest = Manifest(**{name: found[name] for name in names})
                 manifest.labels.validate()
@@ -67,10 +67,21 @@ class Folder:
             raise ValueError(f"{self.path} holds a study.json that is damaged or not jaxswarm's. {_ADVICE}") from None
         raise ValueError(f"{self.path} has format version {version}, which needs a newer jaxswarm")
 
-    def cell_ids(self) -> list[str]:
-        """Return the ids of the study's cells, or none if no run has been saved."""
-        begun = (self._root / "study.json").is_file() and self._pieces()
-        return [cell["cell"] for cell in self.manifest().cells] if begun else []
+    def other_cells(self, ids: Collection[str]) -> Manifest | None:
+        """Return the manifest of the cells that have runs and none of these ids, or None if there are none.
+
+        Each one's `runs` ends at the last that was saved.
+        """
+        if not ((self._root / "study.json").is_file() and self._pieces()):
+            return None
+        manifest = self.manifest()
+        others = {cell["cell"]: cell | {"runs": 0} for cell in manifest.cells if cell["cell"] not in ids}
+        for table in self.tables("runs", ["cell", "run"]) if others else ():
+            for cell, last_run in zip(*_last_runs(table), strict=True):
+                if cell in others:
+                    others[cell]["runs"] = max(others[cell]["runs"], last_run + 1)
+        begun = [cell for cell in others.values() if cell["runs"]]
+        return dataclasses.replace(manifest, cells=begun) if begun else None
 
     def failures(self) -> dict[str, str]:
         """Read the errors of the last attempt, by cell."""
@@ -164,7 +175,7 @@ class Folder:
             remove_drafts(file)
         for file in self._pieces():
             table = self._read(file, None)
-            if not _same_labels(table, labelled := manifest.labelled(with_stderr(table)), list(manifest.columns)):
+            if not _same_labels(table, labelled := manifest.labelled(upgrade_runs(table)), list(manifest.columns)):
                 seconds = (table.schema.metadata or {}).get(b"seconds", "{}")
                 write_parquet(file, labelled.replace_schema_metadata({"seconds": seconds}))
 
@@ -188,7 +199,7 @@ class Folder:
     def _read(self, file: Path, columns: list[str] | None) -> pa.Table:
         try:
             if columns and "stderr" in columns:
-                return with_stderr(read_parquet(file, None)).select(columns)
+                return upgrade_runs(read_parquet(file, None)).select(columns)
             return read_parquet(file, columns)
         except (pa.ArrowException, OSError, KeyError, UnicodeError):
             name = self.path / file.parent.name / file.name

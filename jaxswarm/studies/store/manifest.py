@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxswarm.formats.upgrades import implied_stderr
+
 FORMAT = "jaxswarm study"
 FORMAT_VERSION = 2
 
@@ -65,8 +67,8 @@ class Manifest:
         """Return rows of runs, with every label of their cells in front."""
         index = self.index_of(outcomes)
         labels, found = self.labels.take(index), {name: outcomes[name] for name in OUTCOMES.names}
-        if found["stderr"].null_count:  # format 1 had none
-            implied = pa.array([0.0 if cell["luckiest"] is False else np.nan for cell in self.cells])
+        if found["stderr"].null_count:
+            implied = pa.array(list(map(implied_stderr, self.cells)))
             found["stderr"] = pc.coalesce(found["stderr"], implied.take(index))
         return pa.table([*labels.columns, *found.values()], labels.schema.names + OUTCOMES.names)
 

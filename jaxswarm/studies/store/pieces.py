@@ -62,14 +62,6 @@ def with_seconds(runs: pa.Table) -> pa.Table:
     return runs.append_column("seconds", pa.array(seconds, pa.float64()))
 
 
-def with_stderr(runs: pa.Table) -> pa.Table:
-    """Return a file's runs with a column `stderr`, which is null if the file is of format 1."""
-    if runs.column_names[-1] == "stderr":  # a setting may have had that name
-        return runs
-    runs = runs.select([name for name in runs.column_names if name != "stderr"])
-    return runs.append_column("stderr", pa.nulls(len(runs), pa.float64()))
-
-
 def _lists(blocks: list[np.ndarray]) -> pa.Array:
     lengths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
     return pa.ListArray.from_arrays(np.cumsum(lengths).astype(np.int32), np.concatenate(blocks, axis=None))

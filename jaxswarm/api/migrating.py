@@ -1,0 +1,173 @@
+"""Migrate a checkpoint whose method has changed: its budget, its log and its recorded calls.
+
+`engine/migration.py` migrates the states.
+"""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxswarm.api.call import Call
+from jaxswarm.core.method import Method, Traits
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.ledger import POLISH
+from jaxswarm.engine.host.pipeline import SPARE
+from jaxswarm.engine.migration import (
+    METHOD,
+    earlier_identities,
+    kept_part,
+    migrated,
+    migration_note,
+    predecessors,
+    with_calls,
+)
+from jaxswarm.engine.recording import Log
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.formats.archive import Archive, CheckpointError
+from jaxswarm.formats.checkpoints import STATES, Checkpoints, log_name
+from jaxswarm.formats.identity import digest
+from jaxswarm.formats.journal import Record
+from jaxswarm.methods.registry import as_method
+from jaxswarm.objective.functions import Objective
+from jaxswarm.space.space import Space
+
+
+def has_changed(archive: Archive, method: Method) -> bool:
+    """Tell whether a checkpoint is of what this method was before it changed."""
+    return _identity(archive)[METHOD] in predecessors(method)
+
+
+def note_for(archive: Archive, method: Method) -> str:
+    """Return the sentence for the message of a checkpoint that is migrated now."""
+    has_stopped = np.all(archive.arrays[f"{STATES}.tally.status"] != Status.RUNNING)
+    is_finished = bool(archive.header.get("finished") or has_stopped)
+    return migration_note(archive.revision(STATES, method.revision), method.revision, is_finished)
+
+
+def arguments_as_begun(archive: Archive, call: Call, objective: Objective) -> dict[str, Any]:
+    """Return what the earlier method made of the arguments that a call may leave open.
+
+    A default budget stays the same in evaluations, so the generations that are left follow today's batch size.
+    """
+    method = as_method(call.method)
+    facts = archive.header["facts"]
+    arguments: dict[str, Any] = {"polish": facts["polish"] == digest(True)}
+    arguments["record"] = None if facts["record"] == digest(None) else "best"
+    if default_generations := predecessors(method)[_identity(archive)[METHOD]].default_generations:
+        space = Space(call.bounds, objective.on_host, x0=call.x0, spread=call.spread, init_bounds=call.init_bounds)
+        dim = space.box.dim
+        batch_size = method._suited_to(Traits(dim, objective.noisy, space.orderings)).batch_size(dim)
+        taken = archive.header["batches"]
+        left = (default_generations(dim, not objective.on_host) + 1 - taken) * _batch_size(archive)
+        arguments["max_generations"] = max(taken - 1 + left // batch_size, 0)
+    return arguments
+
+
+def make_room(archive: Archive, log: Log, setup: Setup, is_migrated: bool) -> None:
+    """Bring the file's log and the run's to one form, in place.
+
+    Evaluations are counted in both if they are in one, or if the size of the batches may have changed on the way.
+    """
+    batches = archive.header["batches"]
+    log.reach(batches, always=True)
+    if log_name("fun") in archive.arrays and "fun" in log.rows and (is_migrated or "nfev" in log.rows):
+        counter = archive.arrays[f"{STATES}.tally.nfev"].dtype
+        counts = _batch_size(archive) * np.arange(1, batches + 1, dtype=counter)
+        archive.arrays.setdefault(log_name("nfev"), np.tile(counts, (len(archive.arrays[log_name("fun")]), 1)))
+        log.rows.setdefault("nfev", np.zeros(log.rows["fun"].shape[:2], counter))
+
+
+def stored_form(archive: Archive, like: State, method: Method, setup: Setup) -> State:
+    """Return the form in which to read the part of the states that is kept, and leave only that part in the archive."""
+    added = setup.batch_size - _batch_size(archive)
+    if log_name("x") in archive.arrays:
+        if added < 0:
+            raise CheckpointError(
+                archive.path, f"has recorded batches of {_batch_size(archive)} points, and today's hold fewer"
+            )
+        for name, mode in ((log_name("x"), {"mode": "edge"}), (log_name("values"), {"constant_values": np.nan})):
+            rows = archive.arrays[name]
+            archive.arrays[name] = np.pad(rows, [(0, added * (axis == 2)) for axis in range(rows.ndim)], **mode)
+    is_default_budget = "max_generations" in archive.header["execution"]["arguments"]
+    form = kept_part(like, _identity(archive), earlier_identities(method, setup, is_default_budget))
+    archive.drop_search(STATES)
+    return form
+
+
+def migrate(checkpoints: Checkpoints, setup: Setup, kept: State, log: Log, is_asynchronous: bool) -> State:
+    """Return whole states under today's method. It would not ask for the calls that were made since the last save."""
+    tallies = kept.tally
+    if is_asynchronous:  # its states are always the first ones, and all of its calls are played again
+        calls = [record for record in checkpoints.records if record.batch < POLISH]
+        rows = [record._replace(row=row) for row, record in enumerate(calls)]
+        best = with_calls(setup, _of_run(tallies, 0), rows, max(len(rows), 1)).best
+        tallies = tallies._replace(best=jax.tree.map(lambda leaf: leaf[None], best))
+        checkpoints.records[: len(calls)] = [record._replace(batch=0, row=SPARE) for record in calls]
+    elif checkpoints.records:
+        tallies = _with_unsaved_batches(setup, tallies, checkpoints.records, log)
+    return jax.device_get(jax.vmap(migrated, (None, 0))(setup, kept._replace(tally=tallies)))
+
+
+def plan_log(log: Log, setup: Setup, tallies: Tally) -> None:
+    """Give a migrated run's log a row for each batch that is left, with its count where the loop logs none."""
+    taken = int(tallies.batches.max())
+    spent = int(tallies.nfev[tallies.batches == taken].min())
+    generations, evaluations, _, _ = setup.limits
+    left = setup.limits._replace(
+        max_generations=None if generations is None else generations - taken,
+        max_evaluations=None if evaluations is None else max(evaluations - spent, 0),
+    )
+    counts = log.rows.get("nfev")
+    log.reach(taken + (left.most_batches(setup.sizes) or 0), always=True)
+    if counts is not None:
+        batches = np.arange(1, log.rows["fun"].shape[1] - taken + 1, dtype=counts.dtype)
+        planned = np.tile(spent + setup.batch_size * batches, (len(counts), 1))
+        log.rows["nfev"] = np.hstack([counts[:, :taken], planned])
+
+
+def _with_unsaved_batches(setup: Setup, tallies: Tally, records: list[Record], log: Log) -> Tally:
+    """Count and log the batches whose calls were recorded after the states were saved. The last may be cut short."""
+    unsaved = collections.defaultdict[tuple[int, int], list[Record]](list)
+    for record in records:
+        if tallies.batches[record.run] <= record.batch < POLISH:
+            unsaved[record.run, record.batch].append(record)
+    if not unsaved:
+        return tallies
+    end = 1 + max(batch for _, batch in unsaved)
+    width = max(setup.batch_size, 1 + max(record.row for record in records))
+    log.reach(end)
+    runs = [_of_run(tallies, run) for run in range(len(tallies.nfev))]
+    for run in np.flatnonzero(tallies.status == Status.RUNNING).tolist():
+        exact = {record.x.tobytes(): record.outcome.value for record in records if record.run == run}
+        for batch in range(tallies.batches[run], end):
+            runs[run] = tally = with_calls(setup, runs[run], unsaved[run, batch], width)
+            value = setup.signed(tally.best.fitness.value)
+            if tally.memory is None:  # the answer is one of the calls, which has 64 bits
+                value = exact.get(tally.best.x.tobytes(), value)
+            _write_row(log, run, batch, {"fun": value, "nfev": tally.nfev}, unsaved[run, batch])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+
+
+def _write_row(log: Log, run: int, batch: int, entries: dict[str, Any], records: list[Record]) -> None:
+    for name in entries.keys() & log.rows.keys():
+        log.rows[name][run, batch] = entries[name]
+    if "values" in log.rows:
+        log.rows["values"][run, batch] = np.nan
+        for record in records:
+            log.rows["x"][run, batch, record.row] = record.x
+            log.rows["values"][run, batch, record.row] = record.outcome.value
+
+
+def _of_run(tallies: Tally, run: int) -> Tally:
+    return jax.tree.map(lambda leaf: leaf[run], tallies)
+
+
+def _identity(archive: Archive) -> np.ndarray:
+    return archive.arrays[f"{STATES}.identity"][0]
+
+
+def _batch_size(archive: Archive) -> int:
+    return archive.arrays[f"{STATES}.batch"].shape[1]

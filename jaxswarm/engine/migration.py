@@ -1,0 +1,118 @@
+"""The migration of a run whose method has changed since it was stored. It serves every method.
+
+The run keeps its tally: the best point, the counts and the status. Today's method starts afresh, and is told the best
+points as its first batch, at no cost in evaluations.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.method import Method
+from jaxswarm.core.pytree import select, take
+from jaxswarm.engine import generation
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.host.ledger import Ledger
+from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.formats.identity import Traced, described, description_digest, digest
+from jaxswarm.formats.journal import Record
+from jaxswarm.formats.upgrades import EarlierMethod, earlier_methods
+
+METHOD = 0  # the place of the method's digest in a state's identity
+_LIMITS = 2  # and that of the limits'
+
+
+def predecessors(method: Method) -> dict[int, EarlierMethod]:
+    """Return what a method with these settings was before it changed, by the digests that stored states have of it."""
+    try:
+        return {description_digest(each.description): each for each in earlier_methods(described(method, []))}
+    except Traced:
+        return {}
+
+
+def earlier_identities(method: Method, setup: Setup, is_default_budget: bool) -> np.ndarray:
+    """Return a row for each identity that a state of the same problem has, if one of the `predecessors` stored it."""
+    rows = []
+    for method_digest, earlier in predecessors(method).items():
+        row = np.array(setup.identity)
+        row[METHOD] = method_digest
+        rows.append(row.copy())
+        if is_default_budget and earlier.default_generations and row[_LIMITS]:
+            generations = earlier.default_generations(setup.space.box.dim, not setup.on_host)
+            row[_LIMITS] = digest(setup.limits._replace(max_generations=generations))
+            rows.append(row)
+    return np.array(rows, np.uint32).reshape(-1, len(setup.identity))
+
+
+def kept_part(like: State, stored_identity: np.ndarray, identities: np.ndarray) -> State:
+    """Return the part of some states that a migration keeps, as the form in which to read it from a file.
+
+    Its identity is the one of `identities` that is nearest to the file's, so that a refusal names the true difference.
+    """
+    nearest = max(identities, key=lambda row: np.sum(row == stored_identity), default=like.identity)
+    identity = np.broadcast_to(nearest, like.identity.shape)
+    return like._replace(batch=None, method=None, identity=identity, revision=None)  # type: ignore[arg-type]
+
+
+def migration_note(then: int, now: int, is_finished: bool) -> str:
+    """Return the sentence that ends a migrated run's message, given the two revisions."""
+    earlier = f"revision {then}" if then < now else "an earlier revision"
+    if is_finished:
+        return f"This is the stored result of {earlier} of the method, which has changed since."
+    return f"The run began under {earlier} of the method, and went on from its best points under revision {now}."
+
+
+@jax.jit
+def migrated(setup: Setup, kept: State) -> State:
+    """Return a run's whole state under the setup's method, given the part that was kept."""
+    tally = kept.tally
+    is_constrained = tally.best.fitness.violation is not None
+    best = _best_points(setup, tally.best)
+    count = len(best.x)
+    started = generation.first_state(setup.starting_at(best.x), kept.key, tally.batches, is_constrained)
+    started = started._replace(tolerance=kept.tolerance, window=kept.window)
+    unknown = take(best.fitness, 0).worst_like(setup.batch_size)
+    fitness = jax.tree.map(lambda rows, known: rows.at[:count].set(known), unknown, best.fitness)
+    told, _ = generation.tell(setup, started, fitness._replace(value=setup.signed(fitness.value)))
+    fresh = generation.first_state(setup, kept.key, tally.batches, is_constrained)
+    state = select(jnp.isnan(best.fitness.value).all(), fresh, told)
+
+    # What is left of the budget may not hold a batch of today's size.
+    status = setup.limits._replace(target=None, patience=None).status(tally, setup.sizes)
+    status = jnp.where((tally.status == Status.RUNNING) & (tally.batches > 0), status, tally.status)
+    return state._replace(key=kept.key, tally=tally._replace(status=status), tolerance=kept.tolerance)
+
+
+def _best_points(setup: Setup, best: Scored) -> Scored:
+    """Return rows to start from: the one best point, or as many along a front as fill half of the population."""
+    if not setup.front_shape:
+        return jax.tree.map(lambda leaf: leaf[None], best)
+    room = min(getattr(setup.method, "population", None) or math.inf, setup.batch_size)
+    count = int(min(max(room // 2, 1), len(best.x)))
+    return take(best, np.linspace(0, len(best.x) - 1, count).astype(int))
+
+
+def with_calls(setup: Setup, tally: Tally, records: Sequence[Record], rows: int) -> Tally:
+    """Return one run's tally after a batch of `rows` points outside JAX, of which these were evaluated."""
+    x, (values, violations) = tally.best
+    points = np.zeros((rows, x.shape[-1]), x.dtype)
+    fitness = Fitness(np.full((rows, *values.shape[1:]), np.nan), np.full(rows, np.inf))  # type: ignore[arg-type]
+    ledger = Ledger(setup.maximize, keeps=False)
+    for record in records:
+        points[record.row] = record.x
+        fitness.value[record.row], fitness.violation[record.row] = ledger.fitness_of(record.outcome)  # type: ignore[index]
+    with np.errstate(over="ignore"):
+        fitness = jax.tree.map(lambda leaf: leaf.astype(x.dtype), fitness)
+    batch = Scored(points, fitness._replace(violation=None) if violations is None else fitness)  # type: ignore[arg-type]
+    calls = sum(not record.outcome.barred for record in records)
+    return jax.device_get(_counted(setup.after_search(), tally, batch, calls))
+
+
+@jax.jit
+def _counted(setup: Setup, tally: Tally, batch: Scored, calls: jax.Array) -> Tally:
+    return generation.counted(setup, tally, batch, calls)[0]
