@@ -20,7 +20,7 @@ from jaxswarm.studies.definition.study import Cell, Study, cell_id
 from jaxswarm.studies.store.folder import Folder
 from jaxswarm.studies.store.manifest import Manifest
 
-_OWN_LABELS = ("cell", "method", "population", "revision", "runs", "fingerprints", "numbers", "luckiest")
+_OWN_LABELS = ("cell", "method", "population", "revision", "runs", "fingerprints", "numbers")
 
 
 class Retired(NamedTuple):
@@ -95,6 +95,7 @@ def with_retired(manifest: Manifest, study: Study, retired: list[Retired], uncla
     for stored, variant, case, successor in retired:
         if successor:
             row = rows[successor.id] | {name: stored[name] for name in _OWN_LABELS}
+            row["luckiest"] |= case != successor.case.label
         else:
             columns |= {name: kind for name, kind in unclaimed.columns.items() if name in stored.keys() - columns}
             row = {name: value for name, value in stored.items() if columns.get(name) == unclaimed.columns.get(name)}
