@@ -11,17 +11,18 @@ import numpy as np
 
 from jaxswarm.api.call import Call
 from jaxswarm.core.method import Method, Traits
+from jaxswarm.core.pytree import rows_of
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.host.ledger import POLISH
 from jaxswarm.engine.host.pipeline import SPARE
 from jaxswarm.engine.migration import (
     METHOD,
+    after_calls,
     earlier_identities,
     kept_part,
     migrated,
     migration_note,
     predecessors,
-    with_calls,
 )
 from jaxswarm.engine.recording import Log
 from jaxswarm.engine.setup import Setup
@@ -33,6 +34,7 @@ from jaxswarm.formats.journal import Record
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.functions import Objective
 from jaxswarm.space.space import Space
+from jaxswarm.types import Tree
 
 
 def has_changed(archive: Archive, method: Method) -> bool:
@@ -100,14 +102,14 @@ def stored_form(archive: Archive, like: State, method: Method, setup: Setup) -> 
 def migrate(checkpoints: Checkpoints, setup: Setup, kept: State, log: Log, is_asynchronous: bool) -> State:
     """Return whole states under today's method. It would not ask for the calls that were made since the last save."""
     tallies = kept.tally
+    calls = [record for record in checkpoints.records if record.batch < POLISH]
     if is_asynchronous:  # its states are always the first ones, and all of its calls are played again
-        calls = [record for record in checkpoints.records if record.batch < POLISH]
-        rows = [record._replace(row=row) for row, record in enumerate(calls)]
-        best = with_calls(setup, _of_run(tallies, 0), rows, max(len(rows), 1)).best
-        tallies = tallies._replace(best=jax.tree.map(lambda leaf: leaf[None], best))
-        checkpoints.records[: len(calls)] = [record._replace(batch=0, row=SPARE) for record in calls]
-    elif checkpoints.records:
-        tallies = _with_unsaved_batches(setup, tallies, checkpoints.records, log)
+        tallies = _with_best_calls(setup, tallies, calls)
+        checkpoints.records = [
+            record._replace(batch=0, row=SPARE) if record.batch < POLISH else record for record in checkpoints.records
+        ]
+    else:
+        tallies = _with_unsaved_batches(setup, tallies, calls, log)
     return jax.device_get(jax.vmap(migrated, (None, 0))(setup, kept._replace(tally=tallies)))
 
 
@@ -128,27 +130,38 @@ def plan_log(log: Log, setup: Setup, tallies: Tally) -> None:
         log.rows["nfev"] = np.hstack([counts[:, :taken], planned])
 
 
+def _with_best_calls(setup: Setup, tallies: Tally, records: list[Record]) -> Tally:
+    """Give each run the best of its calls, without counting them."""
+    bests = []
+    for run in range(len(tallies.nfev)):
+        own = [record for record in records if record.run == run]
+        batch = [record._replace(row=row) for row, record in enumerate(own)]
+        bests.append(after_calls(setup, rows_of(tallies, run), batch, max(len(batch), 1)).best)
+    return tallies._replace(best=_stacked(bests))
+
+
 def _with_unsaved_batches(setup: Setup, tallies: Tally, records: list[Record], log: Log) -> Tally:
     """Count and log the batches whose calls were recorded after the states were saved. The last may be cut short."""
     unsaved = collections.defaultdict[tuple[int, int], list[Record]](list)
     for record in records:
-        if tallies.batches[record.run] <= record.batch < POLISH:
+        if tallies.batches[record.run] <= record.batch:
             unsaved[record.run, record.batch].append(record)
     if not unsaved:
         return tallies
     end = 1 + max(batch for _, batch in unsaved)
     width = max(setup.batch_size, 1 + max(record.row for record in records))
     log.reach(end)
-    runs = [_of_run(tallies, run) for run in range(len(tallies.nfev))]
-    for run in np.flatnonzero(tallies.status == Status.RUNNING).tolist():
+    runs = [rows_of(tallies, run) for run in range(len(tallies.nfev))]
+    for run in np.flatnonzero(tallies.is_running).tolist():
         exact = {record.x.tobytes(): record.outcome.value for record in records if record.run == run}
         for batch in range(tallies.batches[run], end):
-            runs[run] = tally = with_calls(setup, runs[run], unsaved[run, batch], width)
+            tally = after_calls(setup, runs[run], unsaved[run, batch], width)
+            runs[run] = tally
             value = setup.signed(tally.best.fitness.value)
             if tally.memory is None:  # the answer is one of the calls, which has 64 bits
                 value = exact.get(tally.best.x.tobytes(), value)
             _write_row(log, run, batch, {"fun": value, "nfev": tally.nfev}, unsaved[run, batch])
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    return _stacked(runs)
 
 
 def _write_row(log: Log, run: int, batch: int, entries: dict[str, Any], records: list[Record]) -> None:
@@ -161,8 +174,8 @@ def _write_row(log: Log, run: int, batch: int, entries: dict[str, Any], records:
             log.rows["values"][run, batch, record.row] = record.outcome.value
 
 
-def _of_run(tallies: Tally, run: int) -> Tally:
-    return jax.tree.map(lambda leaf: leaf[run], tallies)
+def _stacked(runs: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
 
 
 def _identity(archive: Archive) -> np.ndarray:

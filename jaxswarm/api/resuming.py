@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 
-from jaxswarm.algorithms.auto.lanes import Lanes
+from jaxswarm.algorithms.auto.lanes import ParallelPortfolio
 from jaxswarm.api import migrating
 from jaxswarm.api.call import Call
 from jaxswarm.core.fitness import Fitness
@@ -98,7 +98,8 @@ def resume(
     if own := method_subject(method, setup.space.box.dim):
         subjects["method"] = own
     if archive is None:
-        checkpoints.begin(method.revision, Execution(isinstance(setup.method, Lanes), {}, None), facts, subjects)
+        execution = Execution(wide=isinstance(setup.method, ParallelPortfolio), arguments={}, note=None)
+        checkpoints.begin(method.revision, execution, facts, subjects)
         return Resumed(first)
 
     execution = Execution(**archive.header["execution"])

@@ -11,7 +11,6 @@ from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.migration import METHOD, earlier_identities, kept_part, migrated, migration_note
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.archive import ROOT, Archive, PathLike, write_archive
 from jaxswarm.types import Array, Tree
 
@@ -97,7 +96,7 @@ def _completed(archive: Archive, name: str, state: State, stamp: Stamp) -> State
     """Return a state that has been read, with its stamp, and migrated if only a part of it was kept."""
     if state.batch is not None:
         return state._replace(revision=stamp.replace(note=archive.header["notes"].get(name)))
-    is_finished = bool(np.all(state.tally.status != Status.RUNNING))
+    is_finished = not np.any(state.tally.is_running)
     note = migration_note(archive.revision(name, stamp.revision), stamp.revision, is_finished)
     migrate = migrated
     for _ in state.key.shape[:-1]:

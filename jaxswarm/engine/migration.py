@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.core.method import Method
-from jaxswarm.core.pytree import select, take
+from jaxswarm.core.pytree import rounded, select, take
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
-from jaxswarm.engine.host.ledger import Ledger
+from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.stopping import Tally, next_stall
 from jaxswarm.formats.identity import Traced, described, description_digest, digest
 from jaxswarm.formats.journal import Record
 from jaxswarm.formats.upgrades import EarlierMethod, earlier_methods
@@ -83,8 +83,9 @@ def migrated(setup: Setup, kept: State) -> State:
     state = select(jnp.isnan(best.fitness.value).all(), fresh, told)
 
     # What is left of the budget may not hold a batch of today's size.
-    status = setup.limits._replace(target=None, patience=None).status(tally, setup.sizes)
-    status = jnp.where((tally.status == Status.RUNNING) & (tally.batches > 0), status, tally.status)
+    budget = setup.limits._replace(target=None, patience=None)
+    status = budget.status(UNKNOWN, tally.nfev, tally.nit, tally.stall, setup.sizes.margin)
+    status = jnp.where(tally.is_running & (tally.batches > 0), status, tally.status)
     return state._replace(key=kept.key, tally=tally._replace(status=status), tolerance=kept.tolerance)
 
 
@@ -97,22 +98,22 @@ def _best_points(setup: Setup, best: Scored) -> Scored:
     return take(best, np.linspace(0, len(best.x) - 1, count).astype(int))
 
 
-def with_calls(setup: Setup, tally: Tally, records: Sequence[Record], rows: int) -> Tally:
+def after_calls(setup: Setup, tally: Tally, records: Sequence[Record], rows: int) -> Tally:
     """Return one run's tally after a batch of `rows` points outside JAX, of which these were evaluated."""
-    x, (values, violations) = tally.best
-    points = np.zeros((rows, x.shape[-1]), x.dtype)
-    fitness = Fitness(np.full((rows, *values.shape[1:]), np.nan), np.full(rows, np.inf))  # type: ignore[arg-type]
+    best = tally.best
+    points = np.zeros((rows, best.x.shape[-1]), best.x.dtype)
+    values = np.full((rows, *best.fitness.value.shape[1:]), UNKNOWN.value)
+    violations = np.full(rows, UNKNOWN.violation)
     ledger = Ledger(setup.maximize, keeps=False)
     for record in records:
         points[record.row] = record.x
-        fitness.value[record.row], fitness.violation[record.row] = ledger.fitness_of(record.outcome)  # type: ignore[index]
-    with np.errstate(over="ignore"):
-        fitness = jax.tree.map(lambda leaf: leaf.astype(x.dtype), fitness)
-    batch = Scored(points, fitness._replace(violation=None) if violations is None else fitness)  # type: ignore[arg-type]
+        values[record.row], violations[record.row] = ledger.told(record.outcome)
+    fitness = Fitness(values, None if best.fitness.violation is None else violations)  # type: ignore[arg-type]
     calls = sum(not record.outcome.barred for record in records)
-    return jax.device_get(_counted(setup.after_search(), tally, batch, calls))
+    return jax.device_get(_counted(setup.after_search(), tally, points, rounded(fitness, points.dtype), calls))
 
 
 @jax.jit
-def _counted(setup: Setup, tally: Tally, batch: Scored, calls: jax.Array) -> Tally:
-    return generation.counted(setup, tally, batch, calls)[0]
+def _counted(setup: Setup, before: Tally, points: jax.Array, fitness: Fitness, calls: jax.Array) -> Tally:
+    tally, improved = generation.counted(setup, before, Scored(points, fitness), calls)
+    return tally._replace(stall=next_stall(before.stall, improved, tolerance=0))
