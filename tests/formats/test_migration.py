@@ -4,6 +4,7 @@ Release 0.1.0 wrote "unfinished", "finished", "default", "noisy" and "states", w
 Release 0.2.0 wrote "killed" and "asynchronous" with `auto@1`, "narrow" and "wide" with `auto@2`, and "pinned".
 """
 
+import itertools
 import json
 import shutil
 import tomllib
@@ -20,6 +21,8 @@ import jaxswarm as js
 from jaxswarm import parts
 from jaxswarm.backend.platform import tuned_for
 from jaxswarm.cli import main
+from jaxswarm.engine.migration import predecessors
+from jaxswarm.formats.identity import digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:the objective may not be the one", "ignore:the runs in")
 
@@ -143,7 +146,7 @@ def test_the_calls_of_a_killed_run_are_kept_and_counted(copy, expected, stops):
     assert len(frame) == result.nfev == 300
     np.testing.assert_allclose(seen[-200:], frame.iloc[-200:, :10])
     assert not [x for x in frame.iloc[30:34, :10].to_numpy().tolist() if x in seen]  # those of the journal
-    assert len(seen) - (300 - 34) in (0, 2)  # another Python has other bytecode, so two calls check the objective
+    assert len(seen) - (300 - 34) in (0, 2 * stops)  # where its source differs, two calls check it on each resume
     assert result.history.nfev[:5].tolist() == [10, 20, 30, 34, 45]
     feasible = frame[frame["violation"] == 0]
     assert result.history.fun[3] == feasible.loc[:33, "fun"].max() < result.fun == feasible["fun"].max()
@@ -213,6 +216,15 @@ def test_the_parts_of_the_first_auto_still_make_its_search(copy):
     assert (result.nfev, result.message) == (210, "Stopped by the callback.")
 
 
+@pytest.mark.parametrize("population", [None, 20])
+def test_the_first_auto_is_known_at_any_settings(population):
+    common = {"reward": 3, "population": population, "initializer": "sobol"}
+    first = parts.Restarts(parts.LearnedBasis(0.5, 0.25), parts.AxisStep(), 0.1, 0.2, 0.3, 0.24, **common)
+    earlier = predecessors(js.auto(learning=0.5, active=0.25, hops=0.1, large=0.3, **common))[digest(first)]
+    for dim, compiled in itertools.product([1, 10, 30, 500, 10**5], [True, False]):
+        assert earlier.default_generations(dim, compiled) == first.default_generations(dim, compiled)
+
+
 def test_a_study_that_pins_a_retired_revision_runs_where_its_runs_are(copy):
     before = js.load(copy / "pinned").runs
     pd.testing.assert_frame_equal(js.sweep(copy / "pinned.toml", copy / "pinned").runs, before)
@@ -226,6 +238,8 @@ def test_a_study_that_pins_a_retired_revision_runs_where_its_runs_are(copy):
     ):
         with pytest.raises(ValueError, match=r'dcqga@1 has been replaced by dcqga@2\. Write "dcqga" instead'):
             call()
+    with pytest.raises(ValueError, match="different study: this one lacks dcqga@2"):
+        js.sweep(study | {"methods": {"name": "dcqga@1", "population": 3}}, copy / "pinned")
     runs = js.sweep(study | {"runs": 3, "methods": {"name": "dcqga", "population": 3}}, copy / "pinned").runs
     assert runs.groupby(["variant", "revision"]).size().to_dict() == {("dcqga", 2): 3, ("dcqga@1", 1): 2}
     assert runs[runs["run"] < 2].sort_values("cell")["fun"].tolist() == before["fun"].tolist()
