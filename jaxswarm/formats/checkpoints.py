@@ -207,7 +207,7 @@ class Checkpoints:
 
 
 def _is_finite(point: Scored) -> bool:
-    return bool(np.isfinite(point.fitness.value))
+    return bool(np.isfinite(np.asarray(point.fitness.value)))
 
 
 def _repeats(probe: Callable[[Array], Fitness], point: Scored) -> bool:
