@@ -72,7 +72,7 @@ class PlainRun:
         self._executor: Executor
         if objective.on_host:
             records = checkpoints.records if checkpoints else []
-            self._executor = self._host_executor(cast(State, states), records or [], recording, log)
+            self._executor = self._host_executor(cast(State, states), records, recording, log)
         else:
             strategy = strategy_for_call(
                 job,

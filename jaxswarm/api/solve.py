@@ -59,7 +59,7 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
     checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
     settled = settled_by(checkpoints, call, objective) if checkpoints else Settled(as_method(call.method))
     objectives = settled.objectives if call.objectives is None else call.objectives
-    call = call._replace(method=settled.method, objectives=objectives)
+    call = call._replace(method=settled.method, objectives=objectives, **settled.arguments)
     runs = 1 if call.runs is None else whole_number("runs", call.runs, 1)
     under_jit = is_staging()
     job = _job(call, settled, objective, maximize, runs, under_jit)
@@ -118,7 +118,6 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
         maximize=maximize,
         polish=call.polish,
         savable=savable,
-        estimate=settled.estimate,
         wide=wide,
         size=call.size,
         objectives=call.objectives,
