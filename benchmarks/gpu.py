@@ -92,7 +92,7 @@ def programs_of(call):
     with (
         platform.tuned_for("gpu"),
         mock.patch.object(chunks._PROGRAMS, "of", stand_in),
-        mock.patch.object(placement, "cores", lambda: 1),
+        mock.patch.object(placement, "cores", return_value=1),
         contextlib.suppress(_Asked),
     ):
         call()

@@ -13,7 +13,7 @@ from gpu import compile_for_h100, device_bytes
 
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.per_run import Own
+from jaxswarm.engine.per_run import PerRun
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
@@ -49,11 +49,11 @@ def main():
         indices = np.zeros(group.width, np.int32)
         methods = jax.tree.map(lambda leaf, indices=indices: leaf[indices], group.methods)
         states = generation.first_states.eval_shape(
-            group.job.setup, np.zeros(2, np.uint32), indices, False, Own(methods)
+            group.job.setup, np.zeros(2, np.uint32), indices, False, PerRun(methods)
         )
 
         def advance(setup, evaluator, states, steps, methods, recording=group.recording):
-            return loop.advance(setup, evaluator, states, steps, recording, Own(methods))
+            return loop.advance(setup, evaluator, states, steps, recording, PerRun(methods))
 
         inputs = group.job.setup.with_every_limit(), group.job.compiled, states, np.int32(0), methods
         if h100:

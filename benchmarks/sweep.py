@@ -24,7 +24,7 @@ from jaxswarm.core import draws
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.chunks import ChunkProgram
-from jaxswarm.engine.per_run import Own
+from jaxswarm.engine.per_run import PerRun
 from jaxswarm.engine.recording import Recording
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine, worker_devices
@@ -57,8 +57,8 @@ def bare_loop(runs):
     def all_blocks(setup, evaluator, methods, cells, indices):
         def one_block(block):
             own = jax.tree.map(lambda leaf: leaf[block[0]], methods)
-            states = generation.first_states(setup, draws.seed_words(0), block[1], False, Own(own))
-            states, _ = loop.advance(setup, evaluator, states, None, Recording(None, 0), Own(own))
+            states = generation.first_states(setup, draws.seed_words(0), block[1], False, PerRun(own))
+            states, _ = loop.advance(setup, evaluator, states, None, Recording(None, 0), PerRun(own))
             return states.tally.best.fitness.value
 
         return jax.lax.map(one_block, (cells, indices))

@@ -13,7 +13,7 @@ from jaxswarm.api.result import Result
 from jaxswarm.api.saving import restore, save
 from jaxswarm.api.scipy_method import scipy_method
 from jaxswarm.components.schedules import constant, geometric, linear
-from jaxswarm.engine.stopping import Status
+from jaxswarm.engine.rules import Status
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.binary_pso import binary_pso
 from jaxswarm.methods.clpso import clpso

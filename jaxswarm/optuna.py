@@ -19,7 +19,7 @@ from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.pipeline import SPARE, Pipeline, Ticket
 from jaxswarm.engine.job import build_job
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.formats.identity import digest
 from jaxswarm.formats.journal import Record
 from jaxswarm.methods.registry import DEFAULT, as_method

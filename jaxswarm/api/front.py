@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxswarm.api.frames import frame_of
 from jaxswarm.api.result import REASONS, History, WithFixedLeaves, decoded, describe_failures, unwrapping
-from jaxswarm.core.checks import engine_settings
+from jaxswarm.backend.settings import engine_settings
 from jaxswarm.core.pytree import array_module, is_traced, static
 from jaxswarm.engine.pareto_archive import valid_rows
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
 
 
 class Front(WithFixedLeaves):

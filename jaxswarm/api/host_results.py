@@ -11,7 +11,7 @@ from jaxswarm.api.result import Calls, Result
 from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.stopping import Status
+from jaxswarm.engine.rules import Status
 from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
 

@@ -25,8 +25,8 @@ from jaxswarm.engine.migration import (
     predecessors,
 )
 from jaxswarm.engine.recording import Log
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.formats.archive import Archive, CheckpointError
 from jaxswarm.formats.checkpoints import STATES, Checkpoints, log_name
 from jaxswarm.formats.identity import digest

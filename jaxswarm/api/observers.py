@@ -9,8 +9,8 @@ from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import rounded
 from jaxswarm.engine.host.executor import HostExecutor
 from jaxswarm.engine.pareto_archive import valid_rows
+from jaxswarm.engine.rules import Status
 from jaxswarm.engine.run import Observer, Run
-from jaxswarm.engine.stopping import Status
 from jaxswarm.formats.checkpoints import Checkpoints
 from jaxswarm.formats.journal import Record
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxswarm.api.front import fronts_of
 from jaxswarm.api.result import result_of, with_objects
 from jaxswarm.api.saving import Stamp, without_stamp
+from jaxswarm.backend.settings import engine_settings, nans_allowed
 from jaxswarm.core import draws
-from jaxswarm.core.checks import engine_settings, nans_allowed
 from jaxswarm.core.fitness import Fitness, with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, is_traced, static
@@ -21,8 +21,8 @@ from jaxswarm.engine.compiled.memory import refuse_batches
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
 from jaxswarm.engine.pareto_archive import SIZE
+from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Limits
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import Constraint, as_numbers, read_constraints, told_violation, total_violation
 from jaxswarm.objective.evaluator import refuse_objects

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.api.frames import frame_of
-from jaxswarm.core.checks import ENABLE_X64, engine_settings
+from jaxswarm.backend.settings import engine_settings
+from jaxswarm.core.checks import ENABLE_X64
 from jaxswarm.core.fitness import Fitness, Order
 from jaxswarm.core.pytree import PyTree, array_module, is_traced, rows_of, static, take
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Rows
+from jaxswarm.engine.rules import Limits, Status, Tally, Variation
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Limits, Status, Tally, Variation
 from jaxswarm.space.fixed import unwrapped
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 
-from jaxswarm.algorithms.auto.lanes import ParallelPortfolio
+from jaxswarm.algorithms.auto.parallel import ParallelPortfolio
 from jaxswarm.api import migrating
 from jaxswarm.api.call import Call
 from jaxswarm.core.fitness import Fitness
@@ -87,7 +87,7 @@ def resume(
         "size": call.size,
         "constraints": [(each.low, each.high) for each in objective.constraints],
         "shared keys": setup.incumbent.shares_keys,
-        "polish": job.polish_budget is not None,
+        "polish": job.polish is not None,
         "the arguments of the partial function": bound_arguments(objective.fun),
         "js.host": objective.on_host,
         "asynchronous": objective.asynchronous,

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxswarm.core.checks import engine_settings, nans_allowed
+from jaxswarm.backend.settings import engine_settings, nans_allowed
 from jaxswarm.core.fitness import with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, static

@@ -23,7 +23,7 @@ from jaxswarm.engine.compiled.traced import run_traced
 from jaxswarm.engine.job import SHARDS, Job, build_job
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.formats.checkpoints import Checkpoints
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints

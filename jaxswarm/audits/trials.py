@@ -12,7 +12,7 @@ from jaxswarm.api.minimize import minimize
 from jaxswarm.core import draws
 from jaxswarm.core.method import Method
 from jaxswarm.engine.host.ledger import Ledger
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.objective.evaluator import compile_objective
 from jaxswarm.objective.functions import Objective
 from jaxswarm.problems.registry import problem

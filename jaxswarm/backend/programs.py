@@ -46,7 +46,10 @@ class ProgramCache(Generic[Program]):
 
     def __init__(self, build: Callable[..., Program], kept: int = 16) -> None:
         self._build = build
-        self._family = functools.lru_cache(kept)(lambda structure: (threading.Lock(), {}))
+        self._family = functools.lru_cache(kept)(self._new_family)
+
+    def _new_family(self, structure: PyTreeDef) -> tuple["threading.Lock", dict[Hashable, Program]]:
+        return threading.Lock(), {}
 
     def of(self, structure: PyTreeDef, leaves: list[Array], **static: Hashable) -> Program:
         """Return the program for a flattened pytree of inputs."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.experimental
@@ -31,7 +31,7 @@ def inner_jaxprs(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     for parameter in eqn.params.values():
         for each in parameter if isinstance(parameter, tuple) else [parameter]:
             if isinstance(each, core.Jaxpr | core.ClosedJaxpr):
-                yield getattr(each, "jaxpr", each)  # type: ignore[arg-type]
+                yield cast(core.Jaxpr, getattr(each, "jaxpr", each))
 
 
 def gathered_indices(eqn: core.JaxprEqn, makers: dict[core.Var, core.JaxprEqn]) -> list[tuple[int, int | None]]:

@@ -13,7 +13,6 @@ import chex
 import jax
 import numpy as np
 
-from jaxswarm.backend.settings import engine_settings, nans_allowed
 from jaxswarm.qmc.request import whole_number
 
 __all__ = [
@@ -21,9 +20,7 @@ __all__ = [
     "Scalar",
     "add_note",
     "assert_part_shape",
-    "engine_settings",
     "known_name",
-    "nans_allowed",
     "nearest_name",
     "positive_number",
     "real_number",

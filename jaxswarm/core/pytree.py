@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxswarm.core.keywords import with_spelling_hints
 from jaxswarm.types import Tree
 
-
 _CONCRETE = {bool, int, float, np.ndarray}
 
 

@@ -15,9 +15,9 @@ from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import array_module, select
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.engine.per_run import SHARED, Own
+from jaxswarm.engine.per_run import SHARED, PerRun
+from jaxswarm.engine.rules import Status, Tally, Variation, next_stall
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally, Variation, next_stall
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.engine.window import Window
 from jaxswarm.objective.evaluator import Evaluator
@@ -78,10 +78,10 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
 
 
 @functools.partial(jax.jit, static_argnames="constrained")
-def first_states(setup: Setup, seed: Array, runs: Array, constrained: bool, own: Own = SHARED) -> State:
+def first_states(setup: Setup, seed: Array, runs: Array, constrained: bool, own: PerRun = SHARED) -> State:
     """Return the first states of the runs with these indices."""
 
-    def first(run: jax.Array, own: Own) -> State:
+    def first(run: jax.Array, own: PerRun) -> State:
         return first_state(own.setup(setup), seed, run, constrained)
 
     return for_each_run(first, setup.method._bulky)(runs, own)

@@ -9,7 +9,7 @@ from jaxswarm.core.box import Frame
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, select, static
-from jaxswarm.engine.stopping import Limits, Tally
+from jaxswarm.engine.rules import Limits, Tally
 from jaxswarm.engine.window import Window
 from jaxswarm.types import Array, Tree
 

@@ -14,8 +14,8 @@ from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.pareto_archive import ParetoArchive
 from jaxswarm.engine.polish import PolishPlan, plan_polish
+from jaxswarm.engine.rules import Limits, checked_limits
 from jaxswarm.engine.setup import Setup, batch_sizes, default_budget, prepared
-from jaxswarm.engine.stopping import Limits, checked_limits
 from jaxswarm.formats.identity import Traced, digest
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.registry import method_names, name_of, plain_name
@@ -37,10 +37,6 @@ class Job(NamedTuple):
     evaluator: Evaluator | None  # None where the caller evaluates
     polish: PolishPlan | None
     target: float | None = None  # of an objective outside JAX, as it is minimised and with all its digits
-
-    @property
-    def polish_budget(self) -> Array | None:
-        return None if self.polish is None else self.polish.budget
 
     @property
     def limits(self) -> Limits:

@@ -4,7 +4,6 @@ The run keeps its tally: the best point, the counts and the status. Today's meth
 points as its first batch, at no cost in evaluations.
 """
 
-import math
 from collections.abc import Sequence
 
 import jax
@@ -17,8 +16,8 @@ from jaxswarm.core.pytree import rounded, select, take
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
+from jaxswarm.engine.rules import Tally, next_stall
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Tally, next_stall
 from jaxswarm.formats.identity import Traced, described, description_digest, digest
 from jaxswarm.formats.journal import Record
 from jaxswarm.formats.upgrades import EarlierMethod, earlier_methods
@@ -93,8 +92,7 @@ def _best_points(setup: Setup, best: Scored) -> Scored:
     """Return rows to start from: the one best point, or as many along a front as fill half of the population."""
     if not setup.front_shape:
         return jax.tree.map(lambda leaf: leaf[None], best)
-    room = min(getattr(setup.method, "population", None) or math.inf, setup.batch_size)
-    count = int(min(max(room // 2, 1), len(best.x)))
+    count = min(max(setup.room_for_starts // 2, 1), len(best.x))
     return take(best, np.linspace(0, len(best.x) - 1, count).astype(int))
 
 

@@ -18,7 +18,7 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
-from jaxswarm.engine.stopping import Limits, Tally, with_margin
+from jaxswarm.engine.rules import Limits, Tally, with_margin
 from jaxswarm.engine.window import Window
 from jaxswarm.types import Array
 

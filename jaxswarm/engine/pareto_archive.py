@@ -9,7 +9,7 @@ from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.pytree import array_module, static
 from jaxswarm.core.thinning import merged
 from jaxswarm.engine.incumbents import Incumbent
-from jaxswarm.engine.stopping import Tally
+from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.window import Window
 from jaxswarm.types import Array
 

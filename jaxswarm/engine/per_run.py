@@ -10,7 +10,7 @@ from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
 
 
-class Own(NamedTuple):
+class PerRun(NamedTuple):
     """The runs' own methods and problems, with an axis of runs on every leaf. None is the one that all share."""
 
     method: Method | None = None
@@ -28,12 +28,12 @@ class Own(NamedTuple):
         """Return one run's evaluator."""
         return shared if self.problem is None else self.problem[-1] or shared
 
-    def without_objectives(self) -> "Own":
+    def without_objectives(self) -> "PerRun":
         """Return what a program needs that neither decodes points nor evaluates them."""
         if self.problem is None:
             return self
         space, start, target, _ = self.problem
-        return Own(self.method, (Coordinates(space), start, target, None))
+        return PerRun(self.method, (Coordinates(space), start, target, None))
 
 
-SHARED = Own()
+SHARED = PerRun()

@@ -12,8 +12,8 @@ import numpy as np
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.pytree import PyTree, array_module, static, where
+from jaxswarm.engine.rules import Limits, Status, Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Limits, Status, Tally
 from jaxswarm.local import sqp, sqp_restarts
 from jaxswarm.local.lbfgs import LBFGS
 from jaxswarm.local.solver import LocalSolver

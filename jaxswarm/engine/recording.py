@@ -10,8 +10,8 @@ import numpy as np
 from jaxswarm.backend.machine import host_memory
 from jaxswarm.core.checks import known_name
 from jaxswarm.core.pytree import where
+from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Tally
 
 AUTO_LIMIT = 2**22
 """By default the best values are recorded, unless there would be more of them than this."""

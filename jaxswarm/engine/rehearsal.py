@@ -12,8 +12,8 @@ from jaxswarm.core.method import Method
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import build_job
+from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Limits
 from jaxswarm.formats.fingerprint import Fingerprint, Subject
 from jaxswarm.space.space import Space
 from jaxswarm.space.variables import Real

@@ -14,7 +14,7 @@ import numpy as np
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.objective.workers import OutOfTime
 
 

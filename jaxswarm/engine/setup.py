@@ -16,7 +16,7 @@ from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, array_module, static
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
 from jaxswarm.engine.pareto_archive import ParetoArchive
-from jaxswarm.engine.stopping import BatchSizes, Limits
+from jaxswarm.engine.rules import BatchSizes, Limits
 from jaxswarm.space.coordinates import Coordinates
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array
@@ -38,6 +38,11 @@ class Setup(PyTree):
     @property
     def batch_size(self) -> int:
         return self.method.batch_size(self.space.box.dim)
+
+    @property
+    def room_for_starts(self) -> int:
+        """The most points from which the first batch can start."""
+        return min(getattr(self.method, "population", None) or self.batch_size, self.batch_size)
 
     @property
     def sizes(self) -> BatchSizes:

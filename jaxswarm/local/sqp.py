@@ -49,7 +49,7 @@ class Step(NamedTuple):
     is_correction: jax.Array  # it is the second-order correction of a step that the constraints' curvature spoiled
 
 
-class Descent(NamedTuple):
+class DescentState(NamedTuple):
     """The state of a descent."""
 
     at: Linearisation  # the last point that it accepted
@@ -62,13 +62,13 @@ class Descent(NamedTuple):
     repairs: jax.Array  # so far. They begin once it has converged or must end.
 
 
-def starting_at(x: jax.Array, entries: int) -> Descent:
+def starting_at(x: jax.Array, entries: int) -> DescentState:
     """Return a descent that will first evaluate `x`, under constraints with this many entries."""
     n = len(x)
     zero = jnp.zeros((), x.dtype)
     zero_entries = jnp.zeros(entries, x.dtype)
     false = jnp.bool(False)
-    return Descent(
+    return DescentState(
         at=Linearisation(x, Fitness(zero, zero), jnp.zeros_like(x), zero_entries, jnp.zeros((entries, n), x.dtype)),
         step=Step(x, zero_entries, zero_entries, zero, false, false),
         hessian_root=jnp.zeros((n, n), x.dtype),
@@ -81,8 +81,8 @@ def starting_at(x: jax.Array, entries: int) -> Descent:
 
 
 def advance(
-    region: Region, descent: Descent, trial: Linearisation, best: Fitness, hurry: jax.Array
-) -> tuple[Descent, jax.Array]:
+    region: Region, descent: DescentState, trial: Linearisation, best: Fitness, hurry: jax.Array
+) -> tuple[DescentState, jax.Array]:
     """Learn from the evaluation of the descent's step, and plan the next. Return the descent, and if it has ended.
 
     `best` is the run's best fitness. With `hurry`, the descent only makes its point feasible.
@@ -127,8 +127,8 @@ def advance(
 
 
 def _judge_trial(
-    region: Region, descent: Descent, trial: Linearisation, finite: jax.Array
-) -> tuple[Descent, jax.Array, jax.Array]:
+    region: Region, descent: DescentState, trial: Linearisation, finite: jax.Array
+) -> tuple[DescentState, jax.Array, jax.Array]:
     """Accept or reject a trial, and update the trust region and the Hessian.
 
     Returns:
@@ -182,7 +182,7 @@ def _judge_trial(
 
 
 def _find_kinks(
-    region: Region, descent: Descent, trial: Linearisation, length: jax.Array
+    region: Region, descent: DescentState, trial: Linearisation, length: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the value at the kink of each entry that is shaped like a V, and whether the step crossed that kink.
 
@@ -224,7 +224,7 @@ def _damped_bfgs(root: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, jnp.zeros_like(root))
 
 
-def _next_step(region: Region, descent: Descent, model_error: jax.Array, is_correction: jax.Array) -> Step:
+def _next_step(region: Region, descent: DescentState, model_error: jax.Array, is_correction: jax.Array) -> Step:
     """Solve the quadratic subproblem for the next step. A repair is the shortest step into the constraints."""
     at = descent.at
     last = descent.step
@@ -263,7 +263,7 @@ def _next_step(region: Region, descent: Descent, model_error: jax.Array, is_corr
     return Step(x, multipliers, penalties, predicted, relaxed, is_correction)
 
 
-def _limits_and_radius(region: Region, descent: Descent, repairing: jax.Array) -> tuple[Box, jax.Array]:
+def _limits_and_radius(region: Region, descent: DescentState, repairing: jax.Array) -> tuple[Box, jax.Array]:
     """Return the limits within which the next step aims to bring the entries, and its trust radius."""
     at = descent.at
     row_norms = jnp.linalg.norm(at.jacobian * region.scale[None], axis=1)

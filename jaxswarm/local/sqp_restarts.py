@@ -26,7 +26,7 @@ LAST_REPAIRS = 6
 class SQPState(NamedTuple):
     """The descent under way, and what those before it came to."""
 
-    descent: sqp.Descent
+    descent: sqp.DescentState
     longest: jax.Array  # (n,) a cap on its scale: see `_sizes`
     record: Fitness  # the best before it began
     steps: jax.Array  # of all descents

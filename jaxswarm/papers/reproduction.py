@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxswarm.backend.settings import engine_settings
 from jaxswarm.backend.versions import enable_x64
-from jaxswarm.core.checks import engine_settings, known_name
+from jaxswarm.core.checks import known_name
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.papers.comparison import compare
 from jaxswarm.papers.figures import save_figures

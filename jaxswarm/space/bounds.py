@@ -124,7 +124,9 @@ def _variable(name: str, path: KeyPath, leaf: Tree) -> Variable:
         warnings.warn(
             f"{name} is read as two (low, high) pairs, as a list of tuples would be. {_LOWS_AND_HIGHS}", stacklevel=1
         )
-    if _is_sequence(leaf) and (is_traced(rows) or np.isnan(rows).any()):  # keep each None, and what is not traced
+    if _is_sequence(leaf) and (
+        is_traced(rows) or np.isnan(np.asarray(rows)).any()
+    ):  # keep each None, and what is not traced
         return Real(*(leaf if rows.ndim == 1 else zip(*leaf, strict=True)))
     rows = leaf if getattr(leaf, "dtype", None) == np.dtype(object) else rows
     return Real(rows[..., 0], rows[..., 1])

@@ -53,7 +53,7 @@ def has_open_side(variable: object) -> bool:
         return False
     sides = [[side] if not is_traced(side) else _parts(side) for side in (variable.low, variable.high)]
     known = (part for side in sides for part in side if not is_traced(part))
-    return any(np.isinf(as_numbers("bounds", part, np.inf)).any() for part in known)
+    return any(np.isinf(np.asarray(as_numbers("bounds", part, np.inf))).any() for part in known)
 
 
 def _parts(limit: Tree) -> list[Tree]:

@@ -16,7 +16,7 @@ from jaxswarm.engine import run as engine_run
 from jaxswarm.engine.compiled import memory
 from jaxswarm.engine.compiled.chunks import Pace
 from jaxswarm.engine.job import build_job
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import make_evaluator
 from jaxswarm.objective.functions import Objective

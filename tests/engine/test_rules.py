@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxswarm as js
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.parts import Fitness, Order
 
 BOX = [(-5, 5)] * 2

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.algorithms.auto.agenda import Votes
+from jaxswarm.algorithms.auto.schedule import Votes
 from jaxswarm.parts import AxisSearch, Box, Context, Fitness, Order, QuasiNewton, Scored, SuccessRate, Transfer
 
 pytestmark = pytest.mark.usefixtures("x64")

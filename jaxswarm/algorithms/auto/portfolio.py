@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxswarm.algorithms.auto.lanes import MIN_LANES, ParallelPortfolio, usual_batch_size
 from jaxswarm.algorithms.auto.ordering_search import OrderingSearch
-from jaxswarm.algorithms.auto.relay import SequentialPortfolio
-from jaxswarm.algorithms.gaussian.averaging import PopulationControl
+from jaxswarm.algorithms.auto.parallel import MIN_LANES, ParallelPortfolio, usual_batch_size
+from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis
+from jaxswarm.algorithms.gaussian.population_control import PopulationControl
 from jaxswarm.algorithms.gaussian.restarts import Restarts
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
 from jaxswarm.components.mutagens import AxisStep, Transfer

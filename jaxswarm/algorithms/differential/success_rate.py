@@ -31,7 +31,7 @@ _DIFFERENCE_TOURNAMENT = 3  # members in the tournament for a
 
 
 @stored_as("members", "written", "to_beat", "rates", "success", "rate")
-class Front(NamedTuple):
+class SuccessRateState(NamedTuple):
     """The state of `SuccessRate`."""
 
     members: Scored  # (capacity, dim) a ring buffer of the latest trials that succeeded
@@ -61,13 +61,13 @@ class SuccessRate(PyTree):
     def __post_init__(self) -> None:
         self._set(size=positive_number("size", self.size))
 
-    def init(self, count: int, context: Context) -> Front:
+    def init(self, count: int, context: Context) -> SuccessRateState:
         """Return an empty population, for batches of `count`."""
         x, fitness = context.best
         dim = len(x)
         capacity = max(min(_MAX_POPULATION, _MAX_POPULATION_PER_VARIABLE * dim), count)
         half = jnp.full((), 0.5, x.dtype)
-        return Front(
+        return SuccessRateState(
             members=Scored(jnp.zeros((capacity, dim), x.dtype), fitness.worst_like(capacity)),
             written=jnp.int32(0),
             parent_fitness=fitness.worst_like(count),
@@ -76,12 +76,14 @@ class SuccessRate(PyTree):
             mean_crossover_rate=2 * half,
         )
 
-    def population(self, state: Front, evaluations: jax.Array, progress: jax.Array | float) -> jax.Array:
+    def population(self, state: SuccessRateState, evaluations: jax.Array, progress: jax.Array | float) -> jax.Array:
         """Return the number of members, this far through an episode of so many evaluations."""
         first = jnp.clip(self.size * jnp.sqrt(evaluations), _FINAL_POPULATION, len(state.members.x))
         return _FINAL_POPULATION + (first - _FINAL_POPULATION) * jnp.maximum(1 - progress, 0)
 
-    def learn(self, state: Front, batch: Scored, size: jax.Array, begins: jax.Array, order: Order) -> Front:
+    def learn(
+        self, state: SuccessRateState, batch: Scored, size: jax.Array, begins: jax.Array, order: Order
+    ) -> SuccessRateState:
         """Add the trials that succeeded to a population of `size`. If the episode `begins`, empty it instead."""
         count = len(batch.x)
         capacity = len(state.members.x)  # a write from here on is dropped
@@ -111,8 +113,8 @@ class SuccessRate(PyTree):
         )
 
     def trials(
-        self, state: Front, size: jax.Array, progress: jax.Array, key: jax.Array, context: Context
-    ) -> tuple[jax.Array, Front]:
+        self, state: SuccessRateState, size: jax.Array, progress: jax.Array, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, SuccessRateState]:
         """Return the next trials and the new state. Until there are `size` members, the trials are random points."""
         count = len(state.crossover_rates)
         capacity, dim = state.members.x.shape

@@ -21,11 +21,11 @@ from jaxswarm.engine.compiled.placement import BY_RUN, WHOLE, Placement
 from jaxswarm.engine.compiled.polish import CompiledPolish
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.per_run import SHARED, Own
+from jaxswarm.engine.per_run import SHARED, PerRun
 from jaxswarm.engine.recording import Log, Recording, Rows
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.run import Executor
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.objective.linked import Batches, LinkedEvaluator, can_link
 from jaxswarm.types import Array, Tree
@@ -111,7 +111,7 @@ class _Shared(NamedTuple):
     seed: Array
 
 
-_Inputs = tuple[_Shared, tuple[Array, Own]]  # and then each run's index and what is its own
+_Inputs = tuple[_Shared, tuple[Array, PerRun]]  # and then each run's index and what is its own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +162,7 @@ class CompiledExecutor(Executor):
         indices: np.ndarray,
         log: Log,
         states: State | None = None,
-        own: Own | None = None,
+        own: PerRun | None = None,
         jobs: Sequence[Job] | None = None,
     ) -> None:
         super().__init__(log, len(indices))
@@ -265,7 +265,7 @@ def _linked_options(shared: _Shared, runs: int) -> Mapping[str, Any]:
     return loop_options("cpu", fills_the_cores=True, quickly=True)
 
 
-def _linked_objective(setup: Setup, evaluator: CompiledEvaluator, runs: int, own: Own | None) -> Batches:
+def _linked_objective(setup: Setup, evaluator: CompiledEvaluator, runs: int, own: PerRun | None) -> Batches:
     """Compile the objective that a linked loop calls."""
     if own is None or own.problem is None:
         return Batches((setup.space, evaluator), runs, setup.batch_size, any_rows=own is not None)

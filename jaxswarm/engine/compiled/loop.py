@@ -15,7 +15,7 @@ from jaxswarm.backend.tiles import for_each_run
 from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
-from jaxswarm.engine.per_run import SHARED, Own
+from jaxswarm.engine.per_run import SHARED, PerRun
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.objective.evaluator import CompiledEvaluator
@@ -122,7 +122,7 @@ def advance(
     states: State,
     steps: Array | None,
     recording: Recording,
-    own: Own = SHARED,
+    own: PerRun = SHARED,
     blocks: Blocks | None = None,
 ) -> tuple[State, Rows]:
     """Take up to `steps` steps, or with None as many as it takes, until every run has stopped.
@@ -130,7 +130,7 @@ def advance(
     Returns the states and a log with `(runs, recording.rows, ...)` leaves. The loop is outside the `vmap`.
     """
 
-    def step_one(carry: _Carry, own: Own) -> tuple[_Carry, Rows]:
+    def step_one(carry: _Carry, own: PerRun) -> tuple[_Carry, Rows]:
         before, key = carry
         after, info = generation.step(own.setup(setup), before, own.evaluator(evaluator), key)
         row = recording.row(setup, after.tally, generation.next_points(setup, before), info.values)

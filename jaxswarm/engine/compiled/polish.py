@@ -21,8 +21,8 @@ from jaxswarm.engine.compiled.loop import Looped, block_length
 from jaxswarm.engine.compiled.placement import WHOLE, Placement
 from jaxswarm.engine.job import Job, runs_by_job
 from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished
+from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Tally
 from jaxswarm.local.sqp_restarts import LAST_REPAIRS
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.objective.linked import LinkedEvaluator, LinkedSlopes

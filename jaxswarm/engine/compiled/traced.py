@@ -11,7 +11,7 @@ from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.polish import polish_whole
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Recording, Rows
-from jaxswarm.engine.stopping import Tally
+from jaxswarm.engine.rules import Tally
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.types import Array
 

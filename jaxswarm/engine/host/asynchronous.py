@@ -17,8 +17,8 @@ from jaxswarm.engine.host.pipeline import Pipeline
 from jaxswarm.engine.host.queue import CallQueue, Place
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.rules import Limits, Status, Tally, next_stall
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Limits, Status, Tally, next_stall
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.host import is_worth_waiting
 from jaxswarm.objective.workers import OutOfTime

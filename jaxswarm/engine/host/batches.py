@@ -11,7 +11,7 @@ from jaxswarm.engine.host.program import Asked, DeviceStates, HostProgram, Told
 from jaxswarm.engine.host.queue import CallQueue, Request
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.objective.host import Outcome
 
 PATIENCE = 10

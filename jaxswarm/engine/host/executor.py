@@ -6,8 +6,8 @@ from jaxswarm.engine.host.polish import DifferencePolish
 from jaxswarm.engine.host.queue import CallQueue
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.run import Executor
-from jaxswarm.engine.stopping import Tally
 from jaxswarm.types import Array
 
 MOST_IDLE = 1000

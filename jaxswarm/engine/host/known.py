@@ -1,6 +1,5 @@
 """Start a run from evaluations that were made before it."""
 
-import math
 from collections.abc import Sequence
 
 import jax
@@ -16,7 +15,7 @@ from jaxswarm.formats.journal import Record
 def with_starts(setup: Setup, known: Sequence[Record]) -> Setup:
     """Put the best known points in the first batch, after any `x0`. They take half of it at most, to keep it varied."""
     starts = [] if setup.x0 is None else list(np.asarray(setup.x0))
-    room = int(min(getattr(setup.method, "population", None) or math.inf, setup.batch_size))
+    room = setup.room_for_starts
     count = min(max(room // 2, 1), room - len(starts))
     usable = [record for record in known if not np.isnan(record.outcome.value).any()]
     if not (usable and count):

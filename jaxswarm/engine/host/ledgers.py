@@ -13,7 +13,7 @@ from jaxswarm.engine.host.lattice import Lattice
 from jaxswarm.engine.host.ledger import FrontLedger, Ledger
 from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.stopping import Status, Tally
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.objective.host import HostEvaluator

@@ -14,8 +14,8 @@ from jaxswarm.engine.host.ledger import POLISH
 from jaxswarm.engine.host.queue import CallQueue, Request
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished, scale_of
+from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Tally
 from jaxswarm.formats.journal import Record
 from jaxswarm.local import sqp_restarts
 from jaxswarm.local.solver import LocalSolver

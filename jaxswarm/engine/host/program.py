@@ -26,8 +26,8 @@ from jaxswarm.engine.generation import Spent, State
 from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.incumbents import BestPoint
+from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.engine.stopping import Status, Tally
 from jaxswarm.objective.host import Outcome
 from jaxswarm.types import Array
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxswarm.core.checks import nearest_name, real_number, spelling, whole_number
 from jaxswarm.core.method import Traits
-from jaxswarm.engine.stopping import Limits
+from jaxswarm.engine.rules import Limits
 from jaxswarm.objective.constraints import Constraint, read_constraints
 from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, own_constraints, unwrapped
 from jaxswarm.problems import registry

@@ -18,8 +18,8 @@ from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.queue import CallQueue
 from jaxswarm.engine.job import Job, runs_by_job
 from jaxswarm.engine.recording import Log, Rows
+from jaxswarm.engine.rules import Status
 from jaxswarm.engine.run import Executor, Observer, Run
-from jaxswarm.engine.stopping import Status
 from jaxswarm.indicators import hypervolume
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space.fixed import Constant

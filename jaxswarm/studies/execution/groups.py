@@ -19,7 +19,7 @@ from jaxswarm.core.method import Method
 from jaxswarm.engine.compiled import loop, memory
 from jaxswarm.engine.compiled.executor import blocks_for
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.per_run import Own
+from jaxswarm.engine.per_run import PerRun
 from jaxswarm.engine.recording import Recording
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.studies.definition.cases import Case
@@ -206,17 +206,17 @@ class Group:
         pools = (self.problems[cell] for cell in block.cells.tolist())
         return [pool[run % len(pool)] for pool, run in zip(pools, block.runs.tolist(), strict=True)]
 
-    def own(self, block: Block) -> Own:
+    def own(self, block: Block) -> PerRun:
         """Return what differs among a block's runs. In a sliced group, the objectives are left to `evaluator`."""
         methods = jax.tree.map(lambda leaf: leaf[block.cells], self.methods)
         if not self.mixed:
-            return Own(methods)
+            return PerRun(methods)
 
         def problem(job: Job) -> Tree:
             setup = job.setup.with_every_limit()
             return setup.space, setup.start, setup.limits.target, None if self.sliced else job.compiled
 
-        return Own(methods, _by_run(problem, self.jobs_of(block)))
+        return PerRun(methods, _by_run(problem, self.jobs_of(block)))
 
     def evaluator(self, block: Block) -> SlicedEvaluator:
         """Return the evaluator of a sliced group's block."""

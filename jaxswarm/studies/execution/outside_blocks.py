@@ -15,8 +15,8 @@ from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.queue import CallQueue
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.rules import Tally, Variation
 from jaxswarm.engine.run import Run
-from jaxswarm.engine.stopping import Tally, Variation
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.studies.definition.outside import Outside

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.engine.noise import LEAST_LAST_CHECK, MEASURED_SHARE
-from jaxswarm.engine.stopping import Status, with_margin
+from jaxswarm.engine.rules import Status, with_margin
 from jaxswarm.studies.definition.outside import Outside
 from jaxswarm.studies.execution.outside_runs import OutsideRun
 

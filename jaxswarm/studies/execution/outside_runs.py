@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxswarm.core.fitness import Scored
 from jaxswarm.engine.host.ledger import Ledger
-from jaxswarm.engine.stopping import Limits, Status
+from jaxswarm.engine.rules import Limits, Status
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import Constraint
 from jaxswarm.objective.host import Outcome

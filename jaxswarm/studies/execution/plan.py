@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
-from jaxswarm.core.checks import engine_settings
+from jaxswarm.backend.settings import engine_settings
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxswarm.backend.processes import exchange, together
-from jaxswarm.core.checks import engine_settings
+from jaxswarm.backend.settings import engine_settings
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices

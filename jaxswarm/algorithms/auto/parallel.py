@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.auto.agenda import SearchKind
-from jaxswarm.algorithms.auto.relay import PortfolioState, SequentialPortfolio
+from jaxswarm.algorithms.auto.schedule import SearchKind
+from jaxswarm.algorithms.auto.sequential import PortfolioState, SequentialPortfolio
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.auto.agenda import AlgorithmSchedule, BestBasin, BudgetSplit, ScheduleSettings, SearchKind
 from jaxswarm.algorithms.auto.axis_search import AxisSearch, AxisSearchState
 from jaxswarm.algorithms.auto.quasi_newton import BfgsState, QuasiNewton
-from jaxswarm.algorithms.differential.success_rate import Front, SuccessRate
+from jaxswarm.algorithms.auto.schedule import AlgorithmSchedule, BestBasin, BudgetSplit, ScheduleSettings, SearchKind
+from jaxswarm.algorithms.differential.success_rate import SuccessRate, SuccessRateState
 from jaxswarm.algorithms.gaussian.ma_es import MaEsState
 from jaxswarm.algorithms.gaussian.restarts import Episode, Restarts
 from jaxswarm.backend.tiles import when
@@ -61,7 +61,7 @@ class PortfolioState(NamedTuple):
     mutagen: Tree  # whatever state the mutagen keeps
     bfgs: BfgsState | None
     axes: AxisSearchState | None
-    evolution: Front | None
+    evolution: SuccessRateState | None
 
 
 class _Transition(NamedTuple):
@@ -218,7 +218,7 @@ class SequentialPortfolio(Restarts):
             bfgs = select(transition.begins, fresh, search.learn(bfgs, batch, context))
             return search.probes(bfgs, batch_size, context), bfgs
 
-        def step_evolution(search: SuccessRate, evolution: Front) -> tuple[jax.Array, Front]:
+        def step_evolution(search: SuccessRate, evolution: SuccessRateState) -> tuple[jax.Array, SuccessRateState]:
             members = episode.batches_per_update * batch_size
             order = Order(episode.tolerance)
             evolution = search.learn(evolution, batch, members, transition.begins, order)
