@@ -35,9 +35,9 @@ def test_the_order_is_the_same_for_python_numpy_and_jax():
 
 
 def test_the_best_of_several_runs_outside_jax_is_chosen_in_64_bits():
-    result = js.minimize(js.host(lambda x: 1 + 1e-13 * x @ x), BOX, method=METHOD, runs=6, max_generations=0)
-    assert result.fun.argmin() > 0
-    assert result.best().fun == result.fun.min()
+    result = js.minimize(js.host(np.sum), BOX, method=METHOD, runs=3, max_generations=0)
+    close = result.replace(fun=1 + np.array([3e-13, 1e-13, 2e-13]))
+    assert close.best().x.tolist() == result.x[1].tolist()
 
 
 @pytest.mark.parametrize(

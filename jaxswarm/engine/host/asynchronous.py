@@ -131,8 +131,8 @@ class AsynchronousExecutor(HostExecutor):
                 stream.restore_one()
         while self._lacks_calls():
             self._fill()
-            if not (self._lacks_calls() and self._under_way):
-                continue
+            if not self._lacks_calls():
+                return
             try:
                 self._finish(self._queue.take(lambda: self._next_stream() is not None))
             except OutOfTime:
