@@ -28,6 +28,9 @@ _ONE_CORE: dict[str, int | str] = {
 }
 """For a program that runs beside others on every core, where threads of its own only add waiting."""
 
+_KERNEL_BY_KERNEL: dict[str, int | str] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+"""For an accelerator's loop on a CPU, which would compile some small loops as one function that rounds differently."""
+
 _ONE_THREAD: dict[str, int | str] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 """Small products then stay on the program's own thread."""
 
@@ -39,7 +42,10 @@ def loop_options(platform: str, fills_the_cores: bool, quickly: bool) -> dict[st
     """
     if platform != "cpu":
         return {}
-    return _known(_CPU_OPTIONS | (_ONE_CORE if fills_the_cores else {}) | (QUICK_COMPILE if quickly else {}))
+    passes = _ONE_CORE if fills_the_cores else {}
+    if tuned_platform() != "cpu":
+        passes = _KERNEL_BY_KERNEL
+    return _known(_CPU_OPTIONS | passes | (QUICK_COMPILE if quickly else {}))
 
 
 def brief_options(work: float) -> dict[str, int | str]:

@@ -53,13 +53,18 @@ class ProgramCache(Generic[Program]):
 
     def of(self, structure: PyTreeDef, leaves: list[Array], **static: Hashable) -> Program:
         """Return the program for a flattened pytree of inputs."""
-        types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+        types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in leaves)
         key = types, tuple(static.items()), jax.default_device.value, _settings_token.eval_shape()
         lock, programs = self._family(structure)
         with lock:
             if key not in programs:
                 programs[key] = self._build(structure, leaves, **static)
             return programs[key]
+
+
+def _placement(leaf: Array) -> Hashable:
+    """Return where an array must stay, or None if a program may take it from anywhere."""
+    return leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
 
 
 @jax.tree_util.register_static

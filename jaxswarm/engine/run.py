@@ -7,7 +7,7 @@ import abc
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,21 @@ from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.objective.workers import OutOfTime
 
 
+class Stopwatch:
+    """Adds up the `seconds` spent inside its `with` blocks. `latest` is those of the last."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.latest = 0.0
+
+    def __enter__(self) -> None:
+        self._began = time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self.latest = time.perf_counter() - self._began
+        self.seconds += self.latest
+
+
 class Executor(abc.ABC):
     """Makes the evaluations of a batch of runs. Its attributes are in NumPy, and stay true if a chunk raises.
 
@@ -25,7 +40,7 @@ class Executor(abc.ABC):
         log: into which it writes each batch's row.
         tallies: those of the runs so far, with any polish, once it `has_begun`.
         gradients: how many each run's polish has taken.
-        seconds: spent in chunks, without compiling.
+        stopwatch: runs during chunks, but not while they compile.
     """
 
     tallies: Tally
@@ -33,7 +48,7 @@ class Executor(abc.ABC):
     def __init__(self, log: Log, runs: int) -> None:
         self.log = log
         self.gradients = np.zeros(runs, np.int32)
-        self.seconds = 0.0
+        self.stopwatch = Stopwatch()
 
     @property
     def has_begun(self) -> bool:
@@ -75,12 +90,6 @@ class Executor(abc.ABC):
     def agree(self, status: Status) -> Status:
         """Return the status on which the processes that share the run agree, given this one's."""
         return status
-
-    @contextlib.contextmanager
-    def _timed(self) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self.seconds += time.perf_counter() - began
 
 
 class Observer:

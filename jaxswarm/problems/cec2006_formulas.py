@@ -189,7 +189,8 @@ def g17(x: jax.Array) -> Values:
 
 def g18(x: jax.Array) -> Values:
     x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
-    spans = [(x3, x4), (x9, 0), (x5, x6), (x1, x2 - x9), (x1 - x5, x2 - x6), (x1 - x7, x2 - x8)]
+    spans: list[tuple[jax.Array, jax.Array | int]] = [(x3, x4), (x9, 0)]
+    spans += [(x5, x6), (x1, x2 - x9), (x1 - x5, x2 - x6), (x1 - x7, x2 - x8)]
     spans += [(x3 - x5, x4 - x6), (x3 - x7, x4 - x8), (x7, x8 - x9)]
     turns = [x2 * x3 - x1 * x4, -x3 * x9, x5 * x9, x6 * x7 - x5 * x8]
     return Values(jnp.sum(jnp.stack(turns)) / 2, [across**2 + up**2 - 1 for across, up in spans] + turns)

@@ -11,7 +11,8 @@ import pytest
 import jaxswarm as js
 from jaxswarm.backend.versions import enable_x64
 from jaxswarm.cli import main
-from jaxswarm.engine.compiled import loop, memory
+from jaxswarm.engine import generation
+from jaxswarm.engine.compiled import memory
 
 BOX = [(-5, 5)] * 3
 SHORT = {"method": js.qpso(10), "max_generations": 30}
@@ -32,7 +33,7 @@ def sphere(x):
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_size(call, size, monkeypatch):
-    monkeypatch.delattr(loop, "quick_start")
+    monkeypatch.delattr(generation, "first_states")
     monkeypatch.setattr(memory, "_available_bytes", lambda: 2**32)
     with pytest.raises(ValueError, match=f"{size}.*GiB"):
         js.minimize(**{"fun": sphere, "bounds": BOX} | call)

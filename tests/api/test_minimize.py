@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxswarm as js
-from jaxswarm.engine.compiled import loop
+from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.chunks import Pace
 
 BOX = [(-5, 5)] * 3
@@ -237,6 +237,6 @@ def test_a_result_prints_readably():
     ],
 )
 def test_bad_input_is_refused_before_any_work(arguments, message, monkeypatch):
-    monkeypatch.delattr(loop, "quick_start")
+    monkeypatch.delattr(generation, "first_states")
     with pytest.raises((ValueError, TypeError), match=message):
         js.minimize(**({"fun": sphere, "bounds": BOX} | arguments))

@@ -221,8 +221,7 @@ class CompiledExecutor(Executor):
         self._program.wait()
         steps = 1 if stepwise else self._next_length(seconds_left)
         first = self.batches
-        before = self.seconds
-        with linking.TURN if self._objective else contextlib.nullcontext(), self._timed():
+        with linking.TURN if self._objective else contextlib.nullcontext(), self.stopwatch:
             outcomes = self._placement.for_each_group(lambda group: self._advance(group, steps))
         tallies, self._keys = self._placement.join([summary for _, summary, _ in outcomes])
         taken = int(tallies.batches.max()) - first
@@ -230,7 +229,7 @@ class CompiledExecutor(Executor):
         self.log.write(rows, first, taken)
         # Only now, so that Ctrl-C never finds the log behind them.
         self._states, self.tallies = [states for states, *_ in outcomes], tallies
-        self._pace.note(taken, self.seconds - before)
+        self._pace.note(taken, self.stopwatch.latest)
 
     def _next_length(self, seconds_left: float) -> int:
         """Return the steps of the next chunk: whole blocks, where it has room for one."""
@@ -248,7 +247,7 @@ class CompiledExecutor(Executor):
 
     def polish(self, seconds_left: float) -> None:
         polish = cast(CompiledPolish, self._polish)
-        outcome = polish.advance(self.tallies, self._keys, seconds_left, self._agreed_length, self._timed)
+        outcome = polish.advance(self.tallies, self._keys, seconds_left, self.stopwatch, self._agreed_length)
         self.tallies, self.gradients = outcome
 
     def states(self) -> State:

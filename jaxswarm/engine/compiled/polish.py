@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -22,6 +20,7 @@ from jaxswarm.engine.compiled.placement import WHOLE, Placement
 from jaxswarm.engine.job import Job, runs_by_job
 from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished
 from jaxswarm.engine.rules import Tally
+from jaxswarm.engine.run import Stopwatch
 from jaxswarm.engine.setup import Setup
 from jaxswarm.local.sqp_restarts import LAST_REPAIRS
 from jaxswarm.objective.evaluator import CompiledEvaluator
@@ -156,12 +155,12 @@ class CompiledPolish:
         tallies: Tally,
         keys: Array,
         seconds_left: float,
+        stopwatch: Stopwatch,
         agreed: Callable[[int], int] = int,
-        timed: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext,
     ) -> tuple[Tally, np.ndarray]:
         """Take a chunk, given what the last one returned or else the search's tallies. Return them and the gradients.
 
-        `agreed` settles its length with any other processes, and `timed` is entered for all but compiling.
+        `agreed` settles its length with any other processes.
         """
         if self._parts is None:
             self._parts = self._prepare(tallies, keys)
@@ -171,11 +170,10 @@ class CompiledPolish:
                 continue
             part.program.wait()
             inputs = part.inputs, part.states, agreed(part.pace.steps(seconds_left))
-            with linking.TURN if part.slopes else contextlib.nullcontext(), timed():
-                began = time.perf_counter()
+            with linking.TURN if part.slopes else contextlib.nullcontext(), stopwatch:
                 outcome = linking.run(part.program, part.slopes, *inputs) if part.slopes else part.program(*inputs)
             part.states, (found, used), _ = outcome
-            part.pace.note(int((used - gradients[part.rows]).max()), time.perf_counter() - began)
+            part.pace.note(int((used - gradients[part.rows]).max()), stopwatch.latest)
             for whole, own in zip(*map(jax.tree.leaves, ((tallies, gradients), (found, used))), strict=True):
                 whole[part.rows] = own
         self._gradients = gradients

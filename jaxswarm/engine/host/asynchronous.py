@@ -113,7 +113,7 @@ class AsynchronousExecutor(HostExecutor):
         return with_objectives(self._first, objectives) if objectives else self._first
 
     def search(self, seconds_left: float, stepwise: bool) -> None:
-        with self._timed():
+        with self.stopwatch:
             self._collect_batch()
         before = self.tallies
         tallies = self.ledgers.entered(self.ledgers.with_new_records(before), goes_on=True)

@@ -41,7 +41,7 @@ class BatchExecutor(HostExecutor):
         self._program.compile(self._states)
 
     def search(self, seconds_left: float, stepwise: bool) -> None:
-        with self._timed():
+        with self.stopwatch:
             self._take_batch()
 
     def _take_batch(self) -> None:

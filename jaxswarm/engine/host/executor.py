@@ -38,7 +38,7 @@ class HostExecutor(Executor):
     def polish(self, seconds_left: float) -> None:
         """Take one step in every run, since each may be slow."""
         self._polish = self._polish or DifferencePolish(self._job, self._queue, self.tallies, self._keys)
-        with self._timed():
+        with self.stopwatch:
             self._polish.advance()
         self.tallies, self.gradients = self._polish.outcome()
 

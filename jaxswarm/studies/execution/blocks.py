@@ -90,7 +90,7 @@ class BlockRunner:
         else:
             outcomes = self._outcomes(executor, group.jobs_of(padded))
         nfev = outcomes.summary["nfev"]
-        seconds = executor.seconds * (nfev / nfev[: len(block.runs)].sum(dtype=float))
+        seconds = executor.stopwatch.seconds * (nfev / nfev[: len(block.runs)].sum(dtype=float))
         outcomes.summary.update(cell=self._ids[padded.cells], run=padded.runs, seconds=seconds)
         return jax.tree.map(lambda column: column[: len(block.runs)], outcomes)
 

@@ -61,7 +61,7 @@ class OutsideRunner:
             "nfev": tally.nfev,
             "njev": executor.gradients[0],
             "nit": search.calls - 1,
-            "seconds": executor.seconds,
+            "seconds": executor.stopwatch.seconds,
         }
         counts = np.minimum(curve_marks(self._group.batches) + 1, tally.nfev).astype(np.int64)
         curve = search.curve(counts)
@@ -93,7 +93,7 @@ class _OutsideExecutor(HostExecutor):
         outside = self.outside
         x0 = None if setup.x0 is None else np.array(setup.x0[0], float)
         spread = None if setup.space.radii is None else np.array(setup.space.radii, float)
-        with self._timed():
+        with self.stopwatch:
             outside.solve(self._method, x0=x0, spread=spread)
         fitness = outside.answer.fitness
         best = outside.answer._replace(fitness=fitness if self._job.constrained else fitness._replace(violation=None))
@@ -106,7 +106,7 @@ class _OutsideExecutor(HostExecutor):
             super().polish(seconds_left)
             return
         tallies = self.tallies._replace(best=rounded(self.tallies.best, self.tallies.best.x.dtype))
-        outcome = self._compiled_polish.advance(tallies, self._keys, seconds_left, timed=self._timed)
+        outcome = self._compiled_polish.advance(tallies, self._keys, seconds_left, self.stopwatch)
         self.tallies, self.gradients = outcome
 
     def states(self) -> State:
