@@ -256,3 +256,14 @@ def test_under_basinhopping_and_with_scipys_own_options():
     for callback in (lambda x: True, lambda x: next(iter([]))):
         found = optimize.minimize(np.sum, [0, 0], callback=callback, **local)
         assert (found.status, found.nit) == (js.Status.CALLBACK, 0)
+
+
+@pytest.mark.slow
+def test_several_runs_of_differential_evolution_compile(python):
+    """On jax 0.10, a step that derived its own key never finished compiling. The alarm ends such a process."""
+    python("""
+        import signal, numpy as np, jaxswarm as js
+        signal.alarm(300)
+        result = js.minimize(js.host(np.sum), [(-5, 5)] * 4, method="de", runs=2, max_evaluations=100)
+        assert result.nfev.tolist() == [100, 100]
+    """)

@@ -20,7 +20,6 @@ from jaxswarm.backend.packing import Packed, host_unpacker, pack, unpack
 from jaxswarm.backend.platform import LIGHT_WORK, brief_options
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored, with_objectives
-from jaxswarm.core.pytree import select
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import Spent, State
 from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
@@ -42,6 +41,7 @@ class Asked(NamedTuple):
     x: np.ndarray  # (runs, batch_size, dim) coordinates
     rows: np.ndarray  # (runs,) how many are active
     tolerance: np.ndarray  # (runs,) the violation that the method overlooks
+    move_keys: np.ndarray  # (runs, 2) for the next step. Derived in that, they can stall an older XLA's compiler.
     tallies: Tally
 
 
@@ -107,14 +107,17 @@ class HostProgram:
         with np.errstate(over="ignore"):
             for own, each in zip(table, told, strict=True):
                 _fill_in(own, each, objectives)
-        counts = [(each.status, rows - each.outcomes.count(None), each.ledger.calls, each.salt) for each in told]
+        counts = []
+        for each, key in zip(told, states.asked.move_keys, strict=True):
+            words = (np.asarray(_salted(key, np.int32(each.salt))) if each.salt else key).view(np.int32).tolist()
+            counts.append((each.status, rows - each.outcomes.count(None), each.ledger.calls, *words))
         return self._step(states, table, counts)
 
     def compile(self, states: DeviceStates) -> None:
         """Compile `tell` if the number of objectives is known, so that no worker waits for that."""
         runs, rows, dim = states.asked.x.shape
         if count := math.prod(states.asked.tallies.best.fitness.value.shape[2:]):
-            self._step(states, np.zeros((runs, rows + 1, count + 1 + dim), states.asked.x.dtype), np.zeros((runs, 4)))
+            self._step(states, np.zeros((runs, rows + 1, count + 1 + dim), states.asked.x.dtype), np.zeros((runs, 5)))
 
     def _step(self, states: DeviceStates, table: np.ndarray, counts: Any) -> DeviceStates:
         counts = np.array(counts, states.asked.tallies.nfev.dtype)
@@ -134,6 +137,11 @@ def _fill_in(table: np.ndarray, told: Told, objectives: int | None) -> None:
     for row, (values, violation) in zip(table, [*fitness, UNKNOWN], strict=True):
         row[:objectives] = values  # a single number stands for them all
         row[objectives] = violation
+
+
+@jax.jit
+def _salted(key: jax.Array, salt: jax.Array) -> jax.Array:
+    return jax.random.key_data(draws.fold_in(key, -salt))
 
 
 def _fetched(programs: _Compiled, packed: _Arrays, asked: _Arrays) -> DeviceStates:
@@ -179,12 +187,13 @@ def _ask(setup: Setup, state: State) -> Asked:
     rows = generation.active_rows(setup, state)
     keys, x = generation.ask(setup, state)
     rows = jnp.asarray(setup.batch_size if rows is None else rows)
-    return Asked(keys, x, rows, state.tolerance, state.tally)  # type: ignore[arg-type]
+    return Asked(keys, x, rows, state.tolerance, generation.next_key(state), state.tally)  # type: ignore[arg-type]
 
 
 def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array) -> State:
     """Take one run's step, from the table of `_fill_in`."""
-    status, rows, nfev, salt = counts
+    status, rows, nfev = counts[:3]
+    key = counts[3:].astype(np.uint32)
     tally = state.tally
     count = table.shape[1] - 1 - state.batch.shape[1]  # of values
     values = table[:, :count] if setup.front_shape else table[:, 0]
@@ -199,7 +208,5 @@ def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array) -> St
         best = Order().keep_better(tally.best, known)
         stall = jnp.where(Order().better(known.fitness, tally.best.fitness), 0, tally.stall)
         before = before._replace(batch=told.x, tally=before.tally._replace(best=best, stall=stall))
-    key = generation.next_key(state)
-    key = select(salt == 0, key, jax.random.key_data(draws.fold_in(key, -salt)))
     signed = told.fitness._replace(value=setup.signed(told.fitness.value))
     return generation.unless_stopped(before, generation.tell(setup, before, signed, key, Spent(rows, nfev))[0])
