@@ -63,7 +63,8 @@ class Front(WithFixedLeaves):
 
         With `runs=`, a first column gives the `run`.
         """
-        valid, values = np.asarray(self.valid), np.asarray(self.fun)
+        valid = np.asarray(self.valid)
+        values = np.asarray(self.fun)
         if valid.ndim > 2:
             raise ValueError("to_frame takes the front of one call, not of several under vmap")
         columns = {f"fun[{index}]": values[..., index] for index in range(values.shape[-1])}
@@ -73,7 +74,8 @@ class Front(WithFixedLeaves):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray) or self.fun.ndim > 3:
             return f"Front(fun={self.fun!r}, x={self.x!r})"
-        valid, rows = np.asarray(self.valid), {}
+        valid = np.asarray(self.valid)
+        rows = {}
         if valid.ndim > 1:
             rows["runs"] = f"{len(valid)}, of which {np.sum(self.success)} succeeded"
         rows["message"] = np.ravel(self.message)[0]
@@ -84,7 +86,8 @@ class Front(WithFixedLeaves):
         return "\n".join(f"{name:>9}: {text}" for name, text in rows.items())
 
 
-Front.x, Front.history = unwrapping("x"), unwrapping("history")
+Front.x = unwrapping("x")
+Front.history = unwrapping("history")
 
 
 def _describe(

@@ -107,6 +107,7 @@ class PlainRun:
         run = Run(self._job, self._executor, observers, self._deadline)
         try:
             run.execute()
+            return self._result(run)
         except BaseException as error:
             evaluator = self._job.evaluator
             calls_back = isinstance(evaluator, CompiledEvaluator) and evaluator.functions.calls_back
@@ -119,7 +120,7 @@ class PlainRun:
                 answer = "front" if self._call.size else "best point"
                 add_note(error, f"the {answer} so far is in this error's `result`.")
                 raise
-        return self._result(run)
+            return self._result(run)
 
     def _result(self, run: Run, whole: bool = True) -> Result | Front:
         """Return the result so far as the user gets it. Only a `whole` one has a history."""

@@ -130,7 +130,9 @@ class Result(WithFixedLeaves):
             made = np.arange(values.shape[1])[None] < runs.nfev[:, None]
         else:
             history = vars(runs)["history"]
-            x, values, violations = history.x, np.asarray(history.values), None
+            x = history.x
+            values = np.asarray(history.values)
+            violations = None
             searched = np.minimum(history.nfev, np.asarray(runs.nfev - runs.njev)[:, None])
             made = np.arange(values.shape[2])[None, None] < np.diff(searched, prepend=0)[..., None]
         violations = np.full(made.shape, np.nan if self._constrained else 0.0) if violations is None else violations
@@ -162,7 +164,8 @@ class Result(WithFixedLeaves):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic) or self.fun.ndim > 1:
             return f"Result(fun={self.fun!r}, x={self.x!r})"
-        best, rows = self.replace(history=self.history and History(*self.history[:2]), _calls=None).best(), {}
+        best = self.replace(history=self.history and History(*self.history[:2]), _calls=None).best()
+        rows = {}
         if self.fun.ndim:
             low, median, high = np.sort(self.fun)[[0, len(self.fun) // 2, -1]]
             rows["runs"] = f"{len(self.fun)}, of which {np.sum(self.success)} succeeded"
@@ -180,12 +183,14 @@ def unwrapping(name: str) -> Any:
     return property(lambda result: unwrapped(vars(result)[name]), lambda result, new: result._set(**{name: new}))
 
 
-Result.x, Result.history = unwrapping("x"), unwrapping("history")
+Result.x = unwrapping("x")
+Result.history = unwrapping("history")
 
 
 def with_objects(result: Answer, space: Space) -> Answer:
     """Return a result with the objects of its choices in place of their indices."""
-    x, history = vars(result)["x"], vars(result)["history"]
+    x = vars(result)["x"]
+    history = vars(result)["history"]
     if history is not None and history.x is not None:
         history = history._replace(x=space.with_objects(history.x))
     if calls := getattr(result, "_calls", None):

@@ -114,7 +114,8 @@ def _evaluate_branch(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list
 
 def _in_swapped_order(eqn: core.JaxprEqn, operands: list[Any]) -> _Value | None:
     """Return the equation's result without moving its data, or None where there is no rule for it."""
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     if name == "transpose" and tuple(params["permutation"]) == _SWAP:
         return operands[0].data if _is_swapped(operands[0]) else Swapped(operands[0])
     if not any(map(_is_swapped, operands)):

@@ -33,11 +33,14 @@ def lifted(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
     if not 0 < sum(map(len, places.values())) <= _MOST:
         return jaxpr, []
 
-    vectors, inputs, eqns = [], list[core.Var](), list[core.JaxprEqn]()
+    vectors = []
+    inputs = list[core.Var]()
+    eqns = list[core.JaxprEqn]()
     for dtype, own in places.items():
         vectors.append(np.array([equations[row][1][column].val for row, column in own], dtype))
         unpack = _unpacking(dtype, len(own))
-        inputs, eqns = inputs + list(unpack.invars), eqns + list(unpack.eqns)
+        inputs = inputs + list(unpack.invars)
+        eqns = eqns + list(unpack.eqns)
         for (row, column), number in zip(own, unpack.outvars, strict=True):
             equations[row][1][column] = number
     eqns += [eqn.replace(invars=operands) for eqn, operands in equations]
@@ -48,7 +51,8 @@ def lifted(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
 def _inlined(jaxpr: Any, renamed: dict[core.Var, Any], seen: set[int]) -> Iterator[tuple[core.JaxprEqn, list[Any]]]:
     """Yield the equations, each with its operands. The first call of each jitted function is replaced by its body."""
     for eqn in jaxpr.eqns:
-        operands, inner = [_read(renamed, var) for var in eqn.invars], eqn.params.get("jaxpr")
+        operands = [_read(renamed, var) for var in eqn.invars]
+        inner = eqn.params.get("jaxpr")
         if eqn.primitive.name != "jit" or inner.consts or id(inner.jaxpr) in seen:
             yield eqn, operands
             continue

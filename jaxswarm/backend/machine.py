@@ -9,7 +9,8 @@ from pathlib import Path
 
 import jax
 
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def usable_devices() -> list[jax.Device]:
@@ -63,7 +64,8 @@ def _from_slurm(name: str) -> list[int]:
 @functools.cache
 def _cgroup_files(controller: str, name: str) -> list[str]:
     """Read a file from this process's control group and from those above it, in version 1 or 2."""
-    folders, texts = [], []
+    folders = []
+    texts = []
     with contextlib.suppress(OSError):
         for _, controllers, path in (line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()):
             if controller in controllers.split(",") or not controllers:

@@ -53,7 +53,8 @@ def unpack(packed: Packed) -> Tree:
 
 def host_unpacker(like: Packed) -> Callable[[np.ndarray, list[Any]], Tree]:
     """Return a function that does what `unpack` does in NumPy, given the `words` and the `others` of one like this."""
-    ends, parts = [0, *itertools.accumulate(math.prod(each.shape[1:]) for each in like.likes)], []
+    ends = [0, *itertools.accumulate(math.prod(each.shape[1:]) for each in like.likes)]
+    parts = []
     dtypes = list(dict.fromkeys(each.dtype for each in like.likes))
     for (start, stop), each in zip(itertools.pairwise(ends), like.likes, strict=True):
         parts.append((dtypes.index(each.dtype), np.s_[:, start:stop], each.shape))

@@ -18,7 +18,8 @@ def exchange(message: bytes) -> list[bytes]:
     if jax.process_count() == 1:
         return [message]
     mesh = _one_device_each()
-    split, whole = NamedSharding(mesh, PartitionSpec("processes")), NamedSharding(mesh, PartitionSpec())
+    split = NamedSharding(mesh, PartitionSpec("processes"))
+    whole = NamedSharding(mesh, PartitionSpec())
 
     def all_gather(row: np.ndarray) -> np.ndarray:
         try:

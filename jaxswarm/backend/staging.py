@@ -34,7 +34,8 @@ class _Program:
     """A jaxpr whose constants are its first inputs, equal to any other with the same equations."""
 
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+        self.jaxpr = jaxpr
+        self.outputs = outputs
 
     @functools.cached_property
     def _identity(self) -> Hashable:

@@ -62,9 +62,11 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     key = draws.fold_in(seed, run)
     first = draws.fold_in(key, 0)
     points = _with_x0(setup, setup.method.sample(first, setup.start))
-    zero, count = jnp.zeros((), points.dtype), jnp.zeros((), int)
+    zero = jnp.zeros((), points.dtype)
+    count = jnp.zeros((), int)
     nothing = setup.incumbent.nothing(points[0], constrained)
-    status, variation = jnp.int32(Status.RUNNING), jnp.int32(Variation.NONE)
+    status = jnp.int32(Status.RUNNING)
+    variation = jnp.int32(Variation.NONE)
     tally = Tally(nothing, count, count, count, status, jnp.bool(False), variation, setup.incumbent.init(nothing))
     tolerance = zero + np.inf
     window = None
@@ -112,7 +114,9 @@ def next_points(setup: Setup, state: State) -> jax.Array:
 
 def active_rows(setup: Setup, state: State) -> jax.Array | None:
     """Return how many of the batch's first rows are evaluated and counted, or None if all always are."""
-    sizes, tally, budget = setup.sizes, state.tally, setup.limits.max_evaluations
+    sizes = setup.sizes
+    tally = state.tally
+    budget = setup.limits.max_evaluations
     if not sizes.vary:
         return None
     wanted = setup.method.active_rows(state.method)
@@ -219,7 +223,8 @@ def context_of(
 
 def counted(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None) -> tuple[Tally, jax.Array]:
     """Return the tally after a batch, and whether the incumbent improved."""
-    first, count = before.batches == 0, setup.batch_size if rows is None else rows
+    first = before.batches == 0
+    count = setup.batch_size if rows is None else rows
     best, memory, improved = setup.incumbent.update(before.best, before.memory, scored, first)
     tally = before._replace(
         best=best,
@@ -237,7 +242,8 @@ def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:
 
 
 def _checked_batch(setup: Setup, batch: jax.Array) -> jax.Array:
-    box, message = setup.limits_box, f"{type(setup.method).__name__} must propose (batch_size, dim) points"
+    box = setup.limits_box
+    message = f"{type(setup.method).__name__} must propose (batch_size, dim) points"
     chex.assert_shape(batch, (setup.batch_size, box.dim), custom_message=message)
     return box.clip(batch.astype(box.low.dtype))
 
@@ -255,7 +261,8 @@ def with_ties(tally: Tally, before: Tally, values: jax.Array, count: Array | int
     def number(flags: jax.Array) -> jax.Array:
         return total(flags.astype(jnp.int32))
 
-    equal, close = number(values == earlier), number(ties(values))
+    equal = number(values == earlier)
+    close = number(ties(values))
     variation = jnp.maximum(before.variation, (equal < count).astype(jnp.int32))
     if values.dtype != np.float32:
         return tally._replace(variation=variation)

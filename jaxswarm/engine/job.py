@@ -83,14 +83,17 @@ def build_job(
     no population and no budget to choose a batch that fills an accelerator. With `size`, the answer is a front, as for
     `pareto`.
     """
-    dim, noisy = space.box.dim, evaluator is not None and evaluator.noisy
+    dim = space.box.dim
+    noisy = evaluator is not None and evaluator.noisy
     estimate = noisy if estimate is None else estimate and (noisy or evaluator is None)
     wide &= limits.max_generations is None and limits.max_evaluations is None
     traits = Traits(dim, estimate, space.orderings, limits.open_ended, wide, several=size is not None)
-    asked, method = method, method._suited_to(traits)
+    asked = method
+    method = method._suited_to(traits)
     _refuse_unless_it_suits(asked, method, traits)
     start = space.box if init_bounds is None else space.inner_box(init_bounds)
-    on_host, target = isinstance(evaluator, HostEvaluator), limits.target
+    on_host = isinstance(evaluator, HostEvaluator)
+    target = limits.target
     limits = checked_limits(limits, batch_sizes(method, dim, on_host), default_budget(method, dim, not on_host))
     if maximize and limits.target is not None:
         limits = limits._replace(target=array_module(limits.target).asarray(-limits.target))
@@ -145,7 +148,8 @@ def _count_objectives(given: int | None, evaluator: Evaluator | None) -> int:
 
 def starting_points(method: Method, space: Space, x0: Tree) -> Array:
     """Return the `(n, dim)` coordinates of `x0`, which must fit in the method's first batch."""
-    points, population = space.encode(x0), getattr(method, "population", None)
+    points = space.encode(x0)
+    population = getattr(method, "population", None)
     room = min(population or math.inf, method.batch_size(space.box.dim))
     if len(points) > room:
         fix = "Give fewer" if room < (population or 0) else "Raise the population"

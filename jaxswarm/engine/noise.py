@@ -78,13 +78,16 @@ class Estimate(Incumbent):
     """Answers with the winner of the last check. Until the first, it has only the luckiest point."""
 
     def init(self, nothing: Scored) -> Evidence:
-        x, zero, real = nothing.x, jnp.int32(0), jnp.zeros((), nothing.x.dtype)
+        x = nothing.x
+        zero = jnp.int32(0)
+        real = jnp.zeros((), nothing.x.dtype)
         means, candidates = (jnp.tile(x[None], (count, 1)) for count in (3, _CANDIDATES))
         check = candidates, _empty(x.dtype), zero, zero, zero, zero, zero, real, zero > 0
         return Evidence(nothing, zero, x, means, zero, *check, real + np.nan)
 
     def update(self, best: Scored, memory: Evidence, batch: Scored, first: Array) -> tuple[Scored, Evidence, jax.Array]:
-        searching, (checked, answer, answers) = memory.left == 0, _after_check(memory, batch, self.shares_keys)
+        searching = memory.left == 0
+        (checked, answer, answers) = _after_check(memory, batch, self.shares_keys)
         memory = select(searching, _after_search(memory, batch, first), checked)
         unchecked = searching & (memory.checked == 0)
         new = select(unchecked, memory.luckiest, select(~searching & answers, answer, best))
@@ -119,13 +122,16 @@ class Estimate(Incumbent):
 
     def planned(self, tally: Tally, context: Context, rows: Array | int, limits: Limits) -> tuple[Tally, Context]:
         """Begin a check if one is due. The method's run is the search alone, which ends where the last check begins."""
-        memory, dtype = tally.memory, tally.best.x.dtype
-        spent, remaining = tally.nfev.astype(dtype), context.remaining.astype(dtype)
+        memory = tally.memory
+        dtype = tally.best.x.dtype
+        spent = tally.nfev.astype(dtype)
+        remaining = context.remaining.astype(dtype)
         total = spent + remaining * rows
         last_length = jnp.ceil(jnp.clip(LEAST_LAST_CHECK, _LAST_SHARE * total, _MOST_LAST_SHARE * total) / rows)
         length = jnp.maximum(jnp.ceil(jnp.maximum(_SHARE * spent, _LEAST) / rows), 2)
 
-        within_budget, idle = context.progress < 1, memory.left == 0
+        within_budget = context.progress < 1
+        idle = memory.left == 0
         ends = idle & ~memory.last & within_budget & (remaining <= last_length)
         due = (spent >= jnp.maximum(_SPACING * memory.checked, _FIRST_EVALUATIONS)) & (
             memory.searched >= _FIRST_BATCHES
@@ -172,9 +178,11 @@ def _owners(memory: Evidence, count: int) -> jax.Array:
 def _after_search(memory: Evidence, batch: Scored, first: Array) -> Evidence:
     """Take in a batch of the search."""
     luckiest, _, improved = BestPoint().update(memory.luckiest, None, batch, first)
-    rank, known = Order().rank(batch.fitness), jnp.sum(~jnp.isnan(batch.fitness.value))
+    rank = Order().rank(batch.fitness)
+    known = jnp.sum(~jnp.isnan(batch.fitness.value))
     weights = jnp.maximum((known + 1) // 2 - rank, 0).astype(batch.x.dtype)
-    leader, searched = Order().best(batch).x, memory.searched + 1
+    leader = Order().best(batch).x
+    searched = memory.searched + 1
     centre = leader + (weights / jnp.maximum(jnp.sum(weights), 1)) @ (batch.x - leader[None])
     age = searched.astype(batch.x.dtype)
     rates = jnp.minimum(jnp.stack([jnp.maximum(0.25, 1 / age), 30 / (age + 29), 5 / (age + 4)]), 1)
@@ -187,14 +195,17 @@ def _after_search(memory: Evidence, batch: Scored, first: Array) -> Evidence:
 
 def _after_check(memory: Evidence, batch: Scored, paired: bool) -> tuple[Evidence, Scored, jax.Array]:
     """Take in a batch of a check. Return the memory, the winner so far, and whether it is now the answer."""
-    (values, violations), old = batch.fitness, memory.sample
+    (values, violations) = batch.fitness
+    old = memory.sample
     own = (_owners(memory, len(values))[None] == jnp.arange(_CANDIDATES)[:, None]) & ~jnp.isnan(values)[None]
     # Under shared keys, a last round that only some candidates get would be their own luck.
     in_round = (memory.turn + jnp.arange(len(values))) // _CANDIDATES < jnp.maximum(memory.rounds, 1)
     own &= (in_round | (memory.left <= memory.measured))[None]
     added = jnp.sum(own, axis=1, dtype=values.dtype)
-    count, mean = old.size + added, jnp.sum(jnp.where(own, values[None], 0), axis=1) / jnp.maximum(added, 1)
-    gap, share = mean - old.mean, added / jnp.maximum(count, 1)
+    count = old.size + added
+    mean = jnp.sum(jnp.where(own, values[None], 0), axis=1) / jnp.maximum(added, 1)
+    gap = mean - old.mean
+    share = added / jnp.maximum(count, 1)
     squares = jnp.sum(jnp.where(own, (values[None] - mean[:, None]) ** 2, 0), axis=1) + gap**2 * old.size * share
     violation = old.violation
     if violations is not None:
@@ -204,7 +215,8 @@ def _after_check(memory: Evidence, batch: Scored, paired: bool) -> tuple[Evidenc
     )
     fitness = Fitness(jnp.where(count > 0, sample.mean, np.nan), None if violations is None else violation)
 
-    left, race_ends = memory.left - 1, memory.left - 1 == memory.measured
+    left = memory.left - 1
+    race_ends = memory.left - 1 == memory.measured
     # A candidate that rests on less evidence must win by more. Noise that all share says nothing of how much.
     variance = jnp.mean(sample.squares, where=jnp.isfinite(sample.squares)) / jnp.maximum(jnp.max(count) - 1, 1)
     handicap = (

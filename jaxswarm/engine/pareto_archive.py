@@ -36,9 +36,12 @@ class ParetoArchive(Incumbent):
 
     def followed(self, window: Window, tally: Tally, frame: Frame) -> Window:
         """Follow the middle of the front, and stretch to leave room about all of it."""
-        low, high = tally.best.x.min(axis=0), tally.best.x.max(axis=0)
-        window, margin = window.following((low + high) / 2, frame), (high - low) / 2
-        low, high = jnp.maximum(low - margin, frame.limits.low), jnp.minimum(high + margin, frame.limits.high)
+        low = tally.best.x.min(axis=0)
+        high = tally.best.x.max(axis=0)
+        window = window.following((low + high) / 2, frame)
+        margin = (high - low) / 2
+        low = jnp.maximum(low - margin, frame.limits.low)
+        high = jnp.minimum(high + margin, frame.limits.high)
         return window._replace(low=jnp.minimum(window.low, low), high=jnp.maximum(window.high, high))
 
     def judged(self, tally: Tally) -> Tally:
@@ -48,7 +51,8 @@ class ParetoArchive(Incumbent):
 
 def valid_rows(fitness: Fitness) -> Array:
     """Return which rows of archives are feasible points, and not repeats. Any leading axes are kept."""
-    (values, violation), xp = fitness, array_module(fitness)
+    (values, violation) = fitness
+    xp = array_module(fitness)
     repeats = (values[..., 1:, :] == values[..., :-1, :]).all(axis=-1)
     usable = xp.isfinite(values).all(axis=-1) & (values.shape[-1] > 0) & (violation is None or violation == 0)
     return usable & ~xp.concatenate([xp.zeros_like(usable[..., :1]), repeats], axis=-1)

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-_DELAY_SECONDS, _TICK_SECONDS = 2.0, 0.2
+_DELAY_SECONDS = 2.0
+_TICK_SECONDS = 0.2
 
 
 @contextlib.contextmanager
@@ -29,7 +30,8 @@ def progress_bar(show: bool | None, **options: Any) -> Iterator[Any]:
 @contextlib.contextmanager
 def _ticking(bar: Any) -> Iterator[None]:
     """Keep a bar fresh from another thread, since the one that works says nothing while it compiles."""
-    depths, done = _compiling_depths(), threading.Event()
+    depths = _compiling_depths()
+    done = threading.Event()
 
     def tick() -> None:
         while not done.wait(_TICK_SECONDS):

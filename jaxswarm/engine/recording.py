@@ -49,7 +49,8 @@ class Recording(NamedTuple):
         return {name: entry[name] for name in self.fields}
 
     def shapes(self, setup: Setup, runs: int, rows: int) -> dict[str, jax.ShapeDtypeStruct]:
-        size, working = setup.batch_size, setup.space.box.low.dtype
+        size = setup.batch_size
+        working = setup.space.box.low.dtype
         shapes = {"x": (size, setup.space.box.dim), "values": (size, *setup.front_shape[1:]), "nfev": ()}
         real = np.float64 if setup.on_host else working
         dtypes = {"nfev": jnp.result_type(int), "x": working}
@@ -74,10 +75,12 @@ class Log:
 
     def __init__(self, recording: Recording, setup: Setup, runs: int, marks: np.ndarray | None = None) -> None:
         self.kind = recording.kind
-        self._marks, self._length = marks, recording.rows if marks is None else len(marks)
+        self._marks = marks
+        self._length = recording.rows if marks is None else len(marks)
         shapes = recording.shapes(setup, runs, self._length)
         self.rows: Rows = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
-        self._room, self._grows = self.rows, setup.on_host
+        self._room = self.rows
+        self._grows = setup.on_host
 
     def reach(self, batches: int, always: bool = False) -> None:
         """Make room for this many batches, outside JAX or `always`. There, cheap batches let a run pass its plan."""
@@ -85,14 +88,16 @@ class Log:
             for name, rows in self._room.items():
                 if batches > rows.shape[1]:
                     self._room = self._room | {name: np.pad(rows, [(0, 0), (0, batches)] + [(0, 0)] * (rows.ndim - 2))}
-            self._length, self.rows = batches, {name: rows[:, :batches] for name, rows in self._room.items()}
+            self._length = batches
+            self.rows = {name: rows[:, :batches] for name, rows in self._room.items()}
 
     def write(self, chunk: Rows, first: int, steps: int) -> None:
         """Copy in the rows of a chunk of `steps` steps, which began with the batch of index `first`."""
         source: slice | np.ndarray
         if self._marks is None:
             self.reach(first + steps)
-            place, source = slice(first, first + steps), slice(min(steps, self._length - first))
+            place = slice(first, first + steps)
+            source = slice(min(steps, self._length - first))
         else:
             place = slice(*np.searchsorted(self._marks, [first, first + steps]))
             source = self._marks[place] - first
@@ -115,7 +120,8 @@ def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
     if rows is None:
         raise TypeError("a history's length must be known: make the budget static, or pass record=None")
     recording = Recording(kind, rows, setup.sizes.cut)
-    size, memory = recording.nbytes(setup, runs, rows), host_memory()
+    size = recording.nbytes(setup, runs, rows)
+    memory = host_memory()
     if 3 * size > memory:  # it is copied twice on its way into the result
         raise ValueError(
             f"record={kind!r} would take {size / 2**30:,.1f} GiB, more than a third of this machine's "

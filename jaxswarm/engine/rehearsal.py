@@ -25,7 +25,8 @@ def method_subject(method: Method, dim: int) -> Subject | None:
     """Return a method with its fingerprint, or None if it is all built in, and so known by its revision."""
     if not (own := _users_parts(method)):
         return None
-    space, limits = Space(Real(-1, 3, dim)), Limits(_GENERATIONS, None, None, None)
+    space = Space(Real(-1, 3, dim))
+    limits = Limits(_GENERATIONS, None, None, None)
     try:
         values = list(map(str, np.asarray(_rehearse(build_job(method, space, limits, savable=False).setup))))
     except Exception:  # it needs constraints, say, so its source alone must tell

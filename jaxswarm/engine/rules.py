@@ -126,7 +126,8 @@ class Limits(NamedTuple):
 
     def filled(self) -> "Limits":
         """Return the same rules with a number for each that is off, so that any choice of them shares one program."""
-        counter, real = jnp.result_type(int), jnp.result_type(float)
+        counter = jnp.result_type(int)
+        real = jnp.result_type(float)
         off = (np.array(_OFF, counter), np.array(_OFF, counter), np.array(np.nan, real), np.array(_OFF, counter))
         return Limits(*(instead if limit is None else limit for limit, instead in zip(self, off, strict=True)))
 
@@ -167,7 +168,8 @@ class Limits(NamedTuple):
 
     def remaining(self, tally: Tally, rows: int | jax.Array) -> jax.Array:
         """Return the number of whole batches of this many rows that the budget still allows."""
-        counts, unlimited = [], np.iinfo(tally.nfev.dtype).max
+        counts = []
+        unlimited = np.iinfo(tally.nfev.dtype).max
         if self.max_generations is not None:
             counts.append(jnp.where(self.max_generations == _OFF, unlimited, self.max_generations - tally.nit))
         if self.max_evaluations is not None:

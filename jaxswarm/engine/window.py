@@ -13,7 +13,8 @@ from jaxswarm.core.box import Box, Frame
 from jaxswarm.core.stored_names import stored_as
 
 # Where a variable does not matter, the window turns back as often as it goes on. It must then shrink on the whole.
-_GROWTH, _SHRINKAGE = 2.0, 0.25
+_GROWTH = 2.0
+_SHRINKAGE = 0.25
 
 
 @stored_as("low", "high", "heading")
@@ -30,11 +31,13 @@ class Window(NamedTuple):
 
     def following(self, point: jax.Array, frame: Frame) -> "Window":
         """Centre on a point wherever it has left the middle half. A move that goes on from the last widens it."""
-        (low, high), width = frame.limits, self.high - self.low
+        (low, high) = frame.limits
+        width = self.high - self.low
         up = (point > self.high - width / 4) & (self.high < high)
         down = (point < self.low + width / 4) & (self.low > low)
         heading = up.astype(width.dtype) - down.astype(width.dtype)
-        agreement, least = heading * self.heading, 2 * frame.unit + 256 * jnp.finfo(width.dtype).eps * jnp.abs(point)
+        agreement = heading * self.heading
+        least = 2 * frame.unit + 256 * jnp.finfo(width.dtype).eps * jnp.abs(point)
         half = (
             jnp.maximum(width * jnp.where(agreement > 0, _GROWTH, jnp.where(agreement < 0, _SHRINKAGE, 1)), least) / 2
         )

@@ -1,5 +1,6 @@
 """Methods by name."""
 
+import functools
 import inspect
 from typing import Any, NamedTuple
 
@@ -134,7 +135,8 @@ def method(name: str, **settings: Any) -> Method:
     return parsed.recipe(**{known_name(f"{parsed} setting", key, allowed): value for key, value in settings.items()})
 
 
-def setting_names(name: str) -> list[str]:
+@functools.cache
+def setting_names(name: str) -> tuple[str, ...]:
     """List a recipe's settings, with those it passes on: `**qpso_settings` to `qpso`, `**options` to `Swarm`."""
     names: list[str] = []
     for key, parameter in inspect.signature(Name.parse(name).recipe).parameters.items():
@@ -144,7 +146,7 @@ def setting_names(name: str) -> list[str]:
             names += _SWARM_OPTIONS
         else:
             names += setting_names(key.removesuffix("_settings"))
-    return list(dict.fromkeys(names))
+    return tuple(dict.fromkeys(names))
 
 
 def as_method(chosen: str | Method) -> Method:

@@ -85,7 +85,8 @@ def total_violation(constraints: tuple[Constraint, ...], entries: tuple[Array, .
 def entry_limits(constraints: tuple[Constraint, ...], sizes: list[int]) -> Box:
     """Return the limits of all the constraints' entries, end to end, for these numbers of entries."""
     sides = [each.low for each in constraints], [each.high for each in constraints]
-    xp, dtype = array_module(sides), jnp.result_type(float)
+    xp = array_module(sides)
+    dtype = jnp.result_type(float)
     with np.errstate(over="ignore"):
         return Box(*(xp.concatenate(list(map(xp.broadcast_to, side, sizes))).astype(dtype) for side in sides))
 

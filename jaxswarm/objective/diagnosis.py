@@ -72,7 +72,8 @@ def check_cast(name: str, data: Any, is_read: Callable[[], bool]) -> None:
 
 def _is_spoilt(data: np.ndarray, low: float, high: float, limits: Any) -> bool:
     """Whether the values overflow, all vanish, or run together, as timestamps do."""
-    size, allowed = max(-low, high), _MOST_ERROR * (high - low)
+    size = max(-low, high)
+    allowed = _MOST_ERROR * (high - low)
     if 0 < size < float(limits.tiny) or float(limits.max) < size < np.inf:
         return True
     meant_to_differ = high - low > 1e-10 * size

@@ -94,7 +94,8 @@ class CompiledEvaluator(PyTree):
     def evaluate(self, keys: Array, points: Tree) -> Evaluation:
         if self.mesh is None:
             return jax.vmap(self.evaluate_one)(keys, points)
-        count, share = len(keys), -(-len(keys) // self.mesh.size)
+        count = len(keys)
+        share = -(-len(keys) // self.mesh.size)
 
         def own_share(evaluator: CompiledEvaluator, batch: Tree) -> Evaluation:
             # Copies of the last point fill up the last shares.
@@ -142,7 +143,8 @@ def compile_objective(objective: Objective, space: Space, devices: Sequence[Any]
 def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric: list[int]) -> CompiledEvaluator:
     """Trace an objective, with the leaves of `args` at the `numeric` indices as inputs."""
     leaves, structure = jax.tree.flatten(objective.args)
-    numbers, shapes = [leaves[index] for index in numeric], []
+    numbers = [leaves[index] for index in numeric]
+    shapes = []
 
     def call(key: jax.Array, x: Tree, numbers: list[jax.Array]) -> Evaluation:
         traced = dict(zip(numeric, numbers, strict=True))
@@ -153,17 +155,20 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
 
     point = _decode.eval_shape(space, jax.ShapeDtypeStruct((space.box.dim,), space.box.low.dtype))
     functions = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers)
-    jaxpr, paths = functions.program.jaxpr, [path for path, _ in jax.tree.leaves_with_path(objective.args)]
+    jaxpr = functions.program.jaxpr
+    paths = [path for path, _ in jax.tree.leaves_with_path(objective.args)]
     check_indices(jaxpr, set(jaxpr.invars[len(functions.constants) :]))
     for place, index in enumerate(numeric, -len(numeric)):
         name = f"args{jax.tree_util.keystr(paths[index])}"
         check_cast(name, leaves[index], functools.partial(functions.reads, place))
-    reduction, limits = None, None
+    reduction = None
+    limits = None
     if objective.constraints:
         reduction = stage(objective.fitness, *shapes)
         limits = entry_limits(objective.constraints, [entries.size for entries in shapes[0].constraints])
     if not isinstance(objective.fun, Problem):  # nobody edits a built-in one
-        functions, reduction = functions.with_numbers_lifted(), reduction and reduction.with_numbers_lifted()
+        functions = functions.with_numbers_lifted()
+        reduction = reduction and reduction.with_numbers_lifted()
     mesh = Mesh(list(devices), ("points",)) if len(devices) > 1 else None
     count = shapes[0].value.size if objective.several else None
     return CompiledEvaluator(functions, numbers, reduction, objective.noisy, mesh, objective.shares_keys, limits, count)

@@ -102,7 +102,8 @@ def host(
         raise ValueError(f"{name} needs an executor, such as concurrent.futures.ThreadPoolExecutor(4)")
     if asynchronous and vectorized:
         raise ValueError("asynchronous hands out one point at a time, so the function cannot be vectorized")
-    errors, fun = known_name("errors", errors, ("raise", "skip")), with_own_noise(fun)
+    errors = known_name("errors", errors, ("raise", "skip"))
+    fun = with_own_noise(fun)
     if isinstance(fun, Noisy):
         return Host(fun.fun, executor, vectorized, True, fun.shared, timeout, errors, asynchronous)
     return Host(_checked(fun), executor, vectorized, False, False, timeout, errors, asynchronous)

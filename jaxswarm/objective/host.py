@@ -56,10 +56,15 @@ class HostEvaluator:
     """
 
     def __init__(self, objective: Objective, space: Space, check: Callable[[], object] = lambda: None) -> None:
-        self.objective, self._space, self._dtype = objective, space, space.box.low.dtype
-        self.constrained, self.noisy = bool(objective.constraints), objective.noisy
-        self.shares_keys, self.objectives = objective.shares_keys, 0 if objective.several else None
-        self._check, self.workers = check, Workers()
+        self.objective = objective
+        self._space = space
+        self._dtype = space.box.low.dtype
+        self.constrained = bool(objective.constraints)
+        self.noisy = objective.noisy
+        self.shares_keys = objective.shares_keys
+        self.objectives = 0 if objective.several else None
+        self._check = check
+        self.workers = Workers()
         self._fun = _as_host(objective.fun)
         self._rules = [(rule, _as_host(rule.function)) for rule in objective.constraints]
         self._has_objects = bool(space.object_names)
@@ -117,7 +122,8 @@ class HostEvaluator:
 
         If a call raises, those that were under way still come first. `screened` is what `screen` has given already.
         """
-        screened, found = screened or {}, {}
+        screened = screened or {}
+        found = {}
         if self._rules:
             screened = screened | self.screen(keys, points, [row for row in rows if row not in screened])
             yield from ((row, screened[row]) for row in rows if screened[row].barred)
@@ -175,7 +181,8 @@ class HostEvaluator:
 
     def _judged(self, outputs: list[tuple[np.ndarray, str | None]]) -> Outcome:
         """Return a point's outcome so far, from each constraint's entries there and any error."""
-        violation, barred = 0.0, False
+        violation = 0.0
+        barred = False
         for (rule, _), (entries, _) in zip(self._rules, outputs, strict=True):
             with np.errstate(over="ignore"):
                 excess = rule.excess(entries, np)

@@ -40,7 +40,11 @@ class LinkedEvaluator(PyTree):
     limits: Box | None = None  # of the constraints' entries
     slope_shapes: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]] | None = static(default=None)  # flattened
 
-    shares_keys, has_effects, mesh, work, objectives = False, False, None, 0, None
+    shares_keys = False
+    has_effects = False
+    mesh = None
+    work = 0
+    objectives = None
 
     def evaluate(self, keys: Array, points: Tree) -> Evaluation:
         like = jax.ShapeDtypeStruct((len(points),), points.dtype)

@@ -70,7 +70,8 @@ def _linearise(space: Space, evaluator: CompiledEvaluator, point: jax.Array, max
 
     def functions(x: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array | None]:
         evaluation = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(point.at[columns].set(x)))
-        value, violation = jnp.asarray(evaluation.value), evaluator.fitness_of_one(evaluation).violation
+        value = jnp.asarray(evaluation.value)
+        violation = evaluator.fitness_of_one(evaluation).violation
         return (-value if maximize else value, jnp.concatenate(evaluation.constraints)), violation
 
     x = point[columns]
@@ -90,4 +91,5 @@ def _matrix_of(linear: Callable[[jax.Array], jax.Array], x: jax.Array, rows: int
     return jax.vmap(jax.linear_transpose(linear, x))(jnp.eye(rows, dtype=x.dtype))[0]
 
 
-_GRADIENTS, _LINEARISATIONS = Programs(_with_gradient), Programs(_linearise)
+_GRADIENTS = Programs(_with_gradient)
+_LINEARISATIONS = Programs(_linearise)

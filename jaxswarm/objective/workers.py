@@ -65,7 +65,9 @@ class Workers:
         self._tasks: dict[Future[Any], _Task] = {}
         self._overdue: dict[Future[Any], Host] = {}  # given up, but still holding a worker
         self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
-        self._submitted, self._is_timing, self._sees_starts = 0, False, False
+        self._submitted = 0
+        self._is_timing = False
+        self._sees_starts = False
         self._longest_wait: float | None = None
         self._counts: dict[Host, tuple[float, int | None]] = {}
 
@@ -147,7 +149,8 @@ class Workers:
             tag, host, inputs = self._backlog[0]
             if _is_rationed(host) and self._count(host) and not self.has_room(host):
                 return
-            allowed, call = host.timeout or math.inf, (host.fun, *inputs)
+            allowed = host.timeout or math.inf
+            call = (host.fun, *inputs)
             if host.timeout and isinstance(host.executor, ProcessPoolExecutor) and hasattr(signal, "setitimer"):
                 # The worker times its own call. Our clock is only for one that cannot be interrupted.
                 allowed = 2 * allowed + (_START_UP if self._submitted < (self._count(host) or 0) else 1)

@@ -125,7 +125,7 @@ def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., An
     """Return a name, a function of the settings, and their names where those can be known."""
     if _is_registered(given):
         parsed = registry.Name.parse(given)
-        return str(parsed), parsed.recipe, registry.setting_names(given)
+        return str(parsed), parsed.recipe, list(registry.setting_names(given))
     found = place.imported(given) if isinstance(given, str) else given
     named: Any = found.func if isinstance(found, functools.partial) else found
     own = found.name if isinstance(found, Outside) else getattr(named, "__name__", registry.name_of(named))

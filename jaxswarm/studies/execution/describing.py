@@ -33,7 +33,8 @@ _MOST_BOX_ROWS = 1000
 
 def manifest_of(study: Study, code: UsersCode) -> Manifest:
     """Return what `study.json` is to hold."""
-    rows, settings = [], {"population": None}
+    rows = []
+    settings = {"population": None}
     cases = dict.fromkeys(cell.case for cell in study.cells)
     fronts = any(case.objective.several for case in cases)
     columns = _LABELS | ({"maximize": "flag"} if fronts or any(case.maximize for case in cases) else {})

@@ -46,7 +46,8 @@ class Machine(NamedTuple):
 
     @classmethod
     def here(cls, shard: str) -> "Machine":
-        devices, workers = usable_devices(), len(worker_devices(shard))
+        devices = usable_devices()
+        workers = len(worker_devices(shard))
         shared = host_memory() / max(workers, len(devices))
         shared = shared if devices[0].platform == "cpu" else min(shared, _UNSTATED_MEMORY)
         own = [workers, min(device_memory(device, shared) for device in devices)]
@@ -138,7 +139,8 @@ class Group:
     @property
     def evaluations(self) -> int:
         """The most that the search and its polish can take."""
-        setup, polish = self.job.setup, self.job.polish
+        setup = self.job.setup
+        polish = self.job.polish
         search = setup.limits.most_evaluations(setup.sizes) or 0
         return self.runs * (search + (0 if polish is None else int(polish.allowance(search))))
 

@@ -14,7 +14,8 @@ class Ledger:
     """Which runs are still missing. Without a `store`, it only keeps count."""
 
     def __init__(self, manifest: Manifest, store: Folder | Memory | None) -> None:
-        self._manifest, self._store = manifest, store
+        self._manifest = manifest
+        self._store = store
         self.missing = np.ones(manifest.starts[-1], bool)
         self.failures: dict[str, str] = {}
 

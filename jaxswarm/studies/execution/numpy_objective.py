@@ -41,8 +41,11 @@ class NumpyObjective:
     """
 
     def __init__(self, evaluator: Evaluator, space: Space, maximize: bool = False) -> None:
-        self.shares_keys, self._maximize = evaluator.shares_keys, maximize
-        self._evaluator, self.space, self._settings = evaluator, space, ThreadSettings()
+        self.shares_keys = evaluator.shares_keys
+        self._maximize = maximize
+        self._evaluator = evaluator
+        self.space = space
+        self._settings = ThreadSettings()
         self._rows = int(np.clip(_MOST_COORDINATES // space.box.dim, 1, _MOST_ROWS))
         self._program: Callable[..., Any] | None = None
         if isinstance(evaluator, CompiledEvaluator):

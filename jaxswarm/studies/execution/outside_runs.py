@@ -133,11 +133,14 @@ class OutsideRun:
 
     def _shared(self, points: np.ndarray, output: int) -> list[Any]:
         """Return an output at the points that the budget allows. A point that gets both calls counts once."""
-        names, unread, others = [point.tobytes() for point in points], self._unread[output], self._unread[1 - output]
+        names = [point.tobytes() for point in points]
+        unread = self._unread[output]
+        others = self._unread[1 - output]
         answers = [unread.pop(name, None) for name in names]
         new = [row for row, answer in enumerate(answers) if answer is None]
         for row, *outputs in zip(new, *self._evaluate(points[new]), strict=False):
-            answers[row], others[names[row]] = outputs[output], outputs[1 - output]
+            answers[row] = outputs[output]
+            others[names[row]] = outputs[1 - output]
         while len(others) > max(_MOST_UNREAD, len(points)):
             others.popitem(last=False)
         return [answer for answer in answers if answer is not None]

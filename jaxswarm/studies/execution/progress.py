@@ -16,7 +16,10 @@ class Progress:
         self._stack = contextlib.ExitStack()
         bar = progress_bar(show, total=runs, initial=done, unit=" runs", **{"disable": None} if show else {})
         self._bar = self._stack.enter_context(bar)
-        self._logs, self._due, self._cells, self._runs = show and self._bar.disable, 0.0, cells, runs
+        self._logs = show and self._bar.disable
+        self._due = 0.0
+        self._cells = cells
+        self._runs = runs
 
     def update(self, cells: int, runs: int, finished: bool) -> None:
         """Show the numbers that are done."""

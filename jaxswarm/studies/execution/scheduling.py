@@ -47,7 +47,8 @@ def schedule(study: Study, machine: Machine) -> Schedule:
         shape = cell.id if cell.case.on_host or cell.variant.is_outside else shape
         members.setdefault((cell.case, cell.seed, shape), {})[cell] = method
 
-    groups, failures = [], dict[str, str]()
+    groups = []
+    failures = dict[str, str]()
     staged = functools.cache(functools.partial(_stage_case, shard=study.shard))
     for methods in members.values():
         cells = list(methods)
@@ -112,7 +113,9 @@ def failure_of(error: BaseException) -> str:
 
 
 def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
-    case, method, polish = cell.case, cell.variant.method, False if evaluator is None else cell.case.polish
+    case = cell.case
+    method = cell.variant.method
+    polish = False if evaluator is None else cell.case.polish
     with case.place.blamed():
         try:
             options: dict[str, Any] = {"x0": case.region.x0, "init_bounds": case.region.init_bounds, "polish": polish}

@@ -51,7 +51,8 @@ def link(groups: list[Group]) -> None:
     """Have brief groups share their method's loop, where several objectives would each need it compiled."""
     families: dict[Hashable, list[Group]] = collections.defaultdict(list)
     for group in groups:
-        compiled, longest = group.job.compiled, BRIEF * (4 if group.job.setup.method._bulky else 1)
+        compiled = group.job.compiled
+        longest = BRIEF * (4 if group.job.setup.method._bulky else 1)
         suits = compiled is not None and not group.is_outside and len(usable_devices()) == 1 and can_link(compiled)
         suits &= not group.case.objective.several  # a linked loop takes one value a point
         with contextlib.suppress(Exception):  # a user's method could not be traced, which its cells will say

@@ -109,7 +109,8 @@ class WorkerPool:
         self._settings = ThreadSettings()
         self._outcomes: collections.deque[Outcomes] = collections.deque()
         self._failures: dict[str, str] = {}
-        self._stop, self._outside_jax = threading.Event(), threading.Lock()
+        self._stop = threading.Event()
+        self._outside_jax = threading.Lock()
 
     def __enter__(self) -> Self:
         self._threads = contextlib.ExitStack()
