@@ -11,6 +11,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
+from jaxswarm.engine import generation
 from jaxswarm.engine import run as engine_run
 
 BOX = [(-5, 5)] * 3
@@ -31,19 +32,20 @@ def traffic(monkeypatch):
     clock = types.SimpleNamespace(perf_counter=itertools.count(0, 1e-3).__next__, monotonic=time.monotonic)
     monkeypatch.setattr(engine_run, "time", clock)
     monkeypatch.setattr(jax.stages.Compiled, "__call__", logged("dispatch", jax.stages.Compiled.__call__))
+    monkeypatch.setattr(generation, "quick_first_states", logged("start", generation.quick_first_states))
     monkeypatch.setattr(jax, "device_get", logged("fetch", jax.device_get))
     return events
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_a_short_warm_call_is_one_dispatch_and_one_fetch(platform, traffic, compiles):
+@pytest.mark.parametrize(("platform", "start"), [("cpu", ["start"]), ("gpu", [])])
+def test_a_short_warm_call_is_one_chunk_and_one_fetch(platform, start, traffic, compiles):
     with tuned_for(platform):
         first = js.minimize(bowl, BOX, method=js.pso(9), max_generations=500)
         traffic.clear()
         compiles.clear()
         again = js.minimize(bowl, BOX, method=js.pso(9), max_generations=500)
         js.minimize(bowl, BOX, method=js.pso(9), max_generations=490, seed=1)
-    assert traffic == ["dispatch", "fetch"] * 2
+    assert traffic == [*start, "dispatch", "fetch"] * 2
     assert not compiles
     jax.tree.map(np.testing.assert_array_equal, first, again)
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxswarm.backend import linking
 from jaxswarm.backend.machine import cores, usable_devices
-from jaxswarm.backend.platform import brief_options, loop_options
+from jaxswarm.backend.platform import brief_options, loop_options, tuned_platform
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.chunks import chunk_program
@@ -114,6 +114,20 @@ class _Shared(NamedTuple):
 _Inputs = tuple[_Shared, tuple[Array, PerRun]]  # and then each run's index and what is its own
 
 
+def _first_states(program: Callable[..., State], inputs: _Inputs) -> State:
+    """Return the first states, from a program that knows no objective and no variables."""
+    (setup, evaluator, seed), (indices, own) = inputs
+    return program(setup.in_coordinates(), seed, indices, evaluator.constrained, own.without_objectives())
+
+
+def _begins_in_the_loop(placement: Placement) -> bool:
+    """Tell whether a loop makes the first states itself, which saves a dispatch.
+
+    On a lone CPU a dispatch costs little, and a start of its own need not be compiled again after an edit.
+    """
+    return tuned_platform() != "cpu" or placement.sharding(BY_RUN) is not None
+
+
 @dataclasses.dataclass(frozen=True)
 class _Search:
     """The loop of a search, as a `ChunkedLoop`. Its summary is the runs' tallies and keys."""
@@ -124,9 +138,7 @@ class _Search:
     begins: bool  # it makes the first states itself
 
     def first(self, inputs: _Inputs) -> State:
-        (setup, evaluator, seed), (indices, own) = inputs
-        problems = own.without_objectives()
-        return generation.first_states(setup.in_coordinates(), seed, indices, evaluator.constrained, problems)
+        return _first_states(generation.first_states, inputs)
 
     def advance(self, inputs: _Inputs, states: State, steps: jax.Array) -> tuple[State, Tree, Rows]:
         advance: Callable[..., tuple[State, Rows]] = self._advance
@@ -183,9 +195,11 @@ class CompiledExecutor(Executor):
         own_leaves, own_structure = jax.tree.flatten((indices, by_run))
         shared_leaves = placement.put(shared_leaves, WHOLE)
         self._inputs = [shared_leaves + leaves for leaves in placement.split(own_leaves)]
+        structure = jax.tree_util.treedef_tuple([shared_structure, own_structure])
+        begins = _begins_in_the_loop(placement)
         self._program = chunk_program(
-            _Search(recording, blocks, placement.mesh, begins=not strategy.linked),
-            jax.tree_util.treedef_tuple([shared_structure, own_structure]),
+            _Search(recording, blocks, placement.mesh, begins and not strategy.linked),
+            structure,
             self._inputs[0],
             options,
             placement.sharding(BY_RUN),
@@ -199,8 +213,9 @@ class CompiledExecutor(Executor):
         self._states: list[State | None] = [None] * placement.groups
         if states is not None and states.tally.batches.any():
             self._resume(states)
-        elif strategy.linked:  # its loop may be compiled without optimisation, which would round the first points anew
-            self._states = [generation.quick_first_states(shared.setup, seed, indices, job.constrained, by_run)]
+        elif strategy.linked or not begins:
+            groups = (structure.unflatten(leaves) for leaves in self._inputs)
+            self._states = [_first_states(generation.quick_first_states, inputs) for inputs in groups]
         self._polish = None
         if job.polish:
             self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
