@@ -35,6 +35,19 @@ class Outcomes(NamedTuple):
         rows = (table.dropna(subset="reference").drop_duplicates("case") for table in self)
         return {case: point for table in rows for case, point in zip(table["case"], table["reference"], strict=True)}
 
+    def by_value(self) -> "Outcomes":
+        """Return the same with the runs in the order of their final values alone. All that are on target tie."""
+        runs = self.runs
+        score = np.fmax(runs["score"].mask(runs["reached"], runs["target"]), runs["target"])
+        return self._replace(runs=_ordered(runs, pd.Series(False, runs.index), score, tolerance(score, runs)))
+
+    def by_speed(self) -> "Outcomes":
+        """Return the timed runs that had a target, in the order of the evaluations that it took. Failures all tie."""
+        runs = self.runs[self.runs["target"].notna()]
+        runs = runs[(runs["timed"] | ~runs["reached"]).groupby(runs["case"]).transform("all").astype(bool)]
+        runs = runs.assign(tier=~runs["reached"], score=runs["nfev"].where(runs["reached"], 0), tolerance=0.0)
+        return Outcomes(runs, self.quoted[:0])
+
     def baseline(self, label: str | None) -> str:
         """Return the variant that `label` spells, or for None the first."""
         labels = self.labels
@@ -42,18 +55,22 @@ class Outcomes(NamedTuple):
 
 
 def all_outcomes(results: Sources, floor: float | None = None) -> Outcomes:
-    """Return the `outcomes` of the runs, and the published means. A mean error below `floor` is zero."""
+    """Return the `outcomes` of the runs, and the published means. A mean error below `floor` is zero.
+
+    Its deviation and the rounding of its digits are kept, unless they too are below `floor`.
+    """
     collection = collect(results)
     quoted = collection.quoted
     if quoted.empty:
         return Outcomes(outcomes(collection, floor), quoted)
     runs = outcomes(collection, floor if len(collection.runs) else None)
-    floored = quoted["error"].abs() < (_check_floor(floor, quoted) if runs.empty else floor or 0)
+    floor = _check_floor(floor, quoted) if runs.empty else floor or 0
+    floored = quoted["error"].abs() < floor
     return Outcomes(
         runs,
         quoted.assign(
             fun=quoted["fun"].mask(floored, quoted["f_opt"]),
-            **{name: quoted[name].mask(floored, 0) for name in ("error", "std", "rounding")},
+            **{name: quoted[name].mask(floored & (quoted[name] < floor), 0) for name in ("error", "std", "rounding")},
         ),
     )
 
@@ -73,26 +90,25 @@ def outcomes(results: Sources, floor: float | None = None) -> pd.DataFrame:
     """
     runs = collect(results).runs.reset_index(drop=True)
     runs = runs.assign(**_rounding_columns(runs), floor=_check_floor(floor, runs))
-    finite, violation = np.isfinite(runs["fun"]), runs["violation"].fillna(np.inf)
-    invalid, reached = ~finite | (violation > 0), runs["success"] & runs["target"].notna()
+    finite = np.isfinite(runs["fun"])
+    invalid = ~finite | ~(runs["violation"] <= 0)
+    reached = runs["success"] & runs["target"].notna()
     floored = (runs["floor"] > 0) & (np.abs(to_errors(runs["fun"], runs)) < runs["floor"])
     fun = runs["fun"].where(finite, np.inf).mask(floored, runs["f_opt"])
-    value, case = fun.mask(invalid, np.inf), pd.factorize(runs["case"])[0]
-    by_violation = rounding.tied_ranks(violation, rounding.tolerance(violation, runs["eps"]), case)
-    tier = runs.groupby([case, runs["fun"].isna().to_numpy(), by_violation, ~reached.to_numpy()]).ngroup()
-    timed = (runs["timed"] | ~reached).groupby(case).transform("all")
+    value = fun.mask(invalid, np.inf)
+    timed = (runs["timed"] | ~reached).groupby(runs["case"]).transform("all")
     score = fun.mask(reached, runs["nfev"].where(timed, 0))
-    slack = np.where(reached, 0, tolerance(fun, runs))
-    return runs.assign(
-        invalid=invalid,
-        value=value,
-        error=to_errors(value, runs),
-        reached=reached,
-        tier=tier,
-        score=score,
-        tolerance=slack,
-        standing=rounding.tied_ranks(score, slack, tier),
-    )
+    runs = runs.assign(invalid=invalid, value=value, error=to_errors(value, runs), reached=reached)
+    return _ordered(runs, reached, score, np.where(reached, 0, tolerance(fun, runs)))
+
+
+def _ordered(runs: pd.DataFrame, ahead: pd.Series, score: pd.Series, slack: np.ndarray) -> pd.DataFrame:
+    """Return runs with the columns that order them: by violation, then those that are `ahead`, then by `score`."""
+    case = pd.factorize(runs["case"])[0]
+    violation = runs["violation"].fillna(np.inf)
+    by_violation = rounding.tied_ranks(violation, rounding.tolerance(violation, runs["eps"]), case)
+    tier = runs.groupby([case, runs["fun"].isna().to_numpy(), by_violation, ~ahead.to_numpy()]).ngroup()
+    return runs.assign(tier=tier, score=score, tolerance=slack, standing=rounding.tied_ranks(score, slack, tier))
 
 
 def tolerance(values: ArrayLike, runs: pd.DataFrame | pd.Series) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The tables of a comparison: means with marks, tests across problems, and times."""
+"""The tables of a comparison: means with marks, tests across problems, speed to the target, and times."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxswarm.analysis.comparisons import compare_with_baseline
+from jaxswarm.analysis.descriptive import summarize
 from jaxswarm.analysis.layouts import Entry, Layout, Row
 from jaxswarm.analysis.means import means
 from jaxswarm.analysis.outcomes import PAIR, Outcomes, unequal_budgets
@@ -27,6 +28,7 @@ def results_table(
     found: Outcomes, baseline: str, alpha: float, floor: float | None, average: str, digits: int | None = None
 ) -> Layout:
     """Return the table of `js.stats.paper_table`, with the baseline in the first column."""
+    found = found.by_value()
     table, tests = means(found), compare_with_baseline(found, baseline, alpha)
     table = table.merge(tests[[*PAIR, "verdict"]].astype(dict.fromkeys(PAIR, str)), how="left", on=PAIR)
     # Welch's test needs a finite mean and a deviation on both sides.
@@ -40,7 +42,7 @@ def results_table(
     only_fronts = table["case"].isin(references).all()
     for case, rows in table.groupby("case", sort=False):
         plain = rows["f_opt"].isna().all()
-        entries = _entries(rows, digits or (_VALUE_DIGITS if plain else _ERROR_DIGITS))
+        entries = _entries(rows, digits or (_VALUE_DIGITS if plain else _ERROR_DIGITS), baseline)
         notes = ["values"] * bool(plain and mixed) + ["maximised"] * bool(both_ways and rows["sign"].iloc[0] < 0)
         notes += ["hypervolume"] * (case in references and not only_fronts)
         label = f"{case} ({', '.join(notes)})" if notes else case
@@ -48,9 +50,7 @@ def results_table(
     footer: list[Row] = []
     legend = [_contents(table, floor, bool(found.maximised), only_fronts), *_reference_points(references)]
     if len(variants) > 1:
-        counts = table.groupby(["variant", "mark"]).size()
-        totals = ["/".join(str(counts.get((variant, mark), 0)) for mark in _MARKS.values()) for variant in variants[1:]]
-        footer.append(("Total +/=/-", [Entry(), *map(Entry, totals)]))
+        footer.append(_totals(body))
         legend += _tests(table, baseline, alpha)
         if (ranks := rank_variants(found, alpha, average)) is not None and len(ranks) > 1:
             entries = {
@@ -66,7 +66,7 @@ def results_table(
 
 def tests_table(found: Outcomes, baseline: str, alpha: float, average: str) -> Layout | None:
     """Return the tests across problems against `baseline`, or None if there are too few problems or methods."""
-    ranks = rank_variants(found, alpha, average, baseline)
+    ranks = rank_variants(found.by_value(), alpha, average, baseline)
     if ranks is None or "z" not in ranks or ranks["cases"].iloc[0] < 2:
         return None
     header = ["Method", "Mean rank", "z", "p", "p (Holm)", "Verdict", "R+", "R\N{MINUS SIGN}", "p (Wilcoxon)"]
@@ -87,6 +87,32 @@ def tests_table(found: Outcomes, baseline: str, alpha: float, average: str) -> L
     return Layout([*header, "p (Wilcoxon, Holm)"], body, [], legend)
 
 
+def speed_table(found: Outcomes, baseline: str, alpha: float) -> Layout | None:
+    """Return the table of `js.stats.speed_table`, or None if no runs tell when they reached a target."""
+    found = found.by_speed()
+    if found.runs.empty:
+        return None
+    marks = compare_with_baseline(found, baseline, alpha).set_index(PAIR)["verdict"].map(_MARKS)
+    table = summarize(found.runs, 1 - alpha)
+    variants = list(dict.fromkeys([baseline, *table["variant"]]))
+    body = []
+    for case, rows in table.groupby("case", sort=False):
+        entries = {}
+        for row in rows.itertuples():
+            time = "never" if row.success_rate == 0 else "unknown" if np.isnan(row.ert) else f"{row.ert:,.0f}"
+            text = f"{time} ({round(row.success_rate * row.runs)}/{row.runs})"
+            is_least = row.success_rate > 0 and row.ert == rows["ert"].min() and len(rows) > 1
+            entries[row.variant] = Entry(text, mark=marks.get((case, row.variant), ""), bold=is_least)
+        body.append((case, [entries.get(variant, _ABSENT) for variant in variants]))
+    legend = ["Evaluations spent for each run that reached the target, and in brackets how many did. Lower is better."]
+    footer = []
+    if len(variants) > 1:
+        footer.append(_totals(body))
+        legend += _tests(table.assign(welch=False, quoted=False), baseline, alpha)
+        legend.append("The test is of the runs' evaluations, and those that never reached the target tie for last.")
+    return Layout(["Problem", *variants], body, footer, legend, "the fewest of a row")
+
+
 def times_table(cells: pd.DataFrame, baseline: str) -> Layout | None:
     """Return the seconds of each of `Collection.cells`, or None if none is known."""
     known = cells.dropna(subset="seconds")
@@ -103,8 +129,18 @@ def times_table(cells: pd.DataFrame, baseline: str) -> Layout | None:
     return Layout(["Problem", *variants], body, [("Total", entries(grid.sum(skipna=False)))], legend)
 
 
-def _entries(rows: pd.DataFrame, digits: int) -> dict[str, Entry]:
-    """Return each variant's entry, from the `means` of one case. Means that print alike are bold alike."""
+def _totals(body: list[Row]) -> Row:
+    """Return the row that counts the marks of each column but the first, which is the baseline's."""
+    columns = [[entry.mark for entry in column] for column in zip(*(entries for _, entries in body), strict=True)]
+    totals = ["/".join(str(marks.count(mark)) for mark in _MARKS.values()) for marks in columns[1:]]
+    return "Total +/=/-", [Entry(), *map(Entry, totals)]
+
+
+def _entries(rows: pd.DataFrame, digits: int, baseline: str) -> dict[str, Entry]:
+    """Return each variant's entry, from the `means` of one case.
+
+    Means that print alike are bold alike, and an entry that prints just as the baseline's does is marked as a tie.
+    """
     best, entries = rows.loc[rows["mean"].idxmin()], {}
     for row in rows.itertuples():
         if row.invalid:
@@ -114,6 +150,10 @@ def _entries(rows: pd.DataFrame, digits: int) -> dict[str, Entry]:
         lowest = text == least or row.mean - best["mean"] <= max(row.tolerance, best["tolerance"])
         deviation = "" if np.isnan(row.std) else f"{row.std:.{min(digits, _ERROR_DIGITS) - 1}e}"
         entries[row.variant] = Entry(text, deviation, row.mark, bool(lowest) and len(rows) > 1)
+    first = entries.get(baseline, _ABSENT)
+    for variant, entry in entries.items():
+        if entry.mark and entry.deviation and (entry.text, entry.deviation) == (first.text, first.deviation):
+            entries[variant] = entry._replace(mark=_MARKS["undecided"])
     return entries
 
 
@@ -179,8 +219,7 @@ def _gaps(table: pd.DataFrame, runs: pd.DataFrame, places: int) -> Iterator[str]
     if len(table) < places:
         yield "n/a: no results, and so no test."
     if runs["reached"].any():
-        by = "by their evaluations" if runs["timed"].all() else "by their evaluations where all are known"
-        yield f"In the rank tests, runs that reached the target come first, {by}."
+        yield "In the tests and ranks, all runs that reached the target tie."
     if len(ratio := unequal_budgets(runs)):
         cases = listed(ratio.index, 3) if len(ratio) < 3 else counted(len(ratio), "problem")
         yield f"The methods spent unequal numbers of evaluations on {cases}, by a factor of up to {ratio.max():,.2f}."

@@ -1,4 +1,4 @@
-"""When runs first came within an error of the optimum, read from their curves."""
+"""When runs came within an error of the optimum, read from their curves."""
 
 from collections.abc import Sequence
 
@@ -17,9 +17,10 @@ def running_times(collection: Collection, runs: pd.DataFrame, errors: Sequence[f
     A time is infinity for never, and NaN where the optimum is unknown.
     A curve holds only some generations, so each time is rounded up to the next of them. An error that is finer
     than rounding or the floor is reached as soon as those are. A run without a curve that ended within an
-    error gets the time 0.
+    error gets the time 0. A noisy curve may come within an error by luck, so the time is that from which it stays.
     """
     f_opt = runs["f_opt"].to_numpy()
+    is_noisy = runs["stderr"].to_numpy() > 0
     limits = np.maximum.outer(errors, np.maximum(optimum_tolerance(runs), runs["floor"].to_numpy()))
     times = np.where(~runs["has_curve"].to_numpy() & (runs["fun"].to_numpy() - f_opt <= limits), 0, np.inf)
     wanted = np.flatnonzero(runs["has_curve"] & runs["f_opt"].notna())
@@ -30,6 +31,10 @@ def running_times(collection: Collection, runs: pd.DataFrame, errors: Sequence[f
         gap, nfev = curves["fun"].to_numpy(float) - f_opt[row], curves["nfev"].to_numpy(float)
         for first, limit in zip(times, limits, strict=True):
             within = gap <= limit[row]
+            last_outside = np.full(len(runs), -np.inf)
+            outside = ~within & is_noisy[row]
+            np.maximum.at(last_outside, row[outside], nfev[outside])
+            within &= nfev > last_outside[row]
             np.minimum.at(first, row[within], nfev[within])
     times[:, runs["invalid"].to_numpy(bool)] = np.inf
     times[:, np.isnan(f_opt)] = np.nan

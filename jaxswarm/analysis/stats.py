@@ -16,11 +16,10 @@ value is the hypervolume of its front, which is maximised.
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis import comparisons, descriptive
+from jaxswarm.analysis import comparisons, descriptive, paper_tables
 from jaxswarm.analysis.layouts import render
 from jaxswarm.analysis.means import with_quoted
 from jaxswarm.analysis.outcomes import all_outcomes, known_label, optimum_tolerance
-from jaxswarm.analysis.paper_tables import results_table
 from jaxswarm.analysis.rankings import AVERAGES, rank_variants
 from jaxswarm.analysis.running_times import running_times
 from jaxswarm.analysis.sources import Collection, Sources, collect
@@ -28,7 +27,7 @@ from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.analysis.wording import listed
 from jaxswarm.core.checks import known_name, real_number, warn, whole_number
 
-__all__ = ["compare", "paper_table", "ranks", "summary", "table"]
+__all__ = ["compare", "paper_table", "ranks", "speed_table", "summary", "table"]
 
 _MOST_PAIRS = 1_000_000
 
@@ -143,7 +142,8 @@ def paper_table(
     """Return the table of a paper: problems x methods, with mean ± deviation, marks, totals, mean ranks and a legend.
 
     It gives errors where the optimum is known, and the best mean of each row in bold. A mark is the verdict of
-    `compare`: + if that column's method is better than `baseline`, - if it is worse, and = if that is undecided.
+    the test of `compare` on the final values: + if that column's method is better than `baseline`, - if it is worse,
+    and = if that is undecided. Runs that reached a target tie here, and `speed_table` tells them apart.
 
     Args:
         baseline: the method that the others are tested against. By default, the first.
@@ -155,7 +155,21 @@ def paper_table(
     found, alpha = all_outcomes(results, floor), _check_probability("alpha", alpha)
     format, average = known_name("format", format, SUFFIXES), known_name("average", average, AVERAGES)
     digits = None if digits is None else whole_number("digits", digits, 1, 17)
-    return render(results_table(found, found.baseline(baseline), alpha, floor, average, digits), format)
+    return render(paper_tables.results_table(found, found.baseline(baseline), alpha, floor, average, digits), format)
+
+
+def speed_table(results: Sources, baseline: str | None = None, format: str = "latex", *, alpha: float = 0.05) -> str:
+    """Return a paper's table of the speed to the target: the expected running time, and the runs that reached it.
+
+    It has a row for each case with a target. A mark is the verdict of a Mann-Whitney test of the runs' evaluations,
+    in which those that failed tie for last. The arguments are those of `paper_table`.
+    """
+    found = all_outcomes(results)
+    format = known_name("format", format, SUFFIXES)
+    layout = paper_tables.speed_table(found, found.baseline(baseline), _check_probability("alpha", alpha))
+    if layout is None:
+        raise ValueError("no case says when its runs reached a target. Give a study one, or a table target and nfev")
+    return render(layout, format)
 
 
 def _check_probability(name: str, value: float) -> float:

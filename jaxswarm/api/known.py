@@ -1,16 +1,19 @@
 """Read `known`: evaluations that were made before a run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxswarm.api.frames import column_names
+from jaxswarm.core.checks import plain_text, spelling
 from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import as_numbers
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space import codings
+from jaxswarm.space.codings import Objects
 from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
 from jaxswarm.types import Tree
@@ -32,6 +35,7 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     try:
         values = np.asarray(as_numbers(given[1]), float)
     except (TypeError, ValueError):
+        _refuse_text("known[1]", given[1])
         values = np.zeros(())
     if evaluator.objective.several:
         if values.shape != (0,) and (values.ndim != 2 or values.shape[1] < 2):
@@ -39,13 +43,19 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     elif values.ndim != 1:
         raise ValueError("known[1] must be a list of numbers, one for each point. NaN marks a call that failed")
     points = _points(given[0], len(values), space)
+    places = np.arange(len(points))
+    if hasattr(given[0], "isna"):  # a spreadsheet leaves rows of bare separators
+        is_empty = np.asarray(given[0].isna()).all(axis=1) & np.isnan(values).all(axis=tuple(range(1, values.ndim)))
+        places = places[~is_empty]
+        points = [points[place] for place in places]
+        values = values[places]
     x = np.empty((len(points), space.box.dim), space.box.low.dtype)
     for index, point in enumerate(points):
         try:
             x[index] = np.reshape(space.encode(point), space.box.dim)
         except ValueError as error:
             problem = str(error) if "x0" in str(error) else "x0 must be one point"
-            raise ValueError(problem.replace("x0", f"known[0][{index}]", 1)) from None
+            raise ValueError(problem.replace("x0", f"known[0][{places[index]}]", 1)) from None
     leaves = [space.structure.flatten_up_to(space._as_own_sequence(point)) for point in points]
     places = [place for place, coding in enumerate(space.codings) if isinstance(coding, codings.Linear)]
     reals = {place: np.array([each[place] for each in leaves], float) for place in places}
@@ -89,8 +99,43 @@ def _columns(table: Any, space: Space) -> list[Any]:
     paths = [path for path, _ in jax.tree.leaves_with_path(space.structure.unflatten(range(len(space.codings))))]
     columns = []
     for path, coding in zip(paths, space.codings, strict=True):
-        names = list(column_names(path, coding.shape))
-        if missing := [name for name in names if name not in table.columns]:
-            raise ValueError(f"known[0] needs a column for each variable, and has none named {missing[0]!r}")
-        columns.append(np.asarray(table[names]).reshape(len(table), *coding.shape))
+        names = [_header(table, name) for name in column_names(path, coding.shape)]
+        column = np.asarray(table[names]).reshape(len(table), *coding.shape)
+        if isinstance(coding, Objects):
+            column = np.frompyfunc(functools.partial(_option, options=coding.options.values), 1, 1)(column)
+        elif names and not isinstance(coding, Constant):
+            _refuse_text(f"the column {names[0]!r} of known[0]", column)
+        columns.append(column)
     return columns
+
+
+def _header(table: Any, name: str) -> Any:
+    """Return the header of a variable's column: its name, or else the only one that spells it."""
+    if name in table.columns:
+        return name
+    found = [header for header in table.columns if spelling(plain_text(str(header))) == spelling(name)]
+    if len(found) != 1:
+        raise ValueError(
+            f"known[0] needs a column for each variable, and has none named {name!r}, only {list(table.columns)[:20]}. "
+            "If that is not its header, check the separator and any title rows of its file"
+        )
+    return found[0]
+
+
+def _option(cell: Any, options: np.ndarray) -> Any:
+    """Return the only option of a choice that a cell's text spells, or else the cell."""
+    if not isinstance(cell, str):
+        return cell
+    texts = [option for option in options if isinstance(option, str)]
+    found = [option for option in texts if plain_text(option) == plain_text(cell)]
+    return found[0] if len(found) == 1 else cell
+
+
+def _refuse_text(place: str, cells: Any) -> None:
+    """Raise if numbers were read as text, as they are from a file with decimal commas or a row of units."""
+    texts = [cell for cell in np.asarray(cells, object).ravel() if isinstance(cell, str)]
+    for text in texts:
+        try:
+            float(text)
+        except ValueError:
+            raise ValueError(f"{place} must hold numbers, and has the text {text!r}") from None

@@ -17,7 +17,7 @@ from jaxswarm.core.fitness import Fitness, with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, is_traced, static
 from jaxswarm.engine import generation
-from jaxswarm.engine.compiled.memory import refuse_batches
+from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
 from jaxswarm.engine.pareto_archive import SIZE
@@ -93,6 +93,7 @@ class Optimizer(PyTree):
 
         refuse_batches(chosen, space.box.dim, 1)
         setup = build_job(chosen, space, limits, **options).setup
+        refuse_points(setup, 1)
         stamp = Stamp.of(chosen, setup, is_default_budget=max_generations is None and max_evaluations is None)
         self._set(_setup=setup, _stamp=stamp, _constraints=(lambda: read) if read else tuple)
 

@@ -134,7 +134,7 @@ class PlainRun:
         if self._note:
             result = result.replace(_note=self._note)
         if whole:
-            result = with_history(result, job, executor.log.rows, executor.last_rows)
+            result = with_history(result, job, executor.log.for_history(executor.last_rows), executor.last_rows)
         if isinstance(executor, HostExecutor):  # it comes in the form in which the objective got its points
             result = with_calls(result, job, executor.ledgers, self._known)
             return with_objects(self._call.shaped(result), job.setup.space)

@@ -12,13 +12,14 @@ from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.plain_run import PlainRun
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.api.resuming import Settled, settled_by
+from jaxswarm.backend.platform import tuned_platform
 from jaxswarm.backend.settings import engine_settings, run_settings
 from jaxswarm.backend.staging import is_staging
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.compiled.memory import refuse_batches, refuse_unless_it_fits
+from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
 from jaxswarm.engine.job import SHARDS, Job, build_job
 from jaxswarm.engine.progress import progress_bar
@@ -68,6 +69,8 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
 
     if under_jit or is_traced((job, seed, objective.args)):
         _refuse_python(call, objective)
+        if tuned_platform() == jax.default_backend() and jax.process_count() == 1:  # or it may have other memory
+            refuse_points(job.setup, runs)
         return call.shaped(_traced_result(job, seed, runs, recording))
     refuse_unless_it_fits(job, runs)
     with run_settings(), checkpoints.claimed() if checkpoints else contextlib.nullcontext():

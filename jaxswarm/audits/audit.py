@@ -1,5 +1,6 @@
 """Find out what a method's results owe to the placing of a benchmark, and what its operators earn."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxswarm.audits.trials import PROBLEMS, Trials, error_floor
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.draws import Seed
 from jaxswarm.core.method import Method
+from jaxswarm.engine.compiled.memory import refuse_batches
 from jaxswarm.methods.random_search import random_search
 from jaxswarm.methods.registry import as_method, name_of
 from jaxswarm.studies.definition.outside import Outside
@@ -44,6 +46,7 @@ def audit(
     dim, runs = whole_number("dim", dim, 2), whole_number("runs", runs, _LEAST_RUNS)
     ours = contenders["random search" if isinstance(method, Outside) else "method"]
     Optimizer(ours, [(0, 1)] * dim, max_evaluations=max_evaluations)  # refuses a bad budget before any work
+    refuse_batches(ours, dim, runs)
     trials = {name: Trials(entry, dim, runs, max_evaluations, seed) for name, entry in contenders.items()}
     rows = []
     for question, first, second, least_ratio in _contrasts(list(contenders)[2:]):
@@ -76,17 +79,32 @@ def _test_errors(first: np.ndarray, second: np.ndarray, problem: str, dim: int) 
 
 def _contenders(method: Method) -> dict[str, Method]:
     """Return the method, random search, and the method without each of its operators, by name."""
-    operators = tuple(getattr(method, "operators", ()))
     batch = 40 if isinstance(method, Outside) else min(method.batch_size(2), 40)
     contenders = {"method": method, "random search": random_search(batch)}
-    for index, operator in enumerate(operators):
-        name = f"without {operator.label}"
+    ablations = list(_ablations(method))
+    for index, (label, ablated) in enumerate(ablations):
+        name = f"without {label}"
         if name in contenders:
             name += f" (operator {index + 1})"
-        contenders[name] = method.replace(operators=operators[:index] + operators[index + 1 :])
-    if len(operators) > 1:
-        contenders["without its operators"] = method.replace(operators=())
+        contenders[name] = ablated
+    if len(ablations) > 1:
+        bare = method
+        while ablation := next(_ablations(bare), None):
+            bare = ablation[1]
+        contenders["without its operators"] = bare
     return contenders
+
+
+def _ablations(method: Method) -> Iterator[tuple[str, Method]]:
+    """Yield each operator's label with the method that lacks it. Those of any method that this one wraps count too."""
+    for field in dataclasses.fields(method):
+        value = getattr(method, field.name)
+        if field.name == "operators":
+            for index, operator in enumerate(value):
+                yield operator.label, method.replace(operators=(*value[:index], *value[index + 1 :]))
+        elif isinstance(value, Method):
+            for label, inner in _ablations(value):
+                yield label, method.replace(**{field.name: inner})
 
 
 def _contrasts(ablations: list[str]) -> Iterator[_Contrast]:

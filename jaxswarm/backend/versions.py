@@ -26,6 +26,19 @@ def enable_x64(enabled: bool) -> AbstractContextManager[Any]:
     return getattr(jax if hasattr(jax, "enable_x64") else jax.experimental, "enable_x64")(enabled)  # noqa: B009
 
 
+def is_whole_cache_entry(content: bytes) -> bool:
+    """Tell whether a file of JAX's compilation cache can be unpacked. How it is packed depends on what is installed."""
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:  # a later JAX, which is left to judge for itself
+        return True
+    try:
+        decompress_executable(content)
+    except Exception:  # each codec has its own
+        return False
+    return True
+
+
 def inner_jaxprs(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     """Yield the jaxprs in an equation's parameters."""
     for parameter in eqn.params.values():

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.machine import host_memory
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, static
 from jaxswarm.types import Tree
+
+_BYTES_A_LINK = 20  # its index, while the table is built or drawn
 
 
 class Topology(PyTree, abc.ABC):
@@ -95,14 +98,25 @@ def at_distances(population: int, distances: Iterable[int]) -> jax.Array:
     Each neighbour appears once. A lone particle is its own neighbour.
     """
     offsets = {sign * distance % population for distance in distances for sign in (1, -1)} - {0}
+    _refuse_too_many(population, len(offsets))
     return jnp.asarray(np.add.outer(np.arange(population), sorted(offsets) or [0]) % population, jnp.int32)
 
 
 def random_others(key: jax.Array, shape: tuple[int, int], stream: int = 0) -> jax.Array:
     """Draw `(population, count)` indices, of which those in row i are uniform over every particle but i."""
+    _refuse_too_many(*shape)
     population = shape[0]
     own = jnp.arange(population, dtype=jnp.int32)[:, None]
     return (own + 1 + draws.integers(key, shape, max(population - 1, 1), stream)) % population
+
+
+def _refuse_too_many(population: int, neighbours: int) -> None:
+    needed = _BYTES_A_LINK * population * neighbours
+    if needed > 2**28 and needed > host_memory():
+        raise ValueError(
+            f"{population:,} particles with {neighbours:,} neighbours each would need {needed / 2**30:,.1f} GiB. "
+            "Lower the population, or choose a topology with fewer neighbours"
+        )
 
 
 TOPOLOGIES: dict[str, Topology] = {

@@ -5,6 +5,7 @@ import inspect
 import itertools
 import math
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -22,6 +23,7 @@ __all__ = [
     "assert_part_shape",
     "known_name",
     "nearest_name",
+    "plain_text",
     "positive_number",
     "real_number",
     "spelling",
@@ -98,6 +100,11 @@ def nearest_name(name: str, names: Iterable[str]) -> str | None:
     return by_spelling[close[0]] if close else None
 
 
+def plain_text(text: str) -> str:
+    """Return a text without what a reader would not tell apart: letter case, spacing, and how characters are coded."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def spelling(name: object) -> str:
-    """Return a key or a name without what a user may vary in it: case, spaces, `-` and `_`."""
-    return str(name).casefold().replace("-", "").replace("_", "").replace(" ", "")
+    """Return a key or a name without what a user may vary in it: case, spaces, `-`, `_` and how accents are coded."""
+    return unicodedata.normalize("NFC", str(name)).casefold().replace("-", "").replace("_", "").replace(" ", "")

@@ -4,7 +4,7 @@ A fitness here has a row of values for each point. Less violation comes first, a
 that is not finite comes last.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.pytree import select, take
 
 _MATRIX_LIMIT = 4096  # up to here, an accelerator compares all pairs at once
+_ALL = slice(None)
+
+Rows: TypeAlias = jax.Array | slice
 
 
 class Fronts(NamedTuple):
@@ -49,18 +52,49 @@ def joined(first: Scored, second: Scored) -> Scored:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
 
 
-def sort_into_fronts(fitness: Fitness, order: Order) -> Fronts:
-    """Rank points by non-dominated sorting. On a CPU its memory is linear in their number."""
+def _sorted(fitness: Fitness, order: Order) -> tuple[jax.Array, list[jax.Array], jax.Array]:
+    """Return the excess, each objective and the source row of points, in the order of `Fronts`."""
     excess, index = excess_of(fitness, order), jnp.arange(len(fitness.value), dtype=jnp.int32)
     columns = list(select(excess < jnp.inf, fitness.value, 0).T)
     excess, *columns, source = lax.sort((excess, *columns, index), num_keys=1 + len(columns))
+    return excess, columns, source
+
+
+def _dominated(excess: jax.Array, columns: list[jax.Array], victor: Rows, loser: Rows) -> jax.Array:
+    """Return whether some sorted points dominate others. Those come later, so are no better in the first objective."""
+    index = jnp.arange(len(excess), dtype=jnp.int32)
+    later, earlier = (index[rows] if isinstance(rows, slice) else rows for rows in (loser, victor))
+    behind = (later > earlier) & (excess[loser] == excess[victor])
+    for column in columns[1:]:
+        behind &= column[loser] >= column[victor]
+    return behind
+
+
+def find_first_front(fitness: Fitness, order: Order, new: int) -> Fronts:
+    """Give rank 0 to the points of the first front, and 1 to the rest, in a time that is linear in their number.
+
+    Among all but the last `new`, a point may repeat another but must not otherwise dominate it.
+    """
+    excess, columns, source = _sorted(fitness, order)
+    places = jnp.zeros_like(source).at[source].set(jnp.arange(len(source), dtype=source.dtype))[-new:]
+
+    def compare(turn: jax.Array, beaten: jax.Array) -> jax.Array:
+        row = places[turn]
+        beaten |= _dominated(excess, columns, row, _ALL)
+        return beaten.at[row].set(_dominated(excess, columns, _ALL, row).any())
+
+    repeats = jnp.pad(_dominated(excess, columns, slice(-1), slice(1, None)), (1, 0))
+    beaten = lax.fori_loop(jnp.int32(0), jnp.int32(new), compare, repeats)
+    return Fronts(source, jnp.stack(columns, axis=1), excess, beaten.astype(jnp.int32))
+
+
+def sort_into_fronts(fitness: Fitness, order: Order) -> Fronts:
+    """Rank points by non-dominated sorting. On a CPU its memory is linear in their number."""
+    excess, columns, source = _sorted(fitness, order)
+    index = jnp.arange(len(source), dtype=jnp.int32)
 
     def is_behind(row: jax.Array) -> jax.Array:
-        """Return which points this one dominates. They come later, and so are no better in the first objective."""
-        behind = (index > row) & (excess == excess[row])
-        for column in columns[1:]:
-            behind &= column >= column[row]
-        return behind
+        return _dominated(excess, columns, row, _ALL)
 
     def push(row: jax.Array, rank: jax.Array) -> jax.Array:
         return jnp.where(is_behind(row), jnp.maximum(rank, rank[row] + 1), rank)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 
 from jaxswarm.backend.tiles import in_any_run, map_active
-from jaxswarm.core.dominance import chosen_first, joined, sort_into_fronts
+from jaxswarm.core.dominance import chosen_first, find_first_front, joined, sort_into_fronts
 from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.pytree import take
 
 Judge: TypeAlias = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 """Takes some rows and how many of the first are left. Gives their `_keys`, and which wait for a lesser neighbour."""
 
+_LARGE = 512  # rows of an archive, beyond which its points are compared only with the new ones
 _FAR = 1e15  # in units of a range, so that squares do not overflow
 
 
@@ -26,7 +27,10 @@ def merged(archive: Scored, batch: Scored, order: Order) -> tuple[Scored, jax.Ar
     holds one of the least violation.
     """
     size, pool = len(archive.x), joined(archive, batch)
-    source, values, excess, rank = sort_into_fronts(pool.fitness, order)
+    new = len(batch.x)
+    is_large = size > max(_LARGE, 2 * new)
+    fronts = find_first_front(pool.fitness, order, new) if is_large else sort_into_fronts(pool.fitness, order)
+    source, values, excess, rank = fronts
     front = jnp.where(excess[0] == 0, (excess == 0) & (rank == 0), jnp.arange(len(rank)) == 0)
     rows, count = thinned(values, front, size)
     kept = take(source, take(rows, jnp.minimum(jnp.arange(size), count - 1)))

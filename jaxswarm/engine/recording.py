@@ -16,6 +16,8 @@ from jaxswarm.engine.setup import Setup
 AUTO_LIMIT = 2**22
 """By default the best values are recorded, unless there would be more of them than this."""
 
+_MOST_PADDED_BYTES = 2**27  # of a log whose history is filled up to the end of the budget
+_COPIES = 4  # of a history, on its way from the log into the result
 _MOST_CHUNK_ROWS = 4096
 _USUAL_CHUNK_BYTES = 2**20  # which take less time to fetch than a chunk takes to begin
 _ENOUGH_CHUNK_ROWS = 256  # for that beginning to count little
@@ -91,6 +93,12 @@ class Log:
             self._length = batches
             self.rows = {name: rows[:, :batches] for name, rows in self._room.items()}
 
+    def for_history(self, last_rows: np.ndarray) -> Rows:
+        """Return the rows. A large log ends with the last that any run wrote, so that an unspent budget is free."""
+        if sum(rows.nbytes for rows in self.rows.values()) <= _MOST_PADDED_BYTES:
+            return self.rows
+        return {name: rows[:, : int(last_rows.max()) + 1] for name, rows in self.rows.items()}
+
     def write(self, chunk: Rows, first: int, steps: int) -> None:
         """Copy in the rows of a chunk of `steps` steps, which began with the batch of index `first`."""
         source: slice | np.ndarray
@@ -120,11 +128,11 @@ def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
     if rows is None:
         raise TypeError("a history's length must be known: make the budget static, or pass record=None")
     recording = Recording(kind, rows, setup.sizes.cut)
-    size = recording.nbytes(setup, runs, rows)
+    size = recording._replace(counts=True).nbytes(setup, runs, rows)
     memory = host_memory()
-    if 3 * size > memory:  # it is copied twice on its way into the result
+    if _COPIES * size > memory:
         raise ValueError(
-            f"record={kind!r} would take {size / 2**30:,.1f} GiB, more than a third of this machine's "
+            f"record={kind!r} would take {size / 2**30:,.1f} GiB, more than a quarter of this machine's "
             f"{memory / 2**30:,.1f} GiB of memory. Record less, or lower the budget or the number of runs"
         )
     return recording

@@ -54,7 +54,7 @@ class MultiObjective(Problem):
 
     def true_front(self, size: int = 1000) -> np.ndarray:
         """Return `size` rows of values spread over the Pareto front, or on a surface as many as fill a grid."""
-        return self.formulas.front(whole_number("size", size, self.objectives), self.objectives)
+        return self.formulas.front(whole_number("size", size, self.objectives, 10**7), self.objectives)
 
 
 def record_lows(curve: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:

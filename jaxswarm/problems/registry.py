@@ -31,6 +31,8 @@ BENCHMARKS = CLASSIC | YAO_SCALABLE
 MULTIOBJECTIVE = ZDT | DTLZ
 
 _FIXED = DESIGNS | CEC2006 | YAO_FIXED
+_MAX_DIM = 10**8
+_MAX_CLUSTER_DIM = 30_000  # each pair of atoms has a term
 _MAX_OBJECTIVES = 30
 
 
@@ -126,14 +128,14 @@ def problem(name: str, dim: int | None = None, *, instance: int | None = None, o
         return cec(name, 10 if dim is None else dim)
     if name in BENCHMARKS:
         entry, default = BENCHMARKS[name], 30 if name in YAO_SCALABLE else 2
-        dim = whole_number(f"dim of {name}", default if dim is None else dim, entry.min_dim)
+        dim = whole_number(f"dim of {name}", default if dim is None else dim, entry.min_dim, _MAX_DIM)
         benchmark = Benchmark(name, dim, dim * entry.floor, entry.function, entry.half_width, entry.home)
         return NoisyBenchmark(benchmark) if name == "yao-f7" else benchmark
     if dim in (None, _FIXED[name].dim):
         return _FIXED[name]
     if name != "lennard-jones":
         raise ValueError(f"{name} has {_FIXED[name].dim} variables, so dim cannot be {dim}")
-    return cluster(whole_number(f"dim of {name}", dim, 6))
+    return cluster(whole_number(f"dim of {name}", dim, 6, _MAX_CLUSTER_DIM))
 
 
 def _multiobjective(name: str, dim: int | None, objectives: int | None) -> MultiObjective:
@@ -142,4 +144,5 @@ def _multiobjective(name: str, dim: int | None, objectives: int | None) -> Multi
     if name in ZDT and count != 2:
         raise ValueError(f"{name} has 2 objectives, not {count}. DTLZ's problems take any number")
     dim = count - 1 + formulas.distance_variables if dim is None else dim
-    return MultiObjective(name, whole_number(f"dim of {name} in {count} objectives", dim, count), count, formulas)
+    dim = whole_number(f"dim of {name} in {count} objectives", dim, count, _MAX_DIM)
+    return MultiObjective(name, dim, count, formulas)

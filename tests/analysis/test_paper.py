@@ -197,3 +197,28 @@ def test_a_suite_gets_tables_for_each_dimension_and_a_users_document_stays(tmp_p
     assert (tmp_path / "tables/paper-20d.md").read_text(encoding="utf-8") == stats.paper_table(
         parts[20], "a", "markdown"
     )
+
+
+def test_marks_judge_the_values_that_are_printed_and_speed_has_its_own_table(made_up, tmp_path, monkeypatch):
+    quick, slow = ({"fun": 0 * LOW, "nfev": first + np.arange(10)} for first in (100, 500))
+    cases = {
+        "solved": {"a": slow, "b": quick},
+        "missed": {"a": HIGH, "b": LOW + 1},
+        "alike": {"a": [100.001] * 10, "b": [100.002] * 10},
+    }
+    results = made_up(cases, target=1e-8)
+    table = cells(results)[0]
+    assert table["solved"] == ["0.00e+00 ± 0.00e+00*", "0.00e+00 ± 0.00e+00* ="]
+    assert (table["missed"][1][-1], table["alike"][1][-1], table["Total +/=/-"][1]) == ("+", "=", "1/2/0")
+    assert table["Mean rank"] == ["1.50*", "1.50*"]
+    speed = stats.speed_table(results, format="csv")
+    assert list(csv.reader(io.StringIO(speed)))[1:3] == [
+        ["solved", "504 (10/10)", "104 (10/10)* +"],
+        ["missed", "never (0/10)", "never (0/10) ="],
+    ]
+    monkeypatch.setattr(page, "render_plot", lambda *args, **options: "data:,")
+    monkeypatch.setattr(manuscript, "draw_sheets", lambda *args, **options: [])
+    assert "104 (10/10)" in js.report(results, tmp_path).read_text(encoding="utf-8")
+    assert (tmp_path / "tables/paper-speed.csv").read_text(encoding="utf-8") == speed
+    with pytest.raises(ValueError, match="no case says when its runs reached a target"):
+        stats.speed_table(made_up(cases))

@@ -140,6 +140,17 @@ def test_diversity_is_the_mean_distance_from_the_centre(flight, ax):
         plots.diversity(result.replace(history=None), ax=ax)
 
 
+@pytest.mark.parametrize("wrap", [lambda fun: fun, js.host], ids=["jax", "host"])
+def test_a_shrinking_population_is_drawn_without_its_dead_rows(flight, ax, wrap):
+    problem = flight[0]
+    result = js.minimize(wrap(problem), problem.bounds, method="l-shade", max_evaluations=300, record="swarm")
+    counts = np.diff(result.history.nfev, prepend=0)[: int(result.nit) + 1]
+    live = [points[:count] for points, count in zip(np.asarray(result.history.x), counts, strict=False)]
+    assert counts[-2] < counts[0] / 4
+    expected = [np.linalg.norm(points - points.mean(0), axis=1).mean() for points in live]
+    np.testing.assert_allclose(plots.diversity(result, ax=ax).lines[0].get_ydata(), expected, rtol=1e-4, atol=1e-6)
+
+
 def test_a_landscape_has_the_first_variable_across(ax):
     plots.landscape(lambda x: x[0] - 10 * x[1], [(0, 4), (0, 8)], resolution=2, ax=ax)
     assert ax.images[0].get_array().tolist() == [[-19, -17], [-59, -57]]

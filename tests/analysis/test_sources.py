@@ -155,8 +155,13 @@ def test_a_frames_other_columns_are_settings(ax):
         CLEAN.replace("method,problem,dim,run,fun", ' Method , "PROBLEM",Dim ,Run,Fun')
         .replace(",2,", ", 2.0 ,")
         .encode(),
+        ('Runs of "May; method, not problem\n\n,,,,\n' + CLEAN + CLEAN.partition("\n")[0]).encode(),
+        ("sep=;\n" + CLEAN.replace(",", ";").replace(".", ",")).encode(),
+        CLEAN.replace("1e-3", '"0,001"').encode(),
+        CLEAN.replace("é", "e\u0301", 1).encode(),
+        CLEAN.replace("NA,f é,2,2", "na,F é,2,2").encode(),
     ],
-    ids=["bom-crlf", "utf-16-tabs", "semicolons", "spaces"],
+    ids=["bom-crlf", "utf-16-tabs", "semicolons", "spaces", "title", "commas", "quoted", "accents", "letter-case"],
 )
 def test_files_read_as_people_save_them(tmp_path, content):
     (tmp_path / "runs.csv").write_bytes(content)
@@ -167,7 +172,8 @@ def test_files_read_as_people_save_them(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("1e-3", '"0,001"').encode(), ", row 3, column fun: expected a number such as 1234.5"),
+        (CLEAN.replace("1e-3", "about 1").encode(), ", row 3, column fun: expected a number such as 1234.5"),
+        (("Title\n\n" + CLEAN).replace("1e-3", '"1,001"').encode(), ", row 5, column fun: '1,001' could have decimals"),
         (CLEAN.replace("1e-3", "0,001").encode(), ", row 3: there are 6 fields, and the header has 5"),
         (CLEAN.replace("\nb,", "\n\n,").encode(), ", row 5, column method: expected a name, found nothing"),
         (CLEAN.replace("2,2", "2.5,2").encode(), ", row 3, column dim: expected a whole number above 0, found '2.5'"),
@@ -175,11 +181,62 @@ def test_files_read_as_people_save_them(tmp_path, content):
         (CLEAN.replace("dim", "Run").encode(), " has two columns for run"),
         (CLEAN.encode("cp1252"), ", row 2: this is not UTF-8"),
         (b"method,problem,run,fun\n", " has no rows"),
-        (b"", " must start with a row of column names"),
+        (b"", " has no row of column names"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_file_is_named_with_its_row_and_column(tmp_path, content, message):
     (tmp_path / "runs.csv").write_bytes(content)
     with pytest.raises(ValueError, match=re.escape(f"runs.csv{message}")):
         stats.summary(tmp_path / "runs.csv")
+
+
+@pytest.mark.parametrize(
+    ("separator", "values", "nfev", "best"),
+    [
+        (";", ["1,234", "2,500"], "20.000", 1.234),
+        (";", ["1.234", "2.500,5"], "20 000", 1234),
+        (";", ["1.234", "2.500"], "20000", 1.234),
+        ("\t", ["1,234", "2,5"], "20000", 1.234),
+        ("\t", ["1,234", "2,500.5"], "20,000", 1234),
+        ("\t", ["1,234", "2,500"], "20000", None),
+        (";", ["1.234", "2,5"], "20000", None),
+    ],
+)
+def test_a_number_that_could_be_two_is_read_as_its_neighbours_are_or_refused(tmp_path, separator, values, nfev, best):
+    rows = [["method", "problem", "run", "fun", "nfev"], *(["a", "f", str(i), x, nfev] for i, x in enumerate(values))]
+    (tmp_path / "runs.csv").write_text("\n".join(map(separator.join, rows)))
+    if best is None:
+        with pytest.raises(ValueError, match=r"row 2, column fun: .* could have decimals"):
+            stats.summary(tmp_path / "runs.csv")
+    else:
+        assert stats.summary(tmp_path / "runs.csv")[["best", "nfev"]].to_numpy().tolist() == [[best, 20_000]]
+
+
+def test_methods_that_differ_in_letter_case_and_share_a_run_are_two():
+    frame = pd.concat([runs("DE", "f", fun=LOW), runs("de", "f", fun=HIGH)])
+    assert list(stats.summary(frame)["variant"]) == ["DE", "de"]
+
+
+def test_repeated_runs_are_told_by_the_column_in_which_they_differ():
+    frame = pd.concat(
+        [runs("a", "f", fun=LOW, indicator="igd", note=1), runs("a", "f", fun=HIGH, indicator="hv", note=1)]
+    )
+    with pytest.raises(ValueError, match="repeats run 1 .* differ in the column “indicator”\\. Keep"):
+        stats.summary(frame)
+
+
+def test_a_floor_leaves_a_published_mean_its_deviation_and_its_rounding(made_up):
+    ours = made_up({"own 5-D": {"b": 600 + 1.5e-6 + LOW * 1e-8}}, f_opt=600)
+    for std in (0.22, 0):
+        sources = [ours, published(6.00e2, std, "mean")]
+        assert stats.summary(sources, floor=1e-8)["std"][1] == std
+        assert stats.compare(sources, floor=1e-8)["verdict"][0] == "undecided"
+    assert stats.compare([ours, published(3e-9, 1e-9)], "b", floor=1e-8)["verdict"][0] == "better"
+
+
+def test_errors_named_as_values_are_refused_above_a_negative_optimum_too(made_up):
+    ours = made_up({"own 5-D": {"a": LOW - 1400}}, f_opt=-1400)
+    with pytest.raises(ValueError, match=r"far above -1400.* name the column error"):
+        stats.summary([ours, runs("b", "own", fun=LOW)])
+    assert stats.summary([ours, runs("b", "own", fun=[1.0, 500])])["best_error"][1] == 1401

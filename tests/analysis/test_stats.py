@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 
@@ -8,6 +9,7 @@ import jaxswarm as js
 from jaxswarm.analysis import comparisons, running_times, stats
 from jaxswarm.analysis.outcomes import all_outcomes
 from jaxswarm.analysis.significance import critical_difference, holm, quantiles, rank_tests
+from jaxswarm.analysis.sources import Collection
 
 RNG = np.random.default_rng(0)
 
@@ -151,3 +153,10 @@ def test_the_curves_of_a_real_study_agree_with_its_runs(monkeypatch):
     by_target = stats.summary(results)
     assert by_target["success_rate"][0] > by_target["success_rate"][1]
     assert stats.summary(results, error=1e-3).equals(by_target)
+
+
+def test_a_noisy_curve_reaches_an_error_when_it_stays_there(made_up, monkeypatch):
+    curves = pd.DataFrame({"row": [0] * 4 + [1] * 4, "nfev": [10, 20, 30, 100] * 2, "fun": [0, 5, 0, 0, 0, 0, 0, 5.0]})
+    monkeypatch.setattr(Collection, "curves", lambda self, runs: curves)
+    row = stats.summary(made_up({"f": {"a": {"fun": [0, 5], "stderr": 1}}}), error=1).iloc[0]
+    assert (row["success_rate"], row["ert"]) == (0.5, 130)

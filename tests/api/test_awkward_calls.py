@@ -30,6 +30,7 @@ def sphere(x):
         ({"bounds": [(0, 1)] * 10**6, "runs": 9}, "1,000,000 variables"),
         ({"bounds": js.Real(0, 1, 10**13)}, "10,000,000,000,000 variables"),
         ({"fun": lambda x: jnp.sort(x[0] * jnp.arange(10**8) % 7)[5], "method": "pso"}, "40 points"),
+        ({"fun": js.host(sphere), "method": js.pso(10**7), "max_generations": 1}, "10,000,000 points"),
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_size(call, size, monkeypatch):
@@ -37,6 +38,35 @@ def test_what_cannot_fit_is_refused_with_its_size(call, size, monkeypatch):
     monkeypatch.setattr(memory, "_available_bytes", lambda: 2**32)
     with pytest.raises(ValueError, match=f"{size}.*GiB"):
         js.minimize(**{"fun": sphere, "bounds": BOX} | call)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda fun, size: js.pareto(fun, BOX, size=size),
+        lambda fun, size: js.pareto(js.host(fun), BOX, size=size),
+        lambda fun, size: jax.jit(lambda seed: js.pareto(fun, BOX, size=size, seed=seed))(0),
+        lambda fun, size: js.Optimizer("auto", BOX, size=size),
+        lambda fun, size: js.sweep({"methods": ["nsga-ii"], "problems": [{"name": "zdt1", "size": size}]}),
+    ],
+    ids=["plain", "host", "jit", "optimizer", "study"],
+)
+def test_a_front_that_cannot_fit_is_refused_with_its_size(start, monkeypatch):
+    monkeypatch.delattr(generation, "first_states")
+    monkeypatch.setattr(memory, "_available_bytes", lambda: 2**32)
+    with pytest.raises(ValueError, match=r"front of size 1,000,000,000.*GiB"):
+        start(lambda x: (x[0], -x[0]), 10**9)
+
+
+def test_neighbours_that_cannot_fit_are_refused():
+    with pytest.raises(ValueError, match=r"1,000,000,000,000 neighbours.*GiB"):
+        js.minimize(sphere, BOX, method=js.pso(topology=js.parts.RandomNeighbours(10**12)))
+
+
+def test_a_large_history_ends_with_the_last_batch_that_ran():
+    result = js.minimize(sphere, BOX, method=js.qpso(10), max_evaluations=4 * 10**8, target=1e-3, record="best")
+    assert result.history.fun.shape == (result.nit + 1,)
+    assert (result.history.fun[-1], result.history.nfev[-1]) == (result.fun, result.nfev)
 
 
 def test_the_default_takes_more_variables_than_the_root_of_an_int32():

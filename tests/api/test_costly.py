@@ -1,11 +1,13 @@
 """Costly objectives: no call is wasted and none is lost. Calls share a method and a space, and so their programs."""
 
+import io
 import math
 import shutil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -274,3 +276,17 @@ def test_a_study_counts_calls_too():
     problem = {"name": js.host(fun := Logged(np.sum)), "bounds": js.Integer(0, 6, 2)}
     results = js.sweep({"runs": 1, "max_evaluations": 45, "methods": METHOD, "problems": problem})
     assert (results.runs["nfev"][0], results.curves["nfev"].max(), len(fun.calls), distinct(fun.calls)) == (45,) * 4
+
+
+def test_a_known_table_is_read_as_a_spreadsheet_saves_it():
+    space = {"rate": (0.0, 2.0), "kind": js.Choice(["café", "tea"])}
+
+    def run(text):
+        table = pd.read_csv(io.StringIO(text))
+        options = {"method": js.pso(4), "max_evaluations": 4, "known": (table, table.iloc[:, -1])}
+        return js.minimize(js.host(lambda x: 5.0), space, **options)
+
+    result = run("Rate , KIND,fun\n0.5, Cafe\u0301,-1\n1.5,tea,2\n,,\n")
+    assert (result.x, result.fun) == ({"rate": 0.5, "kind": "café"}, -1)
+    with pytest.raises(ValueError, match=r"column 'rate' of known\[0\] must hold numbers, and has the text '0,5'"):
+        run('rate,kind,fun\n"0,5",tea,1\n')

@@ -64,3 +64,15 @@ def test_errors_that_differ_only_by_rounding_show_no_bias(monkeypatch, dtype):
 def test_settings_that_could_show_nothing_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         js.audit("qpso", **options)
+
+
+@pytest.mark.parametrize("wrap", [parts.OppositionStart, lambda swarm: js.islands(parts.OppositionStart(swarm), 2)])
+def test_the_operators_of_a_wrapped_swarm_are_tested(monkeypatch, wrap):
+    def remember_batch(self, method, *_):
+        self.batch_size = method.batch_size(2)
+
+    swarm = js.method("som-qpso1")
+    wrapped = wrap(swarm)
+    monkeypatch.setattr(Trials, "__init__", remember_batch)
+    monkeypatch.setattr(Trials, "errors", lambda self, *_: np.full(25, 1 + (self.batch_size < wrapped.batch_size(2))))
+    assert js.audit(wrapped, **SMALL).operators == {swarm.operators[0].label: True}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxswarm.backend.platform import tuned_for
+from jaxswarm.core import thinning
 from jaxswarm.core.dominance import crowding, sort_into_fronts
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.thinning import merged, thinned
@@ -105,3 +106,21 @@ def test_a_thinned_front_is_spread_and_one_far_point_does_not_spoil_that():
     assert count == 40
     assert kept[0, 2] == 1e6
     assert covering_radius(kept) < 0.15 < min(covering_radius(rng.permutation(values)[:40]) for _ in range(10))
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_a_large_archive_takes_in_batches_as_a_full_sort_would(monkeypatch, objectives):
+    def archive_after_batches(large):
+        monkeypatch.setattr(thinning, "_LARGE", large)
+        merge = jax.jit(lambda archive, batch: merged(archive, batch, Order()))
+        rng = np.random.default_rng(0)
+        archive = Scored(jnp.zeros((24, 1)), Fitness(jnp.zeros(objectives), jnp.zeros(())).worst_like(24))
+        for turn in range(12):
+            values = rng.integers(0, 30, (8, objectives)).astype(np.float32)
+            values[:, 0] = rng.integers(0, 3, 8) - values[:, 1:].sum(axis=1)
+            values[0, 0] = np.nan
+            violations = rng.integers(int(turn < 2), 2, 8).astype(np.float32)
+            archive, entered = merge(archive, Scored(rng.random((8, 1), np.float32), Fitness(values, violations)))
+            yield archive, entered
+
+    jax.tree.map(np.testing.assert_array_equal, list(archive_after_batches(0)), list(archive_after_batches(100)))

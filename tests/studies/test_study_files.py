@@ -133,6 +133,8 @@ def test_labels_say_what_tells_variants_apart():
     assert labels({"name": "qpso", "beta": np.array([0.6, 0.7], np.float32)}) == ["qpso beta=0.6", "qpso beta=0.7"]
     with pytest.warns(UserWarning, match="methods entry 2: B repeats A"):
         assert labels([{"name": "pso", "label": label} for label in "AB"]) == ["A"]
+    with pytest.raises(ValueError, match=r"problems entry 2: .* another f_opt"):
+        read_study({"methods": "pso", "problems": [{"name": "sphere", "f_opt": f_opt} for f_opt in (0, 1)]})
 
 
 def test_bounds_give_the_dimension_and_only_names_are_imported():

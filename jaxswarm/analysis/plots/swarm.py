@@ -16,16 +16,21 @@ from jaxswarm.core.checks import whole_number
 from jaxswarm.types import Array, Tree
 
 _Objective = Callable[[jax.Array], Array]
+_MOST_PIXELS = 8192  # along a side
 
 
 def diversity(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot the mean distance of a generation's points from their centre, for a result with `record="swarm"`.
 
-    Distances are in the variables' own units. Of several runs, it shows the median and a band between the quartiles.
+    Distances are in the variables' own units, and of the live points where a population shrinks. Of several runs, it
+    shows the median and a band between the quartiles.
     """
-    points = _swarm_positions(result)[:, : int(np.max(result.nit)) + 1]
-    offsets = points - points.mean(axis=2, keepdims=True)
-    bands = quantiles(np.hypot.reduce(np.abs(offsets), axis=3).mean(axis=2), [0.25, 0.5, 0.75])
+    points = _swarm_positions(result)
+    generations = np.s_[:, : int(np.max(result.nit)) + 1]
+    points = points[generations]
+    live = _live_rows(result)[generations]
+    offsets = points - points.mean(axis=2, keepdims=True, where=live[..., None])
+    bands = quantiles(np.hypot.reduce(np.abs(offsets), axis=3).mean(axis=2, where=live), [0.25, 0.5, 0.75])
     ax = axes_or_new(ax)
     # Several results often share the axes, so a swarm that has collapsed to a point runs off them, with no floor.
     (line,) = ax.plot(bands[1], label=None if label is None else escape_label(label))
@@ -43,7 +48,8 @@ def landscape(fun: _Objective, bounds: Tree = None, *, resolution: int = 400, ax
 
     `bounds` are two `(low, high)` pairs, by default a problem's own. `fun` is evaluated `resolution ** 2` times.
     """
-    box, resolution = _read_box(fun, bounds), whole_number("resolution", resolution, 2)
+    box = _read_box(fun, bounds)
+    resolution = whole_number("resolution", resolution, 2, _MOST_PIXELS)
     centres = (np.arange(resolution) + 0.5) / resolution
     x, y = np.meshgrid(*(low + (high - low) * centres for low, high in box))
     values = np.asarray(jax.vmap(fun)(jax.numpy.asarray(np.stack([x.ravel(), y.ravel()], axis=1))), float)
@@ -80,6 +86,7 @@ def animate(
     assert history is not None
     if points.shape[-1] != 2:
         raise ValueError(f"an animation needs a problem of two variables, not {points.shape[-1]}")
+    (live,) = _live_rows(result)
     axes = landscape(fun, bounds, ax=ax)
     axes.autoscale(False)
     dots = axes.scatter([], [], s=22, color="white", edgecolor="black", linewidth=0.6, zorder=3)
@@ -87,7 +94,7 @@ def animate(
     axes.plot(*found, "+", color="red", markersize=12)
 
     def draw(generation: int) -> list[Artist]:
-        dots.set_offsets(points[generation])
+        dots.set_offsets(points[generation, live[generation]])
         return [dots, axes.set_title(f"generation {generation}, best {float(history.fun[generation]):.4g}")]
 
     # A swarm moves most at the start, so the frames are closest there.
@@ -121,6 +128,20 @@ def _swarm_positions(result: Result) -> np.ndarray:
         raise TypeError("this plot needs variables that are numbers, and a Choice here holds other objects")
     shape = (int(np.prod(runs)), batches, size, -1)
     return np.concatenate([leaf.astype(float).reshape(shape) for leaf in leaves], axis=3)
+
+
+def _live_rows(result: Result) -> np.ndarray:
+    """Return which recorded positions belong to their batches, as `(runs, batches, batch_size)`. They come first."""
+    assert result.history is not None
+    values = np.asarray(result.history.values)
+    values = values.reshape(-1, *values.shape[-2:])
+    rows = np.arange(values.shape[2])
+    counts = np.max(np.where(np.isnan(values), 1, rows + 1), axis=2)
+    if result._calls is None:  # then the counts are of whole batches, and tell also of points whose values were NaN
+        searched = np.reshape(result.nfev - result.njev, (-1, 1))
+        totals = np.minimum(np.reshape(result.history.nfev, counts.shape), searched)
+        counts = np.maximum(counts, np.diff(totals, prepend=0))
+    return rows < counts[..., None]
 
 
 def _read_box(fun: _Objective, bounds: Tree) -> np.ndarray:

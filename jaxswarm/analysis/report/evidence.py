@@ -9,7 +9,7 @@ import pandas as pd
 from jaxswarm.analysis import comparisons, descriptive
 from jaxswarm.analysis.layouts import Layout
 from jaxswarm.analysis.outcomes import PAIR, Outcomes, all_outcomes, case_ranks
-from jaxswarm.analysis.paper_tables import results_table, tests_table, times_table
+from jaxswarm.analysis.paper_tables import results_table, speed_table, tests_table, times_table
 from jaxswarm.analysis.rankings import rank_variants
 from jaxswarm.analysis.sources import Collection, Sources, collect
 
@@ -26,6 +26,7 @@ class Paper(NamedTuple):
     cases: list[str]
     results: Layout
     tests: Layout | None
+    speed: Layout | None
 
     @property
     def suffix(self) -> str:
@@ -133,5 +134,6 @@ def _papers(found: Outcomes, baseline: str, floor: float | None, average: str) -
     for dim, cases in parts.items():
         part = Outcomes(*(table[table["case"].isin(cases)] for table in found))
         results = results_table(part, baseline, ALPHA, floor, average)
-        papers.append(Paper(dim, cases, results, tests_table(part, baseline, ALPHA, average)))
+        tests = tests_table(part, baseline, ALPHA, average)
+        papers.append(Paper(dim, cases, results, tests, speed_table(part, baseline, ALPHA)))
     return papers

@@ -41,6 +41,8 @@ def _rank_diagram(evidence: Evidence, paper: Paper) -> Iterator[tuple[str, str, 
         part = evidence.ranked.select("case", paper.cases)
         plots.ranks(part, average=evidence.average, ax=figure.subplots(), **floor_option(part, evidence.floor))
         caption = "a bar joins methods that Nemenyi's test cannot tell apart"
+        if paper.speed is not None and evidence.average == "median":
+            caption += ", and runs that reached the target rank by their evaluations"
         yield f"ranks{paper.suffix}", f"Mean ranks of the {evidence.average}s", caption, figure
 
 

@@ -32,6 +32,8 @@ def write_manuscript(evidence: Evidence, folder: Path) -> None:
         lines += _table(f"paper{paper.suffix}", f"Final results{where}")
         if paper.tests is not None:
             lines += _table(f"paper-tests{paper.suffix}", f"Tests across problems{where}")
+        if paper.speed is not None:
+            lines += _table(f"paper-speed{paper.suffix}", f"Speed to the target{where}")
         for name, title, caption, pdf in draw_sheets(evidence, paper, panels=bool(paper.dim) or not by_dimension):
             figures[name] = pdf
             image = rf"\includegraphics{{figures/{name}}}\par\nobreak"

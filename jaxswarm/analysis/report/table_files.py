@@ -12,7 +12,7 @@ from jaxswarm.formats.atomic import written_atomically
 
 _INTERVALS = [f"{name}_{end}" for name in ("mean", "median", "success") for end in ("low", "high")]
 _ONLY_IN_CSV = [*_INTERVALS, "worst", "worst_error"]
-_OURS = re.compile(r"(summary|comparisons(-with-best)?|ranks|times|paper(-tests)?(-\d+d)?)\.(txt|csv|md|tex)")
+_OURS = re.compile(r"(summary|comparisons(-with-best)?|ranks|times|paper(-tests|-speed)?(-\d+d)?)\.(txt|csv|md|tex)")
 
 
 def write_tables(evidence: Evidence, folder: Path) -> None:
@@ -29,6 +29,7 @@ def write_tables(evidence: Evidence, folder: Path) -> None:
     layouts = {"times": evidence.times}
     for paper in evidence.papers:
         layouts |= {f"paper{paper.suffix}": paper.results, f"paper-tests{paper.suffix}": paper.tests}
+        layouts[f"paper-speed{paper.suffix}"] = paper.speed
     files = {}
     for format, suffix in SUFFIXES.items():
         for name, frame in frames.items():

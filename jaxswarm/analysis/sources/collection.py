@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis.sources.frames import read_csv, read_frame, references_of
+from jaxswarm.analysis.sources.csv_files import read_csv
+from jaxswarm.analysis.sources.frames import read_frame, references_of
 from jaxswarm.analysis.sources.matching import match_rows, mismatches
 from jaxswarm.core.checks import warn
 from jaxswarm.studies.store.results import Results, load
@@ -90,7 +91,8 @@ def collect(sources: Sources) -> Collection:
         return Collection(_minimised(tables[0][_OF_RUNS]), _NO_MEANS, settings[0], studies, names, [])
     _refuse_other_instances(studies, names)
     rows = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    rows = match_rows(rows.reindex(columns=list(dict.fromkeys([*rows, *_OF_RUNS, *_OF_MEANS]))), names)
+    frames = {place: source for place, source in enumerate(opened) if place not in studies}
+    rows = match_rows(rows.reindex(columns=list(dict.fromkeys([*rows, *_OF_RUNS, *_OF_MEANS]))), names, frames)
     doubts = list(mismatches(rows, names))
     for doubt in doubts:
         warn(doubt)

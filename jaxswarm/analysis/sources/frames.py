@@ -1,59 +1,19 @@
-"""Read a DataFrame or a CSV file of runs, or of published means, into fixed columns."""
+"""Read a DataFrame of runs, or of published means, into fixed columns."""
 
-import csv
 import decimal
-import io
-import json
 import math
+import unicodedata
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxswarm.core.checks import spelling
+from jaxswarm.analysis.sources.column_names import FACTS, LABELS, LAYOUTS, column_name
 
-_LABELS = ["method", "problem", "variant", "case"]
-_FACTS = ["dim", "f_opt", "target", "nfev"]
-_OF_RUNS = ["run", "fun", "error", "violation", "stderr", "seconds"]
-_OF_MEANS = ["mean", "mean_error", "std", "runs"]
-_OF_STUDIES = ["cell", "success", "status", "nit", "njev"]
-_NAMES = {spelling(name): name for name in [*_LABELS, *_FACTS, *_OF_RUNS, *_OF_MEANS, *_OF_STUDIES]}
-_NAMES |= dict.fromkeys(("maximize", "maximise"), "maximize")
 _SIGNS = dict.fromkeys(("true", "yes", "1"), -1.0) | dict.fromkeys(("false", "no", "0"), 1.0)
 _BLANKS = {"", "na", "n/a", "#n/a", "null", "none"}
-_LAYOUTS = (
-    "Runs need the columns method, problem, run, and fun or error. "
-    "A published table needs method, problem, mean or mean_error, std and runs"
-)
-
-
-def read_csv(path: Path) -> pd.DataFrame:
-    """Return a file's fields as text, indexed by row as a spreadsheet counts them."""
-    content = path.read_bytes()
-    try:
-        text = content.decode(json.detect_encoding(content)).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path}, row {line}: this is not UTF-8. Save the file as CSV in that encoding") from None
-    try:
-        delimiter = csv.Sniffer().sniff(text.lstrip().partition("\n")[0], ",;\t").delimiter
-    except csv.Error:
-        raise ValueError(f"{path} must start with a row of column names, separated by commas. {_LAYOUTS}") from None
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        rows = {number: row for number, row in enumerate(reader, 1) if "".join(row).strip()}
-    except csv.Error as error:
-        raise ValueError(f"{path}, row {reader.line_num}: {error}. Check its quotation marks") from None
-    header = rows.pop(min(rows)) if rows else []
-    width = max((place for place, name in enumerate(header, 1) if name.strip()), default=0)
-    for number, row in rows.items():
-        if len(row) < width or "".join(row[width:]).strip():
-            raise ValueError(
-                f"{path}, row {number}: there are {len(row)} fields, and the header has {width}: "
-                f"{', '.join(header[:width])}. The first row must name the columns, and decimals need a point"
-            )
-    return pd.DataFrame([row[:width] for row in rows.values()], list(rows), header[:width], dtype=object)
+_INVISIBLE = str.maketrans("\N{NO-BREAK SPACE}", " ", "\N{ZERO WIDTH SPACE}\N{BYTE ORDER MARK}")
+_LEAST_DIGITS = 3  # that a published mean is taken to have
 
 
 def read_frame(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -73,15 +33,15 @@ def read_frame(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFra
     needed = [("method", "variant"), ("problem", "case"), (value, error)]
     for names in [*needed, ("std",), ("runs",)] if quoted else [*needed, ("run",)]:
         if not columns.has(*names):
-            raise ValueError(f"{name} has no column {names[0]!r}, only {', '.join(map(str, frame))}. {_LAYOUTS}")
+            raise ValueError(f"{name} has no column {names[0]!r}, only {', '.join(map(str, frame))}. {LAYOUTS}")
     if frame.empty:
         raise ValueError(f"{name} has no rows")
-    rows = pd.DataFrame({label: columns.labels(label) for label in _LABELS})
+    rows = pd.DataFrame({label: columns.labels(label) for label in LABELS})
     for label, fallback in (("method", "variant"), ("problem", "case")):
         rows[label] = rows[label].where(rows[label].notna(), rows[fallback])
         columns.require(label, rows[label].notna(), "a name")
     rows["variant"] = rows["variant"].where(rows["variant"].notna(), rows["method"])
-    rows = rows.assign(**{fact: columns.numbers(fact) for fact in _FACTS}, row=frame.index, quoted=quoted)
+    rows = rows.assign(**{fact: columns.numbers(fact) for fact in FACTS}, row=frame.index, quoted=quoted)
     columns.require("dim", rows["dim"].isna() | _is_count(rows["dim"]), "a whole number above 0")
     columns.require("nfev", ~(rows["nfev"] < 0), "a number of evaluations")
     for fact in ("f_opt", "target"):
@@ -110,7 +70,7 @@ class _Columns:
     def __init__(self, frame: pd.DataFrame, name: str) -> None:
         self._name, self._rows, frame = name, frame.index, frame.reset_index(drop=True)
         self._found: dict[str, pd.Series] = {}
-        names = [_NAMES.get(spelling(str(header).strip())) for header in frame.columns]
+        names = [column_name(header) for header in frame.columns]
         for known, (header, column) in zip(names, frame.items(), strict=True):
             if known in self._found:
                 raise ValueError(f"{name} has two columns for {known}: {self._found[known].name!r} and {header!r}")
@@ -128,7 +88,7 @@ class _Columns:
 
         def label(item: object) -> str | None:
             text = str(int(item) if isinstance(item, float) and item.is_integer() else item)
-            return text.replace("\N{NO-BREAK SPACE}", " ").strip() or None
+            return unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip() or None
 
         return pd.Series(self._converted(name, label, None), dtype=object)
 
@@ -195,10 +155,11 @@ def _with_means(rows: pd.DataFrame, columns: _Columns) -> pd.DataFrame:
     columns.require("mean" if columns.has("mean") else "mean_error", np.isfinite(means), "a finite number")
     columns.require("std", np.isfinite(std) & (std >= 0), "a deviation of 0 or more")
     columns.require("runs", _is_count(runs) & (runs > 1), "a number of runs, at least 2")
-    # Trailing zeros are lost by now, so the longest mean tells how many digits the table printed.
+    # Trailing zeros are lost by now, so a method's longest mean tells how many digits its table printed.
     printed = [decimal.Decimal(repr(mean)).normalize() for mean in means.tolist()]
-    digits = max(3, *(len(mean.as_tuple().digits) for mean in printed))
-    rounding = [10.0 ** (mean.adjusted() - digits + 1) / 2 if mean else 0.0 for mean in printed]
+    lengths = pd.Series([max(len(mean.as_tuple().digits), _LEAST_DIGITS) for mean in printed])
+    digits = lengths.groupby(rows["variant"]).transform("max")
+    rounding = np.where(means == 0, 0, 10.0 ** ([mean.adjusted() for mean in printed] - digits + 1) / 2)
     return rows.assign(
         variant=rows["variant"] + " (quoted)", std=std, runs=runs, rounding=rounding, violation=0.0, success=False
     )

@@ -3,13 +3,14 @@
 import collections
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxswarm.analysis.sources.column_names import LABELS, OUTCOMES, column_name
 from jaxswarm.analysis.wording import listed
-from jaxswarm.core.checks import spelling
+from jaxswarm.core.checks import plain_text, spelling
 
 UNEQUAL = 1.05  # whole batches alone make equal budgets differ a little
 
@@ -17,14 +18,16 @@ _STEM_AND_DIM = re.compile(r"(.*) (\d+)-D(?: .*)?", re.DOTALL)
 _SAME = 1e-4  # relative: an optimum is often written with few digits
 
 
-def match_rows(rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def match_rows(rows: pd.DataFrame, names: Sequence[str], frames: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
     """Return `rows` with a `case` each, that case's facts, and `fun` as a plain value. Raise where they conflict.
 
-    `rows` are those of `read_frame`, each with the index of its `source` in `names`. `timed` is added: the run
-    stopped at its case's target, so its evaluations are the time that it took.
+    `rows` are those of `read_frame`, each with the index of its `source` in `names`, and `frames` the tables
+    that they were read from. `timed` is added: the run stopped at its case's target, so its evaluations are the time
+    that it took.
     """
     rows = rows.assign(case=_label_cases(rows, names), timed=rows["target"].notna() & rows["nfev"].notna())
-    _refuse_repeats(rows, names)
+    rows = rows.assign(variant=_in_one_letter_case(rows))
+    _refuse_repeats(rows, names, frames)
     rows = rows.assign(sign=_signs(rows, names), reference=_references(rows, names))
     by_case = rows.sort_values("own", ascending=False, kind="stable").groupby("case")
     shared = by_case[["problem", "dim", "f_opt", "target"]].transform("first").sort_index()
@@ -153,7 +156,23 @@ def _label_cases(rows: pd.DataFrame, names: Sequence[str]) -> pd.Series:
     return pd.Series(cases, rows.index, dtype=object)
 
 
-def _refuse_repeats(rows: pd.DataFrame, names: Sequence[str]) -> None:
+def _in_one_letter_case(rows: pd.DataFrame) -> pd.Series:
+    """Return the variants, where those of a table that differ only in letter case or spacing take the commonest label.
+
+    Two that both have the same run of a case are different methods, and stay so.
+    """
+    typed = rows[~rows["own"]]
+    keys = {label: plain_text(label) for label in typed["variant"].unique()}
+    if len(set(keys.values())) == len(keys):
+        return rows["variant"]
+    typed = typed.assign(key=typed["variant"].map(keys))
+    groups = typed.assign(clash=typed.duplicated(["source", "key", "case", "run"])).groupby(["source", "key"])
+    commonest = groups["variant"].transform(lambda labels: labels.value_counts(sort=False).idxmax())
+    merged = commonest[~groups["clash"].transform("any")]
+    return merged.reindex(rows.index).where(lambda labels: labels.notna(), rows["variant"])
+
+
+def _refuse_repeats(rows: pd.DataFrame, names: Sequence[str], frames: Mapping[int, pd.DataFrame]) -> None:
     """Raise if a run is there twice, or if a variant's runs on a case have two origins."""
     origins = rows.drop_duplicates(["case", "variant", "source", "own"])
     for table, key, advice in (
@@ -165,20 +184,40 @@ def _refuse_repeats(rows: pd.DataFrame, names: Sequence[str]) -> None:
             groups = table.groupby(key, dropna=False).ngroup()
             first = table[groups == groups[second.name]].iloc[0]
             run = f"run {second['run']} of " if "run" in key and not second["quoted"] else ""
+            if "run" in key and (columns := _differing(frames[second["source"]], first["row"], second["row"])):
+                advice = (
+                    f"They differ in the column{'s' * (len(columns) > 1)} {listed(columns)}. Keep the rows that have "
+                    "one value there, or make that value part of the method's or the problem's name"
+                )
             raise ValueError(
                 f"{_place(second, names)} repeats {run}{second['variant']!r} on {second['case']!r}, which is also in "
                 f"{_place(first, names)}. {advice}"
             )
 
 
+def _differing(frame: pd.DataFrame, first: int, second: int) -> list[str]:
+    """Return the columns in which two rows differ, other than their outcomes. Those with the fewest values lead."""
+    sizes = {}
+    for header, column in frame.items():
+        texts = column.map(str)
+        if column_name(header) not in (*LABELS, *OUTCOMES, "run") and texts[first] != texts[second]:
+            sizes[str(header)] = texts.nunique()
+    return sorted(filter(None, sizes), key=sizes.__getitem__)
+
+
 def _refuse_errors_as_values(rows: pd.DataFrame, f_opt: pd.Series, names: Sequence[str]) -> None:
-    """Raise if a source that states no optimum lies so far below its case's that its values must be errors."""
+    """Raise if a source that states no optimum has values so near 0, and far from its case's, that they are errors."""
     plain = rows["f_opt"].isna() & ~rows["is_error"] & ~rows["own"] & (rows["violation"] == 0) & (rows["sign"] > 0)
-    if len(odd := rows[plain & (rows["fun"] >= 0) & (rows["fun"] < f_opt / 2) & (f_opt > 1e-3)]):
+    is_below = (rows["fun"] < f_opt / 2) & (f_opt > 1e-3)
+    # A poor run may end anywhere above its optimum, but not all of a method's runs just above 0.
+    is_small = rows["fun"].between(0, -f_opt / 100) & (f_opt < -10)
+    all_small = is_small.groupby([rows["case"], rows["variant"]]).transform("all")
+    if len(odd := rows[plain & (rows["fun"] >= 0) & (is_below | all_small)]):
         row = odd.iloc[0]
+        side = "below" if f_opt[row.name] > 0 else "above"
         value, error = ("mean", "mean_error") if row["quoted"] else ("fun", "error")
         raise ValueError(
-            f"{_place(row, names)}, column {value}: {row['fun']:.6g} is far below {f_opt[row.name]:.6g}, the optimum "
+            f"{_place(row, names)}, column {value}: {row['fun']:.6g} is far {side} {f_opt[row.name]:.6g}, the optimum "
             f"of {row['case']!r}. If these are errors above the optimum, name the column {error}. If they are plain "
             "values, add a column f_opt to say so"
         )

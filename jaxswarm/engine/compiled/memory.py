@@ -12,12 +12,15 @@ from jaxswarm.backend.versions import inner_jaxprs
 from jaxswarm.core.method import Method
 from jaxswarm.engine import generation
 from jaxswarm.engine.job import Job
+from jaxswarm.engine.setup import Setup
 from jaxswarm.objective.slopes import slopes_of
 from jaxswarm.types import Tree
 
 _STATE_COPIES = 3  # one goes in, one comes out, and the loop has its own
 _LBFGS_PEAK = 60  # vectors, during a step
 _SQP_TEMPORARIES = 6  # copies of its matrices, during a step
+_MERGE_BYTES = 40  # for each row of a front, while a batch is sorted into it
+_CALL_BYTES = 500  # of Python's objects, for each call of a batch outside JAX
 _USABLE_SHARE = 0.9  # of the memory
 _ALWAYS_FITS = 2**28  # bytes, which are not worth an estimate
 
@@ -33,6 +36,15 @@ def refuse_batches(method: Method, dim: int, runs: int) -> None:
     _refuse_if_too_large(needed, runs, batch_size, dim)
 
 
+def refuse_points(setup: Setup, runs: int) -> None:
+    """Raise `TooLarge` if the batches and any fronts cannot fit, with their values. It is quick for any size."""
+    dim = setup.space.box.dim
+    size, objectives = setup.front_shape or (0, 1)
+    needed = _STATE_COPIES * (setup.batch_size + size) * (dim + (objectives or 2)) * setup.space.box.low.dtype.itemsize
+    needed += _MERGE_BYTES * size + _CALL_BYTES * setup.batch_size * setup.on_host
+    _refuse_if_too_large(runs * needed, runs, setup.batch_size, dim, setup.front_shape)
+
+
 def refuse_unless_it_fits(job: Job, runs: int) -> None:
     """Raise `TooLarge` if these runs cannot be held at once.
 
@@ -40,24 +52,26 @@ def refuse_unless_it_fits(job: Job, runs: int) -> None:
     too large.
     """
     setup = job.setup.with_every_limit()
-    batch_size = job.setup.batch_size
-    dim = job.setup.space.box.dim
+    batch_size = setup.batch_size
+    dim = setup.space.box.dim
+    size, objectives = setup.front_shape or (0, 0)
+    refuse_points(setup, runs)
     objective_bytes = 0 if job.compiled is None else _total_bytes(job.compiled.functions.program.jaxpr)
-    # This needs no trace, and is generous: 200 bytes for each coordinate of a batch, and room for a method's matrices.
-    rough_bytes = batch_size * (objective_bytes + 200 * dim) + 24 * dim * min(dim, 100)
+    # This needs no trace, and is generous: 200 bytes for each number of a point, and room for a method's matrices.
+    rough_bytes = batch_size * objective_bytes + 200 * (batch_size + size) * (dim + objectives)
+    rough_bytes += 24 * dim * min(dim, 100)
     if runs * (rough_bytes + _STATE_COPIES * _polish_bytes(job)) < _ALWAYS_FITS:
         return
-    refuse_batches(setup.method, dim, runs)
 
     state = _state_shapes(job)
     state_bytes = _STATE_COPIES * runs * (_polish_bytes(job) + sum(map(_array_bytes, jax.tree.leaves(state))))
-    _refuse_if_too_large(state_bytes, runs, batch_size, dim)
+    _refuse_if_too_large(state_bytes, runs, batch_size, dim, setup.front_shape)
 
     if job.compiled and job.compiled.mesh is None and runs * bytes_per_run(job) > _available_bytes():
         states = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), state)
         step = jax.jit(jax.vmap(generation.step, (None, 0, None))).lower(setup, states, job.compiled).compile()
         temporary_bytes = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)
-        _refuse_if_too_large(state_bytes + temporary_bytes, runs, batch_size, dim)
+        _refuse_if_too_large(state_bytes + temporary_bytes, runs, batch_size, dim, setup.front_shape)
 
 
 def bytes_per_run(job: Job) -> int:
@@ -101,15 +115,18 @@ def _available_bytes() -> float:
     return sum(device_memory(device, math.inf) for device in devices)
 
 
-def _refuse_if_too_large(needed: int, runs: int, batch_size: int, dim: int) -> None:
+def _refuse_if_too_large(needed: int, runs: int, batch_size: int, dim: int, front: tuple[int, ...] = ()) -> None:
     if needed <= _ALWAYS_FITS:
         return
     usable = _USABLE_SHARE * _available_bytes()
     if needed > usable:
+        fronts = f", for a front of size {front[0]:,}" if front else ""
+        fronts += f" in {front[1]:,} objectives," if front and front[1] else "," * bool(front)
         raise TooLarge(
-            f"{runs:,} run{'s' * (runs > 1)} with batches of {batch_size:,} points and {dim:,} variables would need "
-            f"at least {needed / 2**30:,.1f} GiB, more than the device has to spare: {usable / 2**30:,.1f} GiB. Lower "
-            "the runs, the population or the number of variables, or have the objective hold less at once"
+            f"{runs:,} run{'s' * (runs > 1)} with batches of {batch_size:,} points and {dim:,} variables{fronts} "
+            f"would need at least {needed / 2**30:,.1f} GiB, more than the device has to spare: "
+            f"{usable / 2**30:,.1f} GiB. Lower {'the size, ' * bool(front)}the runs, the population or the number of "
+            "variables, or have the objective hold less at once"
         )
 
 

@@ -188,7 +188,10 @@ def _warn_of_lost_labels(items: list[Labelled]) -> None:
     first: dict[str, Labelled] = {}
     for item in items:
         kept = first.setdefault(item.identity.text, item)
-        if (kept.stem, getattr(kept, "f_opt", None)) != (item.stem, getattr(item, "f_opt", None)):
+        if getattr(kept, "f_opt", None) != getattr(item, "f_opt", None):
+            with item.place.blamed():
+                raise ValueError(f"{item.stem} repeats {kept.stem}, but with another f_opt. Keep one of them")
+        if kept.stem != item.stem:
             warnings.warn(f"{item.place}: {item.stem} repeats {kept.stem}, which alone is kept", stacklevel=1)
 
 

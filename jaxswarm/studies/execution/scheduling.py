@@ -131,7 +131,7 @@ def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
                 _refuse_for_outside(method, case, space)
                 method = random_search(1)  # it too takes one point at a time, so the limits mean the same
             job = build_job(method, space, case.limits, evaluator, savable=False, **options)
-            memory.refuse_batches(job.setup.method, case.dim, 1)
+            memory.refuse_points(job.setup, 1)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{error} (for {cell.variant.label} on {case.label})") from error
     return job
