@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxswarm.backend.settings import run_settings
-from jaxswarm.backend.versions import enable_x64
+from jaxswarm.backend.settings import host_settings, run_settings
 from jaxswarm.core import draws
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method
@@ -83,7 +82,7 @@ class Sampler(optuna.samplers.BaseSampler):
         self._raise_error_if_multi_objective(study)
         if not search_space:
             return {}
-        with self._lock, enable_x64(True), run_settings():
+        with self._lock, host_settings(), run_settings():
             trials, search = _trials(study), self._search
             owner = study._storage, study._study_id, search_space
             if search is None or search.owner != owner:

@@ -6,9 +6,7 @@ from typing import cast
 import numpy as np
 
 from jaxswarm.api.front import Front
-from jaxswarm.api.known import Known
 from jaxswarm.api.result import Calls, Result
-from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.rules import Status
@@ -16,7 +14,7 @@ from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
 
 
-def with_calls(result: Result | Front, job: Job, ledgers: Ledgers, known: Known | None) -> Result | Front:
+def with_calls(result: Result | Front, job: Job, ledgers: Ledgers) -> Result | Front:
     """Return the result of all runs in 64 bits, with their failures and any list of their calls."""
     if ledgers.first_error:
         failures = np.array([ledger.failures for ledger in ledgers])
@@ -25,23 +23,9 @@ def with_calls(result: Result | Front, job: Job, ledgers: Ledgers, known: Known 
         records_swarm = result.history is not None and result.history.values is not None
         if records_swarm and not _is_in_history(result, job, ledgers):
             result = result.replace(_calls=_calls(ledgers, job.setup.space))
-        varied = np.array([ledger.has_varied for ledger in ledgers])  # perhaps only past float32's digits
-        limited = result._float32_limited & np.isfinite(np.asarray(result.fun))
-        result = result.replace(_flat=result._flat & ~varied, _float32_limited=limited)
-    result = widened(result)
-    if known and not ledgers.estimates:
-        _restore_digits(result, job.setup.space, ledgers, known)
-    return result
-
-
-def _restore_digits(result: Result | Front, space: Space, ledgers: Ledgers, known: Known) -> None:
-    """Give each known point that is still in an answer all its digits, in place."""
-    leaves = space.structure.flatten_up_to(vars(result)["x"])
-    for run, ledger in enumerate(ledgers):
-        for row, record in enumerate(ledger.answer):
-            if record is not None and record.batch == KNOWN:
-                for place, reals in known.reals.items():
-                    leaves[place][(run, row) if isinstance(result, Front) else run] = reals[record.row]
+        varied = np.array([ledger.has_varied for ledger in ledgers])  # perhaps in calls that the method was not told
+        result = result.replace(_flat=result._flat & ~varied)
+    return widened(result)
 
 
 def _is_in_history(result: Result, job: Job, ledgers: Ledgers) -> bool:

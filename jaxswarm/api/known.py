@@ -12,7 +12,6 @@ from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import as_numbers
 from jaxswarm.objective.host import HostEvaluator
-from jaxswarm.space import codings
 from jaxswarm.space.codings import Objects
 from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
@@ -24,7 +23,6 @@ class Known(NamedTuple):
 
     x: np.ndarray  # (n, dim) coordinates
     values: np.ndarray  # (n,), or (n, m) for several objectives, in the user's sign
-    reals: dict[int, np.ndarray]  # by their place among the variables, the real ones with all their digits
     records: list[Record]
 
 
@@ -56,19 +54,12 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
         except ValueError as error:
             problem = str(error) if "x0" in str(error) else "x0 must be one point"
             raise ValueError(problem.replace("x0", f"known[0][{places[index]}]", 1)) from None
-    leaves = [space.structure.flatten_up_to(space._as_own_sequence(point)) for point in points]
-    places = [place for place, coding in enumerate(space.codings) if isinstance(coding, codings.Linear)]
-    reals = {place: np.array([each[place] for each in leaves], float) for place in places}
-    return Known(x, values, reals, _records(x, values, reals, space, evaluator) if len(x) else [])
+    return Known(x, values, _records(x, values, space, evaluator) if len(x) else [])
 
 
-def _records(
-    x: np.ndarray, values: np.ndarray, reals: dict[int, np.ndarray], space: Space, evaluator: HostEvaluator
-) -> list[Record]:
-    """Return the records of known points, with their constraints evaluated where they were given."""
-    decoded = space.structure.flatten_up_to(space.decode_in_numpy(x))
-    points = space.structure.unflatten([reals.get(place, leaf) for place, leaf in enumerate(decoded)])
-    screened = evaluator.screen(np.zeros((len(x), 2), np.uint32), points, range(len(x)))
+def _records(x: np.ndarray, values: np.ndarray, space: Space, evaluator: HostEvaluator) -> list[Record]:
+    """Return the records of known points, with their constraints evaluated."""
+    screened = evaluator.screen(np.zeros((len(x), 2), np.uint32), space.decode_in_numpy(x), range(len(x)))
     records = []
     for row, value in enumerate(values):
         outcome = screened[row]._replace(value=value if value.ndim else float(value), barred=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxswarm.backend.settings import as_user
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import rounded
 from jaxswarm.engine.host.executor import HostExecutor
@@ -48,7 +49,7 @@ class CallbackObserver(Observer):
         if run.is_polishing:
             return Status.RUNNING
         try:
-            answer = self._callback(self._result_of(run))
+            answer = as_user(self._callback, self._result_of(run))
         except StopIteration:
             return Status.CALLBACK
         is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_

@@ -36,6 +36,7 @@ _RAISED_INSIDE = (
     "if the objective raised this, have it return NaN where it fails, and the search will go on. With diffrax or "
     "optimistix, pass throw=False and check the solution's `result`."
 )
+_BEGAN_IN_FLOAT32 = "Its checkpoint began in float32, and stays so. A new run would be in float64."
 
 
 class PlainRun:
@@ -72,6 +73,8 @@ class PlainRun:
         self._executor: Executor
         if objective.on_host:
             records = checkpoints.records if checkpoints else []
+            if job.setup.space.box.low.dtype == np.float32:
+                self._note = f"{self._note or ''} {_BEGAN_IN_FLOAT32}".lstrip()
             self._executor = self._host_executor(cast(State, states), records, recording, log)
         else:
             strategy = strategy_for_call(
@@ -136,6 +139,6 @@ class PlainRun:
         if whole:
             result = with_history(result, job, executor.log.for_history(executor.last_rows), executor.last_rows)
         if isinstance(executor, HostExecutor):  # it comes in the form in which the objective got its points
-            result = with_calls(result, job, executor.ledgers, self._known)
+            result = with_calls(result, job, executor.ledgers)
             return with_objects(self._call.shaped(result), job.setup.space)
         return jax.device_put(self._call.shaped(result))

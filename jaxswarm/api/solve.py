@@ -13,7 +13,7 @@ from jaxswarm.api.plain_run import PlainRun
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.api.resuming import Settled, settled_by
 from jaxswarm.backend.platform import tuned_platform
-from jaxswarm.backend.settings import engine_settings, run_settings
+from jaxswarm.backend.settings import engine_settings, host_settings, run_settings
 from jaxswarm.backend.staging import is_staging
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
@@ -26,6 +26,7 @@ from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
 from jaxswarm.engine.rules import Limits
 from jaxswarm.formats.checkpoints import Checkpoints
+from jaxswarm.formats.upgrades import began_in_float32
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import CompiledEvaluator, make_evaluator
@@ -58,6 +59,15 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
     objective = _objective(call)
     checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
+    if not objective.on_host:
+        return _run(call, objective, maximize, checkpoints, deadline)
+    with host_settings(x64=not (checkpoints and checkpoints.saved and began_in_float32(checkpoints.saved.arrays))):
+        return _run(call, objective, maximize, checkpoints, deadline)
+
+
+def _run(
+    call: Call, objective: Objective, maximize: bool, checkpoints: Checkpoints | None, deadline: float
+) -> Result | Front:
     settled = settled_by(checkpoints, call, objective) if checkpoints else Settled(as_method(call.method))
     objectives = settled.objectives if call.objectives is None else call.objectives
     call = call._replace(method=settled.method, objectives=objectives, **settled.arguments)

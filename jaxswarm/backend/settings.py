@@ -1,14 +1,18 @@
 """JAX's settings: those under which the engine works, and how a thread takes them from another."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.platform import chosen_platform, tuned_for
 from jaxswarm.backend.versions import enable_x64, x64_enabled
+
+Output = TypeVar("Output")
 
 
 @contextlib.contextmanager
@@ -32,6 +36,58 @@ def run_settings() -> Iterator[None]:
         yield
 
 
+class _UserSettings(NamedTuple):
+    """What `host_settings` has replaced."""
+
+    x64: bool
+    device: Any
+
+
+_replaced = contextvars.ContextVar[_UserSettings | None]("replaced", default=None)
+
+
+@contextlib.contextmanager
+def _replacing(settings: _UserSettings | None) -> Iterator[None]:
+    before = _replaced.get()
+    try:
+        _replaced.set(settings)
+        yield
+    finally:
+        _replaced.set(before)
+
+
+@contextlib.contextmanager
+def host_settings(x64: bool = True) -> Iterator[None]:
+    """Set this thread up to search an objective outside JAX: in float64, on the CPU.
+
+    The user's own code must be called through `as_user`. Only stored work that began in float32 goes without `x64`.
+    """
+    users = _replaced.get() or _UserSettings(x64_enabled(), jax.default_device.value)
+    with _replacing(users), enable_x64(x64), jax.default_device(_cpu()):
+        yield
+
+
+def _cpu() -> Any:
+    """Return a default device that is a CPU. The present one is kept if it is, since JAX compiles for each."""
+    if usable_devices()[0].platform != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves it out
+            return jax.local_devices(backend="cpu")[0]
+    return jax.default_device.value
+
+
+def as_user(function: Callable[..., Output], *args: Any) -> Output:
+    """Call a function with the precision and the device that the user chose, whatever `host_settings` has set."""
+    users = _replaced.get()
+    if users is None:
+        return function(*args)
+    try:
+        _replaced.set(None)
+        with enable_x64(users.x64), jax.default_device(users.device):
+            return function(*args)
+    finally:
+        _replaced.set(users)
+
+
 class _Option(NamedTuple):
     """A setting that JAX keeps for each thread."""
 
@@ -45,6 +101,7 @@ def _option(state: Any, default: Any = None) -> _Option:
 
 _OPTIONS = (
     _Option(x64_enabled, enable_x64),
+    _Option(_replaced.get, _replacing),
     _Option(chosen_platform, tuned_for),
     _Option(lambda: jax.config.jax_disable_jit, jax.disable_jit),
     _option(jax.default_device),

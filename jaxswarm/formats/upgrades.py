@@ -63,6 +63,14 @@ def upgrade_host_run(header: Json, arrays: Arrays, maximize: bool) -> None:
     header["journal"] = "none"
 
 
+def began_in_float32(arrays: Arrays) -> bool:
+    """Tell whether a checkpoint of a run outside JAX is in float32, as JAX's setting could make it up to 0.2.0.
+
+    Such a run goes on in float32, since in float64 its method would not ask for the calls that it has recorded.
+    """
+    return any(name.endswith(".tally.best.x") and array.dtype == np.float32 for name, array in arrays.items())
+
+
 def is_known_by_sample(header: Json, function: str | None) -> bool:
     """Tell whether only a checkpoint's sample can show if its objective is the same, as in format 1.
 
@@ -165,7 +173,8 @@ def upgrade_manifest(manifest: Json) -> Json:
         else cell
         for cell in manifest["cells"]
     ]
-    return manifest | {"cells": cells}
+    # Up to 0.2.0 a cell outside JAX had the study's precision too.
+    return manifest | {"cells": [{"in_float32": manifest["precision"] == "float32"} | cell for cell in cells]}
 
 
 def revision_label(label: str, method: str, revision: int) -> str:

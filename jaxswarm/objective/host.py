@@ -3,14 +3,12 @@
 import contextlib
 import math
 import operator
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 
-from jaxswarm.core.checks import ENABLE_X64, warn
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.objective.constraints import Constraint, as_entries, as_numbers
 from jaxswarm.objective.functions import (
@@ -27,8 +25,6 @@ from jaxswarm.objective.workers import Failure, OutOfTime, Workers, call_here
 from jaxswarm.space import fixed
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
-
-_ORDINARY = 1e-30  # float32 holds values from this size to its inverse with room to spare
 
 
 class Outcome(NamedTuple):
@@ -69,7 +65,6 @@ class HostEvaluator:
         self._rules = [(rule, _as_host(rule.function)) for rule in objective.constraints]
         self._has_objects = bool(space.object_names)
         self.samples: list[tuple[np.ndarray, Tree, Evaluation]] = []
-        self._largest = 0.0  # of the finite values so far, in size
 
     def evaluate(self, keys: Array, points: Tree) -> Evaluation:
         keys, points = jax.device_get((keys, points))
@@ -150,14 +145,9 @@ class HostEvaluator:
         return self._answered(outcome, output)
 
     def review(self, keys: Array, points: Tree, found: dict[int, Outcome]) -> None:
-        """Look over the outcomes of some rows for values that float32 spoils, and take the `samples` from the first."""
+        """Take the `samples` from the outcomes of some rows, if these are the first."""
         if self.objectives == 0:
             return
-        values = [outcome.value for outcome in found.values()]
-        values = values if self.objectives is None else self.values(list(found.values())).ravel().tolist()
-        if self.samples and self._largest > _ORDINARY and all(abs(value) < 1 / _ORDINARY for value in values):
-            return
-        self._warn_if_not_held(np.array(values))
         if not self.samples and (rows := sorted(row for row in found if found[row].error is None)):
             evaluation = self.evaluation([found[row] for row in rows])
             for place in sorted({np.argsort(evaluation.value.reshape(len(rows), -1)[:, 0])[0], len(rows) - 1}):
@@ -241,25 +231,6 @@ class HostEvaluator:
             raise
         finally:
             workers.cancel()
-
-    def _warn_if_not_held(self, values: np.ndarray) -> None:
-        """Warn of values too large for float32, or too small. Those that vanish beside earlier ones have converged."""
-        if self._dtype != np.float32:
-            return
-        limits = np.finfo(np.float32)
-        largest = float(np.max(np.abs(values), where=np.isfinite(values), initial=0))
-        self._largest = max(self._largest, largest)
-        vanishing = np.any((values != 0) & (np.abs(values) < limits.tiny)) and self._largest < limits.tiny / limits.eps
-        with np.errstate(over="ignore"):
-            merged = not self.samples and len(set(values)) > 2 and len(set(values.astype(np.float32))) == 1
-        if merged and not vanishing and np.ptp(values) > 1e-12 * largest and largest <= float(limits.max):
-            advice = f"Subtract their common offset, or first run {ENABLE_X64}"
-            warn(f"float32 cannot tell the first batch's values apart. {advice}", RuntimeWarning)
-        if vanishing or largest > float(limits.max):
-            advice = f"Optimise its logarithm, or first run {ENABLE_X64}"
-            warnings.warn(
-                f"the objective gave a value that float32 cannot hold. {advice}", RuntimeWarning, stacklevel=1
-            )
 
 
 def is_worth_waiting(error: BaseException) -> bool:

@@ -10,6 +10,7 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, cast
 
+from jaxswarm.backend.settings import as_user
 from jaxswarm.core.checks import add_note
 from jaxswarm.objective.functions import Host
 
@@ -45,7 +46,7 @@ class _Task:
 def call_here(host: Host, inputs: tuple[Any, ...]) -> Any:
     """Return the output of a call on this thread, or its `Failure`."""
     try:
-        return host.fun(*inputs)
+        return as_user(host.fun, *inputs)
     except Exception as error:
         return _failure(host, error)
 
@@ -221,7 +222,7 @@ def _is_running(future: Any) -> bool:
 
 def _submit(host: Host, *call: Any) -> Future[Any]:
     try:
-        return host.executor.submit(*call)
+        return as_user(host.executor.submit, *call)  # a pool may fork here, or make the call at once
     except BrokenExecutor as error:
         add_note(error, _BROKEN)
         raise

@@ -80,7 +80,10 @@ class Linear(Coding):
         value = xp.asarray(value, self.low.dtype)
         inside = xp.clip(value, self.align(self.low, value), self.align(self.high, value))
         # The limits were rounded inward, so a value that is written on one can lie a float outside.
-        return inside, (inside == value) | (xp.nextafter(inside, value) == value)
+        is_beside = xp.nextafter(inside, value) == value
+        with np.errstate(over="ignore"):  # or one of the two has been through JAX's float32
+            is_rounded = (inside.astype(np.float32) == value) | (value.astype(np.float32) == inside)
+        return inside, (inside == value) | is_beside | is_rounded
 
     def sizes(self, coordinates: Array) -> Array:
         """Return the absolute values at some coordinates."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath, PyTreeDef, keystr
 
+from jaxswarm.backend.settings import as_user
 from jaxswarm.core.checks import ENABLE_X64, warn
 from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.space import fixed
@@ -58,7 +59,8 @@ def _coding_of(leaf: fixed.Leaf) -> Coding:
     if not (fixed.is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)):
         return fixed.constant_of(f"x0{keystr(leaf.path)}", value)
     low, high = (np.full(value.shape, limit, working) for limit in (-np.inf, np.inf))
-    return Free(value.shape, low, high, value.dtype.name if value.dtype.itemsize < working.itemsize else None)
+    is_narrow = value.dtype.itemsize < as_user(jnp.result_type, float).itemsize  # JAX's default type is no choice
+    return Free(value.shape, low, high, value.dtype.name if is_narrow else None)
 
 
 def spreads_of(spread: Tree, structure: PyTreeDef) -> list[Any]:

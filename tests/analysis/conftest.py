@@ -40,6 +40,7 @@ def _made_up(values, settings=None, title="", precision="float64", problem="own"
             cells.append(cell | {"runs": 5 if isinstance(given, str) else len(run["fun"])})
     columns = {name: "text" if isinstance(value, str) else "number" for cell in cells for name, value in cell.items()}
     del columns["runs"]
+    cells = [cell | {"in_float32": precision == "float32"} for cell in cells]
     names = list(dict.fromkeys(["population", *(name for given in settings.values() for name in given)]))
     manifest = Manifest(title, precision, "cpu", {"jax": "0.10"}, [], None, columns, names, cells, boxes or {})
     return Results(manifest, store, errors)

@@ -36,7 +36,7 @@ def study(gaps=GAPS, reference=(1.0, 1.0), problem="own", box=(0, 1)):
         fronts = {name: np.repeat(column, 2) for name, column in keys.items()}
         fronts |= dict.fromkeys(("fun", "x"), np.concatenate(list(map(corners, own))).tolist())
         store.save(Piece(pa.table(keys | runs), pa.table(keys | curves), pa.table(fronts)), None)
-        cells.append(cell | {"runs": 5, "fingerprints": {}})
+        cells.append(cell | {"runs": 5, "fingerprints": {}, "in_float32": False})
     columns = {name: {str: "text", int: "integer", bool: "flag"}[type(value)] for name, value in cell.items()}
     columns |= {"f_opt": "number", "target": "number"}
     return Results(Manifest("", "float64", "cpu", {}, [], None, columns, [], cells, {"<b>$x$": [box]}, True), store, {})

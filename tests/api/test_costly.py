@@ -66,7 +66,7 @@ def test_no_point_of_a_discrete_space_is_called_twice():
     assert result.history.fun.shape == (result.nit + 1,)
 
 
-def test_a_limit_on_generations_keeps_the_methods_own_course():
+def test_a_limit_on_generations_keeps_the_methods_own_course(x64):
     history = run(fun := Logged(model), GRID, max_generations=30, record="swarm").history
     optimizer = js.Optimizer(METHOD, GRID, max_generations=30)
     state = optimizer.init(0)
@@ -173,7 +173,6 @@ def test_the_polish_keeps_feasible_too(curved):
     assert result.fun == pytest.approx((13**0.5 - 2) ** 2 if curved else 0.5, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:float32 cannot tell")
 def test_values_keep_their_64_bits():
     result = run(fun := Logged(lambda x: 1e9 + bowl(x) / 10), max_evaluations=40, record="swarm")
     values = [fun.fun(x) for x in fun.calls]

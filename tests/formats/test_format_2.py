@@ -107,6 +107,7 @@ def test_the_calls_of_a_killed_run_are_read_from_its_checkpoint_and_its_journal(
     np.testing.assert_array_equal(result.to_frame()["fun"][:15], expected["host"][:15])
     np.testing.assert_allclose(result.to_frame()["fun"], expected["host"], rtol=1e-4)
     assert "diverged" in result.message
+    assert "began in float32" in result.message
 
 
 def like(name):

@@ -153,13 +153,11 @@ def test_as_a_method_of_scipy():
     assert isinstance(found, optimize.OptimizeResult)
     assert found.success
     np.testing.assert_allclose(found.x, expected.x, atol=1e-2)
-    np.testing.assert_array_equal(seen[-1], found.x)
+    np.testing.assert_allclose(seen[-1], found.x, atol=1e-6)  # the polish follows the last callback
 
 
-def test_integers_do_not_overflow_and_values_beyond_float32_are_pointed_out():
+def test_integers_do_not_overflow():
     assert js.maximize(js.host(np.prod), js.Integer(99_999, 100_000, 2), **SHORT).fun == 1e10
-    with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
-        js.minimize(js.host(lambda x: 1e-60), BOX, **SHORT)
 
 
 def test_calls_under_way_when_one_fails_are_kept():
@@ -211,15 +209,7 @@ def test_a_batch_that_is_cut_short_is_in_the_history():
     assert history.fun[:2].tolist() == [min(simulator.values[:6]), min(simulator.values)]
 
 
-@pytest.mark.filterwarnings("error")
-def test_converging_below_float32s_range_gets_no_warning():
-    values = iter(10.0 ** -np.arange(60))
-    assert js.minimize(js.host(lambda x: next(values)), BOX, **SHORT).fun < 1e-37
-
-
-def test_values_that_float32_merges_are_pointed_out_and_a_constraint_may_have_no_entries():
-    with pytest.warns(RuntimeWarning, match="cannot tell the first batch's values apart"):
-        js.minimize(js.host(lambda x: 1e9 + 20 + x @ x / 100), BOX, target=1e9, **SHORT)
+def test_a_constraint_may_have_no_entries():
     assert js.minimize(js.host(np.sum), BOX, constraints=lambda x: [-each for each in x if each < 0], **SHORT).fun >= 0
 
 

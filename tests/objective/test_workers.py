@@ -71,7 +71,7 @@ def test_no_worker_waits_and_the_result_is_about_as_good(method, costly):
         found.setdefault(asynchronous, []).append([clock.busy(), result.fun])
     (_, in_batches), (busy, best) = (np.median(found[each], axis=0) for each in (False, True))
     assert busy > 0.85
-    assert best < max(10 * in_batches, 1e-10)  # float32 points can do no better
+    assert best < max(10 * in_batches, 1e-10)
     called, left_of_the_batch = np.split(result.history.values.ravel(), [150])
     assert result.to_frame()["fun"].tolist() == called.tolist() == [v for _, v in clock.ended]
     np.testing.assert_equal(left_of_the_batch, [np.nan] * (-150 % result.history.values.shape[1]))

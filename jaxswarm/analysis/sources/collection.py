@@ -132,7 +132,7 @@ def _read(source: Results | pd.DataFrame, name: str, place: int) -> tuple[pd.Dat
     columns["sign"] = np.where(source.runs.get("maximize", False), -1.0, np.ones(len(source.runs)))
     columns["reference"] = references_of(source.runs)
     flags = {"own": True, "has_curve": True, "timed": True, "quoted": False, "is_error": False}
-    facts = {"source": place, "row": -1, "seconds": np.nan, "float32": source.environment["precision"] == "float32"}
+    facts = {"source": place, "row": -1, "seconds": np.nan, "float32": source.runs["cell"].isin(source._float32_cells)}
     return pd.DataFrame(columns | flags | facts), source.cells.drop_duplicates("variant").set_index("variant")[
         source.settings
     ]

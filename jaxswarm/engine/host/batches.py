@@ -27,7 +27,7 @@ class BatchExecutor(HostExecutor):
         limits = setup.limits
         self._budget = math.inf if limits.max_evaluations is None else int(limits.max_evaluations)
         self._may_idle = limits.max_generations is None
-        if not self.ledgers.estimates:  # the ledgers judge a target, in 64 bits
+        if not self.ledgers.estimates:  # the ledgers judge a target, since they know every call
             setup = setup.replace(limits=limits._replace(target=None))
         if self.ledgers.known and not states.tally.batches.any():
             states = states._replace(tally=self.ledgers.with_new_records(states.tally))

@@ -76,6 +76,7 @@ class _Differences:
         self._run = run
         self._batch = POLISH
         self._sizes: list[int] = []  # of each constraint's entries
+        self._few_digits = _has_few_digits(cast(Record, queue.ledgers[run].best).outcome)  # in every call so far
         self._box, self._scale = jax.device_get(_geometry(setup, start))
         self._smooth = np.flatnonzero(setup.space.smooth)
         self._free = np.flatnonzero(setup.space.smooth & (self._scale > 0))
@@ -114,7 +115,8 @@ class _Differences:
         self, x: np.ndarray, moved: np.ndarray, centre: Outcome | None = None
     ) -> tuple[np.ndarray, list[Outcome]]:
         """Evaluate a point, unless its outcome is given, and a probe along each of these axes. Return them all."""
-        points = _with_probes(self._box, self._scale, x, moved)
+        eps = float(np.finfo(np.float32 if self._few_digits.any() else x.dtype).eps)
+        points = _with_probes(self._box, self._scale, x, moved, eps)
         rows = range(0 if centre is None else 1, len(points))
         screened = None
         if self._evaluator.objective.guarded:  # a probe that is barred looks the other way
@@ -127,6 +129,8 @@ class _Differences:
             [Request(self._run, self._batch, rows, len(rows))], *self._batch_of(points), found, screened
         )
         self._batch += 1
+        for outcome in found.values() if self._few_digits.any() else ():
+            self._few_digits &= _has_few_digits(outcome)
         return points, [found[row] for row in range(len(points))]
 
     def _linearisation(self, points: np.ndarray, moved: np.ndarray, outcomes: list[Outcome]) -> Linearisation:
@@ -176,7 +180,7 @@ class _Differences:
         return np.zeros((len(x), 2), np.uint32), x
 
     def _entries(self, outcomes: list[Outcome]) -> np.ndarray:
-        """Return the constraints' entries and set their `limits`, measured from a limit so that float32 loses little.
+        """Return the constraints' entries and set their `limits`, measured from a limit so that rounding loses little.
 
         A constraint whose number of entries varies is held to its first, with any that are missing just at that limit.
         """
@@ -219,11 +223,26 @@ class _JittedSolver:
         return jax.device_get(_tell(self._solver, state, trial, rounded(best, dtype), key, np.int32(used), bool(hurry)))
 
 
-def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    """Return `x`, and then a point a short way from it along each of these axes, towards the further wall."""
-    eps = np.finfo(x.dtype).eps
+def _has_few_digits(outcome: Outcome) -> np.ndarray:
+    """Tell of the objective and of each constraint whether its output may have been computed in float32, or printed.
+
+    Probes as close as float64 allows would then show nothing but rounding.
+    """
+
+    def is_short(number: float) -> bool:
+        with np.errstate(over="ignore"):
+            return not np.isfinite(number) or number in (float(np.float32(number)), float(f"{number:.9g}"))
+
+    return np.array([all(map(is_short, np.ravel(output).tolist())) for output in (outcome.value, *outcome.entries)])
+
+
+def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray, eps: float) -> np.ndarray:
+    """Return `x`, and then a point a short way from it along each of these axes, towards the further wall.
+
+    `eps` is the relative rounding error of the functions.
+    """
     length = np.minimum(eps**0.5 * np.maximum(np.abs(x), scale / 100), scale / 1000)
-    length = np.maximum(length, 4 * eps * np.abs(x))
+    length = np.maximum(length, 4 * np.finfo(x.dtype).eps * np.abs(x))
     probed = np.clip(np.where(box.high - x > x - box.low, x + length, x - length), *box)
     points = np.tile(x, (1 + len(moved), 1))
     points[1 + np.arange(len(moved)), moved] = probed[moved]

@@ -1,5 +1,6 @@
 """A study's problems: each case is one objective in one space, with its limits."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.settings import host_settings
 from jaxswarm.core.checks import nearest_name, real_number, spelling, whole_number
 from jaxswarm.core.method import Traits
 from jaxswarm.engine.rules import Limits
@@ -53,6 +55,7 @@ class Case:
     place: Place
     label: str = ""  # unique in its study
     pool: tuple[Any, ...] = ()  # the objectives that its runs take in turn, if they do. `fun` is the first.
+    began_in_float32: bool = False  # it runs outside JAX, and adds to a folder's runs that are in float32
 
     @property
     def objective(self) -> Objective:
@@ -79,6 +82,10 @@ class Case:
     @property
     def on_host(self) -> bool:
         return self.objective.on_host
+
+    def settings(self) -> contextlib.AbstractContextManager[None]:
+        """Set JAX up on this thread for the case's space, jobs and runs."""
+        return host_settings(x64=not self.began_in_float32) if self.on_host else contextlib.nullcontext()
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -135,15 +142,19 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
         region = read_region(options, getattr(fun, "bounds", None), dim, place)
         if region.bounds is None and region.x0 is None:
             raise ValueError(f"{name} needs bounds, such as bounds = [-5, 5] with dim = 10, or an x0 to start from")
-        space = region.space()
+        rules = options.get("constraints", own_constraints(fun))
+        rules = [resolved(rule, place) for rule in rules] if isinstance(rules, list) else resolved(rules, place)
+        constraints = read_constraints(rules)
+        on_host = flag("host", options) or Objective(fun, constraints).on_host
+        with host_settings() if on_host else contextlib.nullcontext():
+            space = region.space()
+            least = _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None)
         count = space.box.dim
         if dim not in (None, count):
             raise ValueError(f"dim is {dim}, but {'x0' if region.bounds is None else 'bounds'} holds {count} variables")
-        least = _own_optimum(fun, space) if "bounds" in options else getattr(fun, "f_opt", None)
         f_opt = options.get("f_opt", None if flag("maximize", options) else least)
         f_opt = None if f_opt is None else real_number("f_opt", f_opt)
-        rules, args = options.get("constraints", own_constraints(fun)), resolved(options.get("args", ()), place)
-        rules = [resolved(rule, place) for rule in rules] if isinstance(rules, list) else resolved(rules, place)
+        args = resolved(options.get("args", ()), place)
         fun = _with_noise(fun, options)
         if Objective(fun).asynchronous:
             raise ValueError(f"{name} is asynchronous, but a study's runs must repeat. Leave that out of js.host")
@@ -155,10 +166,10 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             fun=host(fun) if flag("host", options) and not isinstance(fun, Host) else fun,
             dim=count,
             region=region,
-            constraints=read_constraints(rules),
+            constraints=constraints,
             args=tuple(args) if isinstance(args, list | tuple) else (args,),
             orderings=space.orderings,
-            limits=limits_of(options, name, f_opt),
+            limits=limits_of(options, name, f_opt, in_float64=on_host and not built_in),
             polish=flag("polish", options),
             f_opt=f_opt,
             built_in=built_in,
@@ -220,8 +231,8 @@ def flag(key: str, options: Mapping[str, Any]) -> bool | None:
     return options.get(key)
 
 
-def limits_of(options: Mapping[str, Any], name: str, f_opt: float | None) -> Limits:
-    """Return a problem's limits, with any `target_error` as a target."""
+def limits_of(options: Mapping[str, Any], name: str, f_opt: float | None, in_float64: bool = False) -> Limits:
+    """Return a problem's limits, with any `target_error` as a target. Unless `in_float64`, it computes in JAX."""
     limits = Limits(*map(options.get, Limits._fields))
     if "target_error" not in options:
         return limits
@@ -229,7 +240,8 @@ def limits_of(options: Mapping[str, Any], name: str, f_opt: float | None) -> Lim
         raise ValueError("give target or target_error, not both")
     if f_opt is None:
         raise ValueError(f"target_error counts from the optimum, so {name} needs f_opt")
-    error, dtype = real_number("target_error", options["target_error"], low=0), jnp.result_type(float)
+    error = real_number("target_error", options["target_error"], low=0)
+    dtype = np.dtype(float) if in_float64 else jnp.result_type(float)
     if 0 < error < 4 * np.spacing(dtype.type(abs(f_opt))):
         fix = 'Set precision = "float64"' if dtype == np.float32 else "Raise it"
         raise ValueError(f"{dtype} cannot tell a target_error of {error:g} beside an optimum of {f_opt:g}. {fix}")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
+from jaxswarm.backend.versions import x64_enabled
 from jaxswarm.space.codings import Linear
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.grid import as_text, is_number
@@ -25,6 +26,7 @@ _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromke
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
 _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS}
 _RESERVED |= {"maximize", "luckiest", "runs", "done", "seconds", "revision", "witness", "fingerprints", "numbers"}
+_RESERVED |= {"in_float32"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 _LATER_CASE_COLUMNS = ("spread", "estimate")  # a setting keeps such a name in a study where no problem has the key
 _OF_FRONTS = {"indicator": "text", "reference": "text", "objectives": "integer", "size": "integer"}
@@ -55,7 +57,7 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
     cells = [
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
         | {"runs": cell.runs, "fingerprints": code.fingerprints(cell.id), "numbers": cell.variant.numbers}
-        | {"luckiest": cell.case.is_luckiest}
+        | {"luckiest": cell.case.is_luckiest, "in_float32": _is_in_float32(cell.case)}
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {"jaxswarm": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
@@ -74,9 +76,14 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
     )
 
 
+def _is_in_float32(case: Case) -> bool:
+    return case.began_in_float32 if case.on_host else not x64_enabled()
+
+
 def _box(case: Case) -> list[list[float]]:
     """Return a case's bounds, or nothing if they are too many to store, open, or not all those of plain reals."""
-    space = case.region.space()
+    with case.settings():
+        space = case.region.space()
     if space.limits is not None or any(type(coding) is not Linear for coding in space.codings):
         return []
     rows = np.stack(space.box, axis=1)

@@ -1,6 +1,7 @@
 """Run an outside optimiser: count its evaluations, keep its best point and its curve, and stop it."""
 
 import collections
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxswarm.backend.settings import as_user
 from jaxswarm.core.fitness import Scored
 from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.rules import Limits, Status
@@ -91,7 +93,7 @@ class OutsideRun:
         known = {"constraints": constraints if self._constraints else None, **start}
         given = {name: known.get(name) for name in method.optional_arguments}
         try:
-            method.solve(fun, bounds, self.limits.max_evaluations, self._seed, **given)
+            as_user(functools.partial(method.solve, **given), fun, bounds, self.limits.max_evaluations, self._seed)
         except (Exception, _RunEnded, BaseExceptionGroup):
             if not self._told_to_end:  # otherwise this is our own, however a binding has wrapped it
                 raise

@@ -62,7 +62,8 @@ def plan(study: Any) -> Plan:
     for group in (group for group in groups if not group.is_outside):
         try:
             programs |= group.programs
-            memory = max(memory, group.block_bytes)
+            with group.case.settings():
+                memory = max(memory, group.block_bytes)
             depth = depth + group.depth
             longest = max(longest, group.batches)
         except Exception as error:  # a user's method could not be traced

@@ -38,7 +38,8 @@ class UsersCode:
                 if isinstance(owner, Variant):
                     return method_subject(owner.method, dim) if methods else None
                 job = jobs.get(owner)
-                return job and ObjectiveSubject(owner.objective, cast(Evaluator, job.evaluator), job.setup.space)
+                with owner.settings():
+                    return job and ObjectiveSubject(owner.objective, cast(Evaluator, job.evaluator), job.setup.space)
             except Exception:  # if it fails in a run too, its cells will say so
                 return None
 
@@ -62,7 +63,8 @@ class UsersCode:
         for name, subject in self._subjects.get(cell, {}).items():
             owner = self._cells[cell].case if name == "objective" else self._cells[cell].variant
             then = Fingerprint(**stored.get(name, {}))
-            found, doubt = self._once(subject.judge, then, tolerance)
+            with self._cells[cell].case.settings():
+                found, doubt = self._once(subject.judge, then, tolerance)
             if found:
                 return Verdict(f"{owner.label} has changed: it differs in {found[0]}")
             if doubt:

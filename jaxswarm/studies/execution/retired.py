@@ -6,6 +6,7 @@ Such a cell is *retired*. Its runs stay and are reported under a label of their 
 
 import collections
 import dataclasses
+import functools
 import itertools
 import json
 import os
@@ -20,7 +21,7 @@ from jaxswarm.studies.definition.study import Cell, Study, cell_id
 from jaxswarm.studies.store.folder import Folder
 from jaxswarm.studies.store.manifest import Manifest
 
-_OWN_LABELS = ("cell", "method", "population", "revision", "runs", "fingerprints", "numbers")
+_OWN_LABELS = ("cell", "method", "population", "revision", "runs", "fingerprints", "numbers", "in_float32")
 
 
 class Retired(NamedTuple):
@@ -37,8 +38,24 @@ def unclaimed_cells(study: Study, out: str | os.PathLike[str] | None) -> Manifes
 
     The first process reads it for all. None stands for no such cells.
     """
+    return _stored_cells(out, {cell.id for cell in study.runnable().cells})
+
+
+def with_stored_precisions(study: Study, out: str | os.PathLike[str] | None) -> Study:
+    """Return a study whose cells outside JAX stay in float32 if a folder's runs of them are, so that none mixes two."""
+    if not any(cell.case.on_host for cell in study.cells) or (stored := _stored_cells(out, set())) is None:
+        return study
+    begun = {row["cell"] for row in stored.cells if row["in_float32"]}
+    in_float32 = functools.cache(lambda case: dataclasses.replace(case, began_in_float32=True))
+    cells = [
+        dataclasses.replace(cell, case=in_float32(cell.case)) if cell.case.on_host and cell.id in begun else cell
+        for cell in study.cells
+    ]
+    return study._replace(cells=cells)
+
+
+def _stored_cells(out: str | os.PathLike[str] | None, claimed: set[str]) -> Manifest | None:
     with together():
-        claimed = {cell.id for cell in study.runnable().cells}
         found = Folder(out).other_cells(claimed) if out is not None and jax.process_index() == 0 else None
     sent = json.loads(exchange(json.dumps(found and dataclasses.asdict(found)).encode())[0])
     return sent and Manifest(**sent)

@@ -92,7 +92,7 @@ def _allot(groups: list[Group], machine: Machine) -> None:
 
 def _stage_case(case: Case, shard: str) -> tuple[Space, list[Evaluator], str | None]:
     """Return a case's space, and either an evaluator for each instance or the error that tracing raised."""
-    with case.place.blamed():
+    with case.place.blamed(), case.settings():
         space = case.region.space(any_objects=case.on_host)
         if not case.on_host:
             refuse_objects(space)
@@ -116,7 +116,7 @@ def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
     case = cell.case
     method = cell.variant.method
     polish = False if evaluator is None else cell.case.polish
-    with case.place.blamed():
+    with case.place.blamed(), case.settings():
         try:
             options: dict[str, Any] = {"x0": case.region.x0, "init_bounds": case.region.init_bounds, "polish": polish}
             options |= {"maximize": case.maximize, "estimate": case.estimate and not cell.variant.is_outside}
@@ -166,7 +166,7 @@ def _refuse_for_outside(method: Outside, case: Case, space: Space) -> None:
 
 def _refuse_unless_it_fits(group: Group, at_once: int) -> None:
     cell = group.cells[0]
-    with cell.case.place.blamed():
+    with cell.case.place.blamed(), cell.case.settings():
         try:
             memory.refuse_unless_it_fits(group.job, at_once)
         except memory.TooLarge as error:

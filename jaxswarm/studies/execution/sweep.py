@@ -17,7 +17,7 @@ from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
 from jaxswarm.studies.execution.recognition import UsersCode
-from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired
+from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired, with_stored_precisions
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
@@ -55,6 +55,7 @@ def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | N
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
     with together():
         study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
+    study = with_stored_precisions(study, out)
     unclaimed = unclaimed_cells(study, out)
     retired = retired_cells(study, unclaimed)
     machine = Machine.here(study.shard)

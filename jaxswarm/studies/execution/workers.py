@@ -182,7 +182,7 @@ class WorkerPool:
         group = task.group
         runner: BlockRunner | OutsideRunner | None = None
         # A function outside JAX may not be safe in threads, so those take turns.
-        with self._outside_jax if group.in_python else contextlib.nullcontext():
+        with self._outside_jax if group.in_python else contextlib.nullcontext(), group.case.settings():
             while (block := task.take()) is not None:
                 runner = runner or (OutsideRunner if group.is_outside else BlockRunner)(group, device, self._stop)
                 self._outcomes.extend(list(self._attempt(runner, group, block)))

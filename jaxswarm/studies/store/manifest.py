@@ -42,7 +42,7 @@ class Manifest:
     columns: dict[str, str]  # the type of each label
     settings: list[str]  # the labels that are settings of methods
     # Labels, `runs`, the method's `numbers`, the `fingerprints` of a user's code, and `luckiest`: whether a run gives
-    # the luckiest of its noisy values, or None if that is not known.
+    # the luckiest of its noisy values, or None if that is not known. `in_float32` says how its runs are searched.
     cells: list[dict[str, Any]]
     # By case: the bounds of a vector of reals, as a [low, high] for each variable, or one for all.
     boxes: dict[str, list[list[float]]] = dataclasses.field(default_factory=dict)

@@ -50,8 +50,18 @@ class Results:
 
     @property
     def environment(self) -> dict[str, Any]:
-        """The `precision`, `device` and library `versions`, and under `earlier` any others that made some runs."""
-        return {name: getattr(self._manifest, name) for name in ("precision", "device", "versions", "earlier")}
+        """The `precision`, `device` and library `versions`, and under `earlier` any others that made some runs.
+
+        The precision is "float32" if any cell has it. Objectives outside JAX are searched in float64.
+        """
+        precision = "float32" if self._float32_cells else "float64"
+        return {"precision": precision} | {
+            key: getattr(self._manifest, key) for key in ("device", "versions", "earlier")
+        }
+
+    @property
+    def _float32_cells(self) -> list[str]:
+        return [cell["cell"] for cell in self._manifest.cells if cell["in_float32"]]
 
     @property
     def settings(self) -> list[str]:
