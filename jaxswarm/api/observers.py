@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxswarm.backend.settings import as_user
-from jaxswarm.core.fitness import Fitness
-from jaxswarm.core.pytree import rounded
 from jaxswarm.engine.host.executor import HostExecutor
 from jaxswarm.engine.pareto_archive import valid_rows
 from jaxswarm.engine.rules import Status
@@ -80,12 +78,7 @@ class CheckpointObserver(Observer):
 
     def write(self, record: Record) -> None:
         """Save a call that has just ended."""
-        job = self._run.job
-        fitness = None
-        if not job.setup.front_shape:
-            violation = record.outcome.violation if job.constrained else None
-            fitness = rounded(Fitness(job.setup.signed(record.outcome.value), violation), record.x.dtype)  # type: ignore[arg-type]
-        self._checkpoints.add(record, fitness, lambda: self._save(self._run))
+        self._checkpoints.add(record, lambda: self._save(self._run))
 
     def _save(self, run: Run, finished: bool = False) -> None:
         executor = run.executor

@@ -9,17 +9,17 @@ import jax
 from jaxswarm.algorithms.auto.parallel import ParallelPortfolio
 from jaxswarm.api import migrating
 from jaxswarm.api.call import Call
-from jaxswarm.core.fitness import Fitness
+from jaxswarm.api.stored_answers import stored_answers
 from jaxswarm.core.method import Method
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log
-from jaxswarm.engine.rehearsal import method_subject
+from jaxswarm.engine.rehearsal import ProblemKind, method_subject
 from jaxswarm.engine.setup import Setup
 from jaxswarm.formats.checkpoints import STATES, Checkpoints, Execution
-from jaxswarm.formats.fingerprint import ObjectiveSubject, Subject, probe
+from jaxswarm.formats.fingerprint import Answer, ObjectiveSubject, Subject
 from jaxswarm.formats.identity import bound_arguments
-from jaxswarm.formats.upgrades import lacks_noise_checks, upgrade_host_run
+from jaxswarm.formats.upgrades import early_point, lacks_noise_checks, upgrade_host_run
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.evaluator import Evaluator
 from jaxswarm.objective.functions import Objective
@@ -95,7 +95,7 @@ def resume(
         "known": known,
     }
     subjects: dict[str, Subject] = {"objective": ObjectiveSubject(objective, evaluator, setup.space)}
-    if own := method_subject(method, setup.space.box.dim):
+    if own := method_subject(method, ProblemKind.of(setup, job.constrained)):
         subjects["method"] = own
     if archive is None:
         execution = Execution(wide=isinstance(setup.method, ParallelPortfolio), arguments={}, note=None)
@@ -113,11 +113,10 @@ def resume(
     if is_unchecked := objective.noisy and lacks_noise_checks(archive.arrays):
         like = like._replace(tally=like.tally._replace(memory=None))
 
-    def minimised(point: Array) -> Fitness:
-        value, violation = probe(evaluator, setup.space, point)
-        return Fitness(setup.signed(value), violation)
+    def answers(states: State) -> list[Answer]:
+        return stored_answers(objective, setup, states.tally, checkpoints.records, early_point(archive.header))
 
-    states = checkpoints.resume(like, log.rows, None if objective.noisy or objective.several else minimised)
+    states = checkpoints.resume(like, log.rows, answers)
     if is_unchecked:
         states = _with_noise_checks(setup, states)
     if is_changed:

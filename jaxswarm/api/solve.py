@@ -38,8 +38,9 @@ from jaxswarm.types import Array
 def solve(call: Call, maximize: bool) -> Result | Front:
     """Check a call and run it: as one loop under a transformation, and otherwise in chunks."""
     try:
-        with engine_settings():
-            return _solve(call, maximize)
+        claim = contextlib.nullcontext() if call.checkpoint is None else Checkpoints(call.checkpoint).claimed()
+        with engine_settings(), claim as checkpoints:
+            return _solve(call, maximize, checkpoints)
     except dataclasses.FrozenInstanceError as error:
         first = _first_frozen(error)
     raise first
@@ -53,12 +54,11 @@ def _first_frozen(error: BaseException) -> BaseException:
     return cause if isinstance(cause, BaseException) and dataclasses.is_dataclass(cause) else error
 
 
-def _solve(call: Call, maximize: bool) -> Result | Front:
+def _solve(call: Call, maximize: bool, checkpoints: Checkpoints | None) -> Result | Front:
     deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
     objective = _objective(call)
-    checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
     if not objective.on_host:
         return _run(call, objective, maximize, checkpoints, deadline)
     with host_settings(x64=not (checkpoints and checkpoints.saved and began_in_float32(checkpoints.saved.arrays))):
@@ -83,7 +83,7 @@ def _run(
             refuse_points(job.setup, runs)
         return call.shaped(_traced_result(job, seed, runs, recording))
     refuse_unless_it_fits(job, runs)
-    with run_settings(), checkpoints.claimed() if checkpoints else contextlib.nullcontext():
+    with run_settings():
         total = job.setup.limits.most_batches(job.setup.sizes)
         with progress_bar(call.progress, total=total, unit=" batches") as bar:
             run = PlainRun(call, objective, job, seed, recording, checkpoints, deadline)

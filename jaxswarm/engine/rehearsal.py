@@ -1,12 +1,14 @@
-"""Know a user's method by its first generations, on values that no objective gave."""
+"""Know a user's method by its equations, and by its first generations on values that no objective gave."""
 
+import contextlib
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.equations import equations_digest, tracing_environment
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
 from jaxswarm.engine import generation
@@ -16,22 +18,54 @@ from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
 from jaxswarm.formats.fingerprint import Fingerprint, Subject
 from jaxswarm.space.space import Space
-from jaxswarm.space.variables import Real
+from jaxswarm.space.variables import Permutation, Real
 
 _GENERATIONS = 6  # files keep what these give, so neither they nor the values may change
 
 
-def method_subject(method: Method, dim: int) -> Subject | None:
+class ProblemKind(NamedTuple):
+    """What of a problem decides which of a method's code runs."""
+
+    dim: int
+    constrained: bool
+    several: bool  # objectives
+    has_orderings: bool
+
+    @classmethod
+    def of(cls, setup: Setup, constrained: bool) -> "ProblemKind":
+        return cls(setup.space.box.dim, constrained, bool(setup.front_shape), bool(setup.space.orderings))
+
+
+def method_subject(method: Method, kind: ProblemKind) -> Subject | None:
     """Return a method with its fingerprint, or None if it is all built in, and so known by its revision."""
-    if not (own := _users_parts(method)):
+    if not _users_parts(method):
         return None
-    space = Space(Real(-1, 3, dim))
+    reals = Space(Real(-1, 3, kind.dim))
     limits = Limits(_GENERATIONS, None, None, None)
-    try:
-        values = list(map(str, np.asarray(_rehearse(build_job(method, space, limits, savable=False).setup))))
-    except Exception:  # it needs constraints, say, so its source alone must tell
-        values = None
-    return Subject({"method": own}, Fingerprint(values=values))
+    found = Fingerprint()
+    with contextlib.suppress(Exception):  # it needs constraints, say, so its equations alone must tell
+        sums = _rehearse(build_job(method, reals, limits, savable=False).setup)
+        found = found._replace(values=list(map(str, np.asarray(sums))))
+    with contextlib.suppress(Exception):  # its run will say why
+        space = Space(Permutation(kind.dim)) if kind.has_orderings else reals
+        front: dict[str, Any] = {"size": 4, "objectives": 2} if kind.several else {}
+        setup = build_job(method, space, limits, savable=False, **front).setup
+        found = found._replace(exact={tracing_environment(): _equations(setup, kind.constrained)})
+    return Subject(found)
+
+
+def _equations(setup: Setup, constrained: bool) -> str:
+    """Return the digest of a run's start and of one generation. The counts are traced, so it holds for all of them."""
+    values = jax.ShapeDtypeStruct((setup.batch_size, *setup.front_shape[1:]), setup.space.box.low.dtype)
+    violations = jax.ShapeDtypeStruct(values.shape[:1], values.dtype) if constrained else None
+
+    def first_generation(setup: Setup, told: Fitness) -> State:
+        first = generation.first_state(setup, np.zeros(2, np.uint32), np.int32(0), constrained=constrained)
+        return generation.tell(setup, first, told)[0]
+
+    told = Fitness(values, violations)  # type: ignore[arg-type]
+    jaxpr = jax.make_jaxpr(first_generation)(setup, told)
+    return equations_digest(jaxpr, [*jax.tree.leaves(setup), *[None] * len(jax.tree.leaves(told))])
 
 
 def _users_parts(node: Any) -> list[Any]:

@@ -22,7 +22,7 @@ from jaxswarm.types import Array, Tree
 from jaxswarm.version import __version__
 
 FORMAT = "jaxswarm checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ROOT = "state"  # the start of every array's name
 
 PathLike = str | os.PathLike[str]

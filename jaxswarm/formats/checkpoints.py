@@ -12,14 +12,13 @@ import jax
 import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
-from jaxswarm.core.fitness import Fitness, Scored, with_objectives
+from jaxswarm.core.fitness import with_objectives
 from jaxswarm.formats import journal
 from jaxswarm.formats.archive import ROOT, Archive, CheckpointError, PathLike, write_archive
 from jaxswarm.formats.atomic import remove_drafts, sole_writer
-from jaxswarm.formats.fingerprint import LOOSE, OBJECTIVE, Fingerprint, Subject, repeats, warn_of_doubt
+from jaxswarm.formats.fingerprint import Answer, Fingerprint, Subject, tolerance_for
 from jaxswarm.formats.identity import digest
-from jaxswarm.formats.upgrades import is_known_by_sample
-from jaxswarm.types import Array, Tree
+from jaxswarm.types import Tree
 
 STATES = f"{ROOT}['states']"
 """The start of the stored names of the states' arrays."""
@@ -44,13 +43,11 @@ def log_name(field: str) -> str:
 class Checkpoints:
     """One file, rewritten as often as 5% of the run's time allows.
 
-    Beside the states and the log it holds the fingerprints of the objective and of a user's method, and a sample:
-    one point with its fitness. The sample is evaluated again on resuming, where a fingerprint cannot settle a doubt.
-
-    Outside JAX it holds the records of evaluations too, and each new one goes to a `Journal` until the next save.
+    Beside the states and the log it holds the fingerprints of the objective and of a user's method. Outside JAX it
+    holds the records of evaluations too, and each new one goes to a `Journal` until the next save.
 
     Attributes:
-        saved: what the file held when it was opened, until `resume` has read it. None if there was no file.
+        saved: what the file held when it was `claimed`, until `resume` has read it. None if there was no file.
         records: those of a run outside JAX, once `resume` has read them.
     """
 
@@ -60,13 +57,10 @@ class Checkpoints:
         self._due = 0.0
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must name a file, but {path} is a folder")
-        self.saved = Archive.read(path) if self._path.exists() else None
-        if self.saved and "facts" not in self.saved.header:
-            raise CheckpointError(path, "was written by js.save, not by minimize")
+        self.saved: Archive | None = None
         self._header: dict[str, Any] = {}
         self._subjects: dict[str, Subject] = {}
         self._fingerprints: dict[str, Fingerprint] = {}
-        self._sample: Scored | None = None
         self._journal = journal.Journal(self._path)
         self._token = ""
         self.records: list[journal.Record] = []
@@ -78,18 +72,19 @@ class Checkpoints:
         return (values.shape[2] or None) if values is not None and values.ndim == 3 else None
 
     @contextlib.contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Become the file's one writer."""
+    def claimed(self) -> Iterator["Checkpoints"]:
+        """Become the file's one writer, and only then read it, since until then another run may add to it."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(self._path.parent, os.W_OK):
             raise PermissionError(f"the checkpoint {self._given} cannot be written: its folder is read-only")
         refusal = f"another run is writing the checkpoint {self._given}. Wait for it, or choose another path"
         with sole_writer(self._path.with_name(f".{self._path.name}.lock"), refusal):
+            self.saved = Archive.read(self._given) if self._path.exists() else None
+            if self.saved and "facts" not in self.saved.header:
+                raise CheckpointError(self._given, "was written by js.save, not by minimize")
             remove_drafts(self._path)
-            if self.saved is None and self._path.exists():  # a run that has just ended wrote it
-                raise BlockingIOError(refusal)
             try:
-                yield
+                yield self
             finally:
                 with contextlib.suppress(OSError):
                     self._journal.close()
@@ -100,16 +95,16 @@ class Checkpoints:
             "revisions": {STATES: revision},
             "execution": execution._asdict(),
             "facts": {name: digest(fact) for name, fact in facts.items()},
-            "environment": [jax.__version__, usable_devices()[0].device_kind],
+            "environment": _environment(),
         }
         self._subjects = subjects
         self._fingerprints = {name: each.fingerprint for name, each in subjects.items()}
 
-    def resume(self, like: Tree, log: dict[str, np.ndarray], probe: Callable[[Array], Fitness] | None) -> Tree:
+    def resume(self, like: Tree, log: dict[str, np.ndarray], answers: Callable[[Tree], list[Answer]]) -> Tree:
         """Return the saved states in the form of `like`, with their rows copied into `log`. There must be a file.
 
-        `probe` gives the fitness that is minimised at a point's coordinates. It is None under noise, and for a front.
-        States with no batch are to be migrated, and so their method's code need not be the same.
+        `answers` gives the points to evaluate again, from the states and the `records`. States with no batch are to
+        be migrated, and so their method's code need not be the same.
         """
         archive = cast(Archive, self.saved)
         self.saved = None
@@ -122,37 +117,22 @@ class Checkpoints:
         if calls is not None:
             data = calls.tobytes() + self._journal.read(header["journal"])
             self.records = journal.decode(data, like.tally.best.x.dtype)
-        self._sample = saved["sample"]
-        self._recognise(archive, "objective", saved, probe)
         if "method" in self._subjects and like.batch is not None:
-            self._recognise(archive, "method", saved, None)
+            self._recognise(archive, "method", list, like.tally.best.x.dtype)
+        self._recognise(archive, "objective", lambda: answers(saved["states"]), like.tally.best.x.dtype)
         for name, rows in saved["log"].items():
             log[name][:, : header["batches"]] = rows
         return saved["states"]
 
-    def _recognise(self, archive: Archive, name: str, saved: Tree, probe: Callable[[Array], Fitness] | None) -> None:
-        """Refuse the file if a subject is shown to differ, and warn if it cannot be shown to be the same."""
-        subject = self._subjects[name]
-        stored = Fingerprint(**archive.header["fingerprints"].get(name, {}))
-        best = saved["states"].tally.best
-        is_cut_short = not archive.header.get("finished", True)  # then only an edit is worth repeating a call
-        then = stored._replace(samples=None) if is_cut_short and not subject.edits(stored) else stored
-        alike = archive.header["environment"] == self._header["environment"]
-        found, doubt = subject.judge(then, 100 * float(np.finfo(best.x.dtype).eps) if alike else LOOSE)
-        archive.refuse(found)
-        points = []
-        if probe and is_known_by_sample(archive.header, subject.fingerprint.name):
-            points = [saved["sample"]]
-            doubt = doubt if subject.fingerprint.values is None else None
-        elif probe and subject.edits(then) and not then.is_telling:
-            points = [saved["sample"], jax.tree.map(lambda leaf: leaf[0], best)]
-        if probe and not all(_repeats(probe, point) for point in points if _is_finite(point)):
-            archive.refuse([OBJECTIVE])
-        if doubt:
-            warn_of_doubt(f"the {name}", self._given, doubt)
-        if then.source is not None:
-            self._fingerprints[name] = stored
-            self._header["environment"] = archive.header["environment"]
+    def _recognise(self, archive: Archive, name: str, answers: Callable[[], list[Answer]], dtype: np.dtype) -> None:
+        """Refuse the file unless a subject is the one with which it began."""
+        header = archive.header
+        stored = Fingerprint(**header["fingerprints"].get(name, {}))
+        tolerance = tolerance_for(dtype, is_alike=header["environment"] == _environment())
+        if difference := self._subjects[name].difference(stored, answers, tolerance):
+            archive.refuse([difference])
+        self._fingerprints[name] = stored
+        self._header["environment"] = header["environment"] or _environment()  # in which the values were stored
 
     @property
     def is_begun(self) -> bool:
@@ -163,14 +143,11 @@ class Checkpoints:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def add(self, record: journal.Record, fitness: Fitness | None, save: Callable[[], None]) -> None:
+    def add(self, record: journal.Record, save: Callable[[], None]) -> None:
         """Put an evaluation on the disk. The first has `save` write the file that the journal continues.
 
-        `fitness` is the record's, as it is minimised, or None for a front. A failure is left for the next save to
-        report, so that it costs none of the calls that are under way.
+        A failure is left for the next save to report, so that it costs none of the calls that are under way.
         """
-        if fitness is not None and (self._sample is None or not _is_finite(self._sample)):
-            self._sample = Scored(record.x, fitness)  # type: ignore[arg-type]
         try:
             if not self.is_begun:
                 save()
@@ -194,24 +171,13 @@ class Checkpoints:
         self._fingerprints = {name: self._subjects[name].updated(each) for name, each in self._fingerprints.items()}
         fingerprints = {name: each._asdict() for name, each in self._fingerprints.items()}
         write_archive(self._path, contents, self._header | header | {"fingerprints": fingerprints})
-        self._sample, self._token = contents["sample"], token
+        self._token = token
         self._journal.remove()
         self._due = began + (time.monotonic() - began) / _MOST_OVERHEAD
 
     def _contents(self, states: Tree, log: dict[str, np.ndarray], batches: int) -> dict[str, Tree]:
-        # The first best point stays the sample: near an optimum, a value can be mostly rounding error.
-        sample = self._sample
-        if sample is None and states.tally.best.x.ndim == 2:  # a front has none
-            sample = jax.tree.map(lambda leaf: leaf[0], states.tally.best)
-        return {"states": states, "sample": sample, "log": {name: rows[:, :batches] for name, rows in log.items()}}
+        return {"states": states, "log": {name: rows[:, :batches] for name, rows in log.items()}}
 
 
-def _is_finite(point: Scored) -> bool:
-    return bool(np.isfinite(np.asarray(point.fitness.value)))
-
-
-def _repeats(probe: Callable[[Array], Fitness], point: Scored) -> bool:
-    def evaluate() -> list[Array]:
-        return jax.tree.leaves(probe(point.x))
-
-    return repeats(evaluate, jax.tree.leaves(point.fitness), evaluate())
+def _environment() -> list[str]:
+    return [jax.__version__, usable_devices()[0].device_kind]

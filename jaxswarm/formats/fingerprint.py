@@ -1,43 +1,45 @@
 """How a checkpoint or a folder knows its objective and a user's method again, in another process.
 
-A compiled objective is known by its values at a few fixed points, and a method by its first generations. Files keep
-these numbers, so the points and the sums must not change between releases. An objective outside JAX is too costly to
-call for this. It is known by its source, and where that has changed, by a point that the run evaluated anyway.
+Traced code is known by its equations and constants, where the software and the hardware are the same, and anywhere by
+its values at a few fixed points. Files keep those values, so the points and the sums must not change between releases.
+Unless the equations show that an objective is the same, it is evaluated again at stored points.
 """
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.core.checks import warn
+from jaxswarm.backend.equations import equations_digest, tracing_environment
 from jaxswarm.core.fitness import Fitness
-from jaxswarm.formats.identity import bound_arguments, digest, function_name, labels_of
-from jaxswarm.formats.source import Source
+from jaxswarm.core.pytree import rows_of
+from jaxswarm.formats.identity import bound_arguments, digest, labels_of
+from jaxswarm.formats.repeating import Check, first_moved, is_float32, rounding
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
-from jaxswarm.objective.functions import Evaluation, Objective, unwrapped
+from jaxswarm.objective.functions import Evaluation, Objective
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.space.codings import Objects
-from jaxswarm.space.fixed import ConstantObject, is_key
+from jaxswarm.space.fixed import is_key
 from jaxswarm.space.space import Space
-from jaxswarm.types import Array
+from jaxswarm.types import Array, Tree
 
-LOOSE = 1e-4
-"""The relative tolerance that allows for another device's or compiler's rounding."""
+Item = TypeVar("Item")
 
-OBJECTIVE = "the objective or the constraints"
-
-_SAME = "it gives the same values where it was tried"
-_CLEARLY = 1e-3
+_LOOSE = 1e-4  # the relative tolerance that allows for another device's or compiler's rounding
+_MOST_ANSWERS = 32  # that are evaluated again, where that is cheap
+_OBJECTIVE = "the objective or the constraints"
+_CALLS_FOR_A_CHECK = 500  # a costly objective gets one check for so many stored calls
+_MEASURED_SHARE = 0.1  # of a noisy run's evaluations, the most on which its standard error rests
 _MOST_SUMS = 16
 _MOST_SAMPLE_DIM = 1000
+_FIXED_POINTS = 5
 _FLOOR = 0.01  # added to each sum, so that a value that is only rounding error counts as zero
-_KEY = np.zeros(2, np.uint32)  # the noise of every probe
+_KEY = np.zeros(2, np.uint32)  # the noise at the fixed points
 
 
 class Fingerprint(NamedTuple):
@@ -45,167 +47,202 @@ class Fingerprint(NamedTuple):
 
     values: list[str] | None = None  # the value and any violation, at each fixed point
     constraints: list[str] | None = None  # sums of the sizes of their entries there, as a violation is often zero
-    name: str | None = None  # of a function that is not called for this
     labels: int | None = None  # a digest of the sets and the tables' names in its arguments
-    source: dict[str, str] | None = None  # `Source.digests`, less those of counters, logs and caches
-    samples: list[dict[str, Any]] | None = None  # each a `key`, a point `x`, and the `numbers` that it gave
+    limits: int | None = None  # a digest of the constraints' limits
+    exact: dict[str, str] | None = None  # a digest of all that it computes, by `tracing_environment`
+    samples: list[dict[str, Any]] | None = None  # outside JAX: each a `key`, a point `x`, and the `numbers` it gave
 
-    def differences(self, other: "Fingerprint", tolerance: float = LOOSE) -> list[str]:
-        """List what is known to differ."""
+    def difference(self, other: "Fingerprint", tolerance: float = _LOOSE) -> str | None:
+        """Say what its numbers show to differ, if anything."""
         if None not in (self.labels, other.labels) and self.labels != other.labels:
-            return ["a set, or a table's columns or index, in args"]
-        if not same_numbers(self.constraints, other.constraints, tolerance):
-            return ["the constraints"]
-        return [] if same_numbers(self.values, other.values, tolerance) else [OBJECTIVE]
+            return "a set, or a table's columns or index, in args"
+        has_other_limits = None not in (self.limits, other.limits) and self.limits != other.limits
+        if has_other_limits or not same_numbers(self.constraints, other.constraints, tolerance):
+            return "the constraints"
+        return None if same_numbers(self.values, other.values, tolerance) else _OBJECTIVE
 
-    @property
-    def is_telling(self) -> bool:
-        """Whether it holds numbers that an edit is likely to change, unlike those of a plateau."""
-        return bool(self.samples) or (self.values is not None and len(set(self.values)) > 2)
-
-
-def stored_differences(then: dict[str, Any] | None, now: dict[str, Any] | None) -> list[str]:
-    """List what is known to differ between two fingerprints in their stored form."""
-    return Fingerprint(**then or {}).differences(Fingerprint(**now or {}))
+    def is_exactly(self, other: "Fingerprint") -> bool | None:
+        """Tell whether both compute the same, or return None if they have no digests that can be compared."""
+        own, others = self.exact or {}, other.exact or {}
+        shared = own.keys() & others.keys()
+        return all(own[place] == others[place] for place in shared) if shared else None
 
 
-class Judgement(NamedTuple):
-    """Whether something is what a stored fingerprint stands for."""
+def tolerance_for(dtype: Any, is_alike: bool) -> float:
+    """Return the relative tolerance for stored values. `is_alike` says that the device and JAX's version are theirs."""
+    return 100 * float(np.finfo(dtype).eps) if is_alike else _LOOSE
 
-    differences: list[str]  # what is shown to differ
-    doubt: str | None  # why it may differ all the same
+
+def stored_difference(then: dict[str, Any] | None, now: dict[str, Any] | None) -> str | None:
+    """Say what is known to differ between two fingerprints in their stored form."""
+    return Fingerprint(**then or {}).difference(Fingerprint(**now or {}))
+
+
+class Answer(NamedTuple):
+    """A stored point, with what it gave."""
+
+    x: Tree  # in the user's terms, as a batch of one
+    value: Any  # in the user's sign. For several objectives it is a vector.
+    violation: float
+    nfev: float = 0  # the evaluations that went into it
+    stderr: float = math.nan  # under noise. It is NaN for a value that is only the luckiest.
 
 
 class Subject:
-    """A user's method as it is now, and the base of `ObjectiveSubject`. It has a fingerprint, and judges stored ones.
+    """A user's method as it is now, and the base of `ObjectiveSubject`. It judges stored fingerprints by its own."""
 
-    Args:
-        roots: the user's objects, by name.
-        known: all of the fingerprint but its source and samples.
-    """
+    def __init__(self, fingerprint: Fingerprint) -> None:
+        self.fingerprint = fingerprint
 
-    def __init__(self, roots: dict[str, Any], known: Fingerprint) -> None:
-        self._roots, self._source = roots, Source(roots)
-        self.fingerprint = known._replace(source=self._source.digests)
+    def difference(self, stored: Fingerprint, answers: Callable[[], list[Answer]], tolerance: float) -> str | None:
+        """Say how it differs from what was stored, if it does. `answers` reads the stored ones, the best first."""
+        if stored.difference(self.fingerprint, tolerance) or stored.is_exactly(self.fingerprint) is False:
+            return "the moves that its method's code makes"
+        return None
 
     def updated(self, stored: Fingerprint) -> Fingerprint:
-        """Return a fingerprint without the counters, logs and caches that the run has shown its source to hold."""
-        counters = self._source.counters(Source(self._roots))
-        items = tuple(
-            f"{path}[" for path in counters if not any(p.startswith(f"{path}['") for p in stored.source or ())
-        )
-        source = (stored.source or {}).items()
-        return stored._replace(source={p: was for p, was in source if p not in counters and not p.startswith(items)})
-
-    def edits(self, stored: Fingerprint) -> list[str]:
-        """List the paths of the code and data that are not what they were."""
-        return [path for path, was in (stored.source or {}).items() if self._source.digests.get(path) != was]
-
-    def judge(self, stored: Fingerprint, tolerance: float) -> Judgement:
-        """Compare it with what was stored."""
-        if stored.differences(self.fingerprint, tolerance):
-            return Judgement(["the moves that its method's code makes"], None)
-        return Judgement([], self._doubt(stored))
-
-    def _doubt(self, stored: Fingerprint, evidence: str | None = None) -> str | None:
-        evidence = evidence or (_SAME if stored.is_telling else "no values were compared that could show the effect")
-        if edits := self.edits(stored):
-            return f"{_listed(edits)} changed, and {evidence}"
-        if stored.values is not None and self.fingerprint.values is not None:
-            return None
-        if stored.source is None:
-            return "too little was stored to compare it"
-        hidden = self._source.hidden
-        return f"what comes from {_listed(hidden)} cannot be compared, and {evidence}" if hidden else None
+        """Return a fingerprint that has been recognised, with what it lacks."""
+        now = self.fingerprint
+        filled = Fingerprint(*(new if old is None else old for old, new in zip(stored, now, strict=True)))
+        return filled._replace(exact=(stored.exact or {}) | (now.exact or {}) or None)
 
 
 class ObjectiveSubject(Subject):
     """An objective with its constraints. Taking its fingerprint makes no call that its user could notice."""
 
     def __init__(self, objective: Objective, evaluator: Evaluator, space: Space) -> None:
-        self._evaluator, self._space = evaluator, space
+        self._evaluator = evaluator
+        self._space = space
+        self._is_costly = True
+        self._repeated: list[dict[str, Any]] = []  # the samples that gave the same again
         options = [coding.options for coding in space.codings if isinstance(coding, Objects)]
-        known = Fingerprint(labels=digest(labels_of([objective.args, bound_arguments(objective.fun), options])))
-        quiet = evaluator.without_debugging() if isinstance(evaluator, CompiledEvaluator) else None
-        probes = None
-        if quiet is not None:
-            with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # it raises where no run may ever go
-                probes = jax.device_get([_evaluate_alone(quiet, space, point) for point in _fixed_points(space)])
-        if probes is None:
-            known = known._replace(name=function_name(objective.fun))
-        else:
-            values = [str(number) for _, fitness in probes for leaf in jax.tree.leaves(fitness) for number in leaf.flat]
-            sums = [str(total) for evaluation, _ in probes for total in _sums(evaluation.constraints)]
-            known = known._replace(values=values, constraints=sums)
-        roots = {"objective": unwrapped(objective.fun), "args": objective.args}
-        roots |= {"constraints": [unwrapped(each.function) for each in objective.constraints]}
-        named = zip(space.names, space.codings, strict=True)
-        roots |= {f"x{name}": coding.fixed.value for name, coding in named if isinstance(coding, ConstantObject)}
-        super().__init__(roots | {"choices": [each.values.tolist() for each in options]}, known)
+        known = Fingerprint(
+            labels=digest(labels_of([objective.args, bound_arguments(objective.fun), options])),
+            limits=digest([(each.low, each.high) for each in objective.constraints]),
+        )
+        if isinstance(evaluator, CompiledEvaluator):
+            known = known._replace(exact={tracing_environment(): _equations(evaluator)})
+            if quiet := evaluator.without_debugging():
+                self._evaluator = quiet
+                self._is_costly = quiet.functions.calls_back
+                with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # it raises where no run may ever go
+                    known = self._with_fixed_points(known)
+        super().__init__(known)
+
+    def _with_fixed_points(self, known: Fingerprint) -> Fingerprint:
+        space = self._space
+        found = [self._evaluate(_KEY, space.decode_in_numpy(point[None])) for point in _fixed_points(space)]
+        values = [str(number) for _, fitness in found for leaf in jax.tree.leaves(fitness) for number in leaf.flat]
+        sums = [str(total) for evaluation, _ in found for total in _sums(evaluation.constraints)]
+        return known._replace(values=values, constraints=sums)
 
     def updated(self, stored: Fingerprint) -> Fingerprint:
         """Also add the samples of an objective outside JAX, once it has some."""
         found = self._evaluator.samples if isinstance(self._evaluator, HostEvaluator) else []
         if found and not stored.samples and self._space.box.dim <= _MOST_SAMPLE_DIM:
             samples = [
-                {"key": key.tolist(), "x": list(map(_plain, jax.tree.leaves(x))), "numbers": _numbers(gave)}
+                {
+                    "key": key.tolist(),
+                    "x": list(map(_plain, jax.tree.leaves(x))),
+                    "numbers": list(map(str, _numbers(gave))),
+                }
                 for key, x, gave in found
             ]
             stored = stored._replace(samples=samples)
         return super().updated(stored)
 
-    def judge(self, stored: Fingerprint, tolerance: float) -> Judgement:
-        """Where its source leaves a doubt, this calls an objective outside JAX at the stored samples.
+    def difference(self, stored: Fingerprint, answers: Callable[[], list[Answer]], tolerance: float) -> str | None:
+        """Unless its equations settle the matter, this evaluates stored points."""
+        if found := stored.difference(self.fingerprint, tolerance):
+            return found
+        is_same = stored.is_exactly(self.fingerprint)
+        if is_same is False:
+            return f"{_OBJECTIVE}, whose equations or constants have changed"
+        if is_same and not self._is_costly:
+            return None
+        usable = [each for each in answers() if np.isfinite([*np.ravel(each.value), each.violation]).all()]
+        chosen, samples = self._chosen(stored, usable)
+        allowed = functools.partial(self._allowed, _known_values(stored, usable), tolerance)
+        checks = [self._answer_check(answer, allowed) for answer in chosen]
+        checks[1:1] = [self._sample_check(sample, allowed) for sample in samples]
+        if moved := first_moved(checks, self._is_costly):
+            return f"{_OBJECTIVE}, which gave {moved[0]!r} at a stored point and now give {moved[1]!r}"
+        self._repeated += samples
+        if isinstance(self._evaluator, HostEvaluator):  # it has taken these calls for a run's first batch
+            self._evaluator.samples.clear()
+        return None
 
-        It is refused only if it clearly differs at all of them, since a simulator may be random or start warm.
-        """
-        if found := stored.differences(self.fingerprint, tolerance):
-            return Judgement(found, None)
-        evidence = None
-        if stored.samples and self._doubt(stored):
-            tries = [(self._again(each), each) for each in stored.samples]
-            if not all(same_numbers(now, each["numbers"], 1e-9) for now, each in tries):
-                evidence = "its values are not all what they were"
-                if not any(repeats(functools.partial(self._again, each), each["numbers"], now) for now, each in tries):
-                    return Judgement([OBJECTIVE], None)
-        return Judgement([], self._doubt(stored, evidence))
+    def _chosen(self, stored: Fingerprint, answers: list[Answer]) -> tuple[list[Answer], list[dict[str, Any]]]:
+        """Return the answers and the samples to evaluate. For a costly objective, they are usually two in all."""
+        samples = [each for each in stored.samples or () if np.isfinite(float(each["numbers"][0]))]
+        if self._evaluator.noisy and (samples or stored.values):  # the luckiest value says less than those do
+            answers = [each for each in answers if np.isfinite(each.stderr)]
+        count = _MOST_ANSWERS
+        if self._is_costly:
+            affordable = int(sum(each.nfev for each in answers) / _CALLS_FOR_A_CHECK)
+            count = min(max(affordable, 1 if samples or stored.values else 2), _MOST_ANSWERS)
+        if answers:  # one sample is enough beside the best point, if it is another point
+            best = np.ravel(answers[0].value)[0]
+            samples = sorted(samples, key=lambda sample: bool(float(sample["numbers"][0]) == best))[:1]
+        return evenly_spaced(answers, count), [each for each in samples if each not in self._repeated]
 
-    def _again(self, sample: dict[str, Any]) -> list[str]:
-        like, structure = jax.tree.flatten(self._space.decode(jnp.asarray(self._space.box.low[None])))
+    def _answer_check(self, answer: Answer, allowed: Callable[..., np.ndarray]) -> Check:
+        stored = np.append(np.asarray(answer.value, float), answer.violation)
+        noise = np.zeros(len(stored))
+        if self._evaluator.noisy:  # the value is a mean, and a try is one draw
+            noise[0] = np.nan_to_num(3 * answer.stderr * math.sqrt(_MEASURED_SHARE * answer.nfev))
+
+        def evaluate(tries: int) -> np.ndarray:
+            # Each program rounds in its own way. Points a few digits apart show how much that is worth here.
+            x = _nudged(answer.x, tries) if tries and isinstance(self._evaluator, CompiledEvaluator) else answer.x
+            evaluation, fitness = self._evaluate(np.array([1, tries], np.uint32), x)
+            return np.append(np.asarray(evaluation.value, float), fitness.violation or 0)
+
+        return Check(stored, evaluate, lambda found: allowed(stored, found) + noise)
+
+    def _sample_check(self, sample: dict[str, Any], allowed: Callable[..., np.ndarray]) -> Check:
+        like, structure = jax.tree.flatten(self._space.decode_in_numpy(np.asarray(self._space.box.low)[None]))
         pairs = zip(sample["x"], like, strict=True)
-        x = [each if leaf is None else np.array([leaf], each.dtype) for leaf, each in pairs]
-        evaluation = self._evaluator.evaluate(np.array([sample["key"]], np.uint32), jax.tree.unflatten(structure, x))
-        return _numbers(jax.tree.map(lambda leaf: leaf[0], evaluation))
+        x = structure.unflatten([each if leaf is None else np.array([leaf], each.dtype) for leaf, each in pairs])
+        key = np.array(sample["key"], np.uint32)
+        stored = np.array(sample["numbers"], float)
+        return Check(stored, lambda _: _numbers(self._evaluate(key, x)[0]), functools.partial(allowed, stored))
+
+    def _allowed(self, known: np.ndarray, tolerance: float, stored: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """Return how far rounding may have moved some stored numbers, of which the values come first.
+
+        `known` has a row of values for each stored point. A common offset of theirs does not widen the tolerance.
+        """
+        typical, spread = np.full((2, len(stored)), np.inf)
+        for column, values in enumerate(known.T[: len(stored)]):
+            if len(values := values[np.isfinite(values)]):
+                typical[column] = np.median(np.abs(values))
+                spread[column] = np.ptp(values) or np.inf
+        eps = float(np.finfo(self._space.box.low.dtype).eps)
+        share: Any = tolerance
+        if isinstance(self._evaluator, HostEvaluator):
+            if all(coding.is_identity for coding in self._space.codings):  # so no decoding rounds its points
+                eps = float(np.finfo(float).eps)
+            share = np.where(is_float32(stored) & is_float32(found), 1e-5, 1e-8)  # it may compute in float32 inside
+        return rounding(stored, typical, eps) + share * np.minimum(np.abs(stored), spread)
+
+    def _evaluate(self, key: np.ndarray, x: Tree) -> tuple[Evaluation, Fitness]:
+        """Evaluate a batch of one point, outside any run. The outputs have no leading axis."""
+        evaluator = self._evaluator
+        if isinstance(evaluator, CompiledEvaluator):
+            return jax.device_get(_evaluate_alone(evaluator, key, x))
+        evaluation = evaluator.evaluate(key[None], x)
+        pairs = zip(evaluator.objective.constraints, evaluation.constraints, strict=True)  # type: ignore[attr-defined]
+        violation = sum(constraint.excess(entries, np).sum(axis=1) for constraint, entries in pairs) + np.zeros(1)
+        return rows_of((evaluation, Fitness(evaluation.value, violation)), 0)  # type: ignore[arg-type]
 
 
-def warn_of_doubt(what: str, place: object, doubt: str) -> None:
-    warn(f"{what} may not be the one that {place} began with: {doubt}. If it is not, choose another path")
+def evenly_spaced(items: Sequence[Item], count: int = _MOST_ANSWERS) -> list[Item]:
+    """Return up to `count` of some items, from the first to the last. By default, as many as are ever checked."""
+    return [items[place] for place in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def repeats(evaluate: Callable[[], Sequence[Any]], stored: Sequence[Any], first: Sequence[Any]) -> bool:
-    """Tell whether a function that has just given `first` may have given `stored`: to 0.1%, or within its scatter."""
-    if same_numbers(first, stored, _CLEARLY):
-        return True
-    tries = [first, evaluate(), evaluate()]
-    if {len(each) for each in tries} != {len(stored)}:
-        return False
-    if all(same_numbers(each, first, 0) for each in tries):
-        return False
-    found = np.array([*tries, evaluate(), evaluate()], float)
-    with np.errstate(invalid="ignore"):
-        allowed = 10 * np.ptp(found, axis=0) + _CLEARLY * np.abs(found[0])
-        return not np.any(np.abs(np.array(stored, float) - found.mean(axis=0)) > allowed)
-
-
-def probe(evaluator: Evaluator, space: Space, point: Array) -> Fitness:
-    """Evaluate one point's coordinates, outside any run and with a fixed key."""
-    if isinstance(evaluator, CompiledEvaluator):
-        return jax.device_get(_evaluate_alone(evaluator.without_debugging() or evaluator, space, point)[1])
-    fitness = evaluator.fitness(evaluator.evaluate(_KEY[None], space.decode(jnp.asarray(point[None]))))
-    return jax.tree.map(lambda leaf: leaf[0], fitness)
-
-
-def same_numbers(first: Sequence[Any] | None, second: Sequence[Any] | None, tolerance: float = LOOSE) -> bool:
+def same_numbers(first: Sequence[Any] | None, second: Sequence[Any] | None, tolerance: float = _LOOSE) -> bool:
     """Tell whether two lists agree to a relative tolerance. None agrees with anything."""
     if first is None or second is None:
         return True
@@ -213,15 +250,41 @@ def same_numbers(first: Sequence[Any] | None, second: Sequence[Any] | None, tole
     return len(first) == len(second) and bool(np.isclose(*values, rtol=tolerance, atol=0, equal_nan=True).all())
 
 
+def _equations(evaluator: CompiledEvaluator) -> str:
+    functions = evaluator.functions
+    jaxpr = functions.program.jaxpr
+    numbers = jax.tree.leaves(evaluator.numbers)
+    variables = [None] * (len(jaxpr.invars) - len(functions.constants) - len(numbers))  # the key and the point
+    return equations_digest(jaxpr, [*functions.constants, *variables, *numbers])
+
+
 @jax.jit
-def _evaluate_alone(evaluator: CompiledEvaluator, space: Space, point: Array) -> tuple[Evaluation, Fitness]:
+def _evaluate_alone(evaluator: CompiledEvaluator, key: Array, x: Tree) -> tuple[Evaluation, Fitness]:
     """The separately compiled objective: this program holds no method, so all methods share it."""
-    evaluation = evaluator.evaluate_one(_KEY, space.decode(jnp.asarray(point)))
+    evaluation = evaluator.evaluate_one(key, jax.tree.map(lambda leaf: leaf[0], x))
     return evaluation, evaluator.fitness_of_one(evaluation)
 
 
-def _listed(paths: list[str]) -> str:
-    return ", ".join(f"`{path}`" for path in paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")
+def _nudged(x: Tree, seed: int) -> Tree:
+    """Return a point with its floats moved by a few units of their last place."""
+    random = np.random.default_rng(seed)
+
+    def nudged(leaf: Any) -> Any:
+        if is_key(leaf) or leaf.dtype.kind != "f":
+            return leaf
+        return (leaf * (1 + jnp.finfo(leaf.dtype).eps * random.uniform(-4, 4, leaf.shape))).astype(leaf.dtype)
+
+    return jax.tree.map(nudged, x)
+
+
+def _known_values(stored: Fingerprint, answers: list[Answer]) -> np.ndarray:
+    """Return a row of values for each fixed point and sample, and for the first and the last answer."""
+    rows = [np.ravel(each.value) for each in answers[:1] + answers[1:][-1:]]
+    width = len(rows[0]) if rows else 1
+    rows += [np.array(sample["numbers"][:width], float) for sample in stored.samples or ()]
+    if stored.values:
+        rows += list(np.array(stored.values, float).reshape(_FIXED_POINTS, -1)[:, :width])
+    return np.array(rows, float).reshape(-1, width)
 
 
 def _plain(leaf: Array) -> Any:
@@ -229,9 +292,9 @@ def _plain(leaf: Array) -> Any:
     return None if is_key(leaf) or leaf.dtype.kind == "c" else leaf.tolist()
 
 
-def _numbers(evaluation: Evaluation) -> list[str]:
+def _numbers(evaluation: Evaluation) -> np.ndarray:
     positive = tuple(np.maximum(entries, 0) for entries in evaluation.constraints)  # sizes alone hide a sign
-    return [str(number) for number in (*np.ravel(evaluation.value), *_sums(evaluation.constraints), *_sums(positive))]
+    return np.concatenate([np.ravel(evaluation.value), _sums(evaluation.constraints), _sums(positive)], dtype=float)
 
 
 def _sums(constraints: tuple[Array, ...]) -> np.ndarray:
@@ -247,6 +310,6 @@ def _sums(constraints: tuple[Array, ...]) -> np.ndarray:
 
 def _fixed_points(space: Space) -> np.ndarray:
     low, high = map(np.asarray, space.box)
-    offsets = np.arange(1, 5 * len(low) + 1).reshape(5, -1) * (math.sqrt(5) - 1) / 2 % 1 - 0.5
+    offsets = np.arange(1, _FIXED_POINTS * len(low) + 1).reshape(_FIXED_POINTS, -1) * (math.sqrt(5) - 1) / 2 % 1 - 0.5
     # Far from the centre, values are often so large that they would hide a change.
     return (low + (0.5 + offsets * np.array([[1], [1], [1], [0.1], [0.01]])) * (high - low)).astype(low.dtype)

@@ -21,7 +21,7 @@ from jaxswarm.components.schedules import FromCount
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.formats.upgrades import removed_fields
-from jaxswarm.objective.functions import Host, unwrapped
+from jaxswarm.objective.functions import unwrapped
 from jaxswarm.space.codings import Options
 from jaxswarm.space.fixed import Fixed
 
@@ -37,17 +37,6 @@ def digest(value: Any) -> int:
 def description_digest(description: Any) -> int:
     """Return the `digest` of the value that has this description."""
     return zlib.crc32(json.dumps(description).encode()) or 1
-
-
-def function_name(fun: Any) -> str:
-    """Return a function's name. A lambda has none, so its code stands in for one."""
-    fun = fun.fun if isinstance(fun, Host) else fun
-    fun = fun.func if isinstance(fun, functools.partial) else fun
-    name = getattr(fun, "__qualname__", type(fun).__qualname__)
-    if name.endswith("<lambda>"):
-        code = fun.__code__
-        return f"{name} {digest([code.co_code, code.co_names, code.co_consts])}"
-    return name
 
 
 def bound_arguments(fun: Any) -> Any:

@@ -27,9 +27,21 @@ def upgrade_archive(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         header, arrays = _upgrade_archive_1(header, arrays)
     if "facts" not in header:
         return {"notes": {}} | header, arrays
-    # Up to 0.2.0 a checkpoint did not say how its run executes. Only a wide batch has scouts.
+    return _upgrade_checkpoint_2(header, arrays) if header["format_version"] < 3 else (header, arrays)
+
+
+def _upgrade_checkpoint_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Bring a checkpoint from format 2 to 3. It held an early point, which `early_point` gives."""
+    # It did not say how its run executes. Only a wide batch has scouts.
     is_wide = any(name.startswith("state['states'].method.scouts") for name in arrays)
-    return {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header, arrays
+    header = {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header
+    early = [arrays.pop(f"state['sample'].{name}", None) for name in ("x", "fitness.value", "fitness.violation")]
+    return header | {"fingerprints": _without_sources(header["fingerprints"]), "early point": early}, arrays
+
+
+def _without_sources(fingerprints: Json) -> Json:
+    """Drop the digests of bytecode that format 2 had, and the names of functions."""
+    return {name: _without(fingerprint, "source", "name") for name, fingerprint in fingerprints.items()}
 
 
 def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
@@ -39,8 +51,7 @@ def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         arrays[name.removesuffix("at_resolution") + "variation"] = np.full(arrays[name].shape, 2, np.int32)
     if "facts" not in header:
         return header, arrays
-    # The objective was known by one point's fitness alone, and by its name if it ran outside JAX.
-    objective = {"constraints": header.pop("constraints"), "name": header.pop("function")}
+    objective = {"constraints": header.pop("constraints")}
     header |= {"fingerprints": {"objective": objective}, "environment": None}
     return header, {name.replace("state['witness']", "state['sample']"): array for name, array in arrays.items()}
 
@@ -71,14 +82,12 @@ def began_in_float32(arrays: Arrays) -> bool:
     return any(name.endswith(".tally.best.x") and array.dtype == np.float32 for name, array in arrays.items())
 
 
-def is_known_by_sample(header: Json, function: str | None) -> bool:
-    """Tell whether only a checkpoint's sample can show if its objective is the same, as in format 1.
-
-    `function` is the name of an objective that is costly to call. If that is unchanged, no call is spent.
-    """
-    return header["format_version"] == 1 and (
-        function is None or function != header["fingerprints"]["objective"]["name"]
-    )
+def early_point(header: Json) -> tuple[np.ndarray, float, float] | None:
+    """Return the coordinates, the minimised value and the violation by which alone format 1 knew an objective."""
+    if header["format_version"] > 1:
+        return None
+    x, value, violation = header["early point"]
+    return x, float(value), float(violation or 0)
 
 
 def lacks_noise_checks(arrays: Arrays) -> bool:
@@ -167,6 +176,9 @@ def upgrade_manifest(manifest: Json) -> Json:
     """Bring a `study.json` to today's form. The label of a revision that has been replaced since says which it is."""
     if manifest["format_version"] == 1:
         manifest = _upgrade_manifest_1(manifest)
+    if manifest["format_version"] < 3:
+        cells = [cell | {"fingerprints": _without_sources(cell["fingerprints"])} for cell in manifest["cells"]]
+        manifest = manifest | {"cells": cells}
     cells = [
         cell | {"variant": revision_label(cell["variant"], cell["method"], cell["revision"])}
         if (cell["method"], cell["revision"]) in _RETIRED

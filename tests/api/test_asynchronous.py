@@ -65,7 +65,7 @@ def test_an_asynchronous_front_resumes_after_an_error_and_repeats_no_call(clock,
         run()
     assert front_of(raised.value.result) == nondominated(np.array([value for _, value in clock.ended]))
     front = run()
-    assert front.nfev == len(clock.ended) == 100
+    assert front.nfev == len(clock.ended) - 2 == 100  # two calls check the objective
     assert front_of(front) == nondominated(np.array([value for _, value in clock.ended]))
 
 
@@ -90,7 +90,7 @@ def test_runs_that_meet_a_target_at_different_times_resume_with_no_further_call(
     assert (result.status == js.Status.TARGET).all()
     assert len(set(result.nfev)) > 1
     again = run()
-    assert result.nfev.sum() == len(clock.ended)
+    assert result.nfev.sum() == len(clock.ended) - 2  # but for those that check the objective
     np.testing.assert_array_equal((again.fun, again.nfev), (result.fun, result.nfev))
 
 

@@ -220,11 +220,12 @@ class Killed:
         self.calls = first.calls
 
     def resume(self):
-        """Go on from the copy to the same result, and return the calls that this takes."""
+        """Go on from the copy to the same result, and return the calls that this takes after the two that check it."""
         again = run(fun := Logged(self._fun), checkpoint=self.copy / "run", **self._options)
         np.testing.assert_equal(vars(again), vars(self._whole))
         assert [path.name for path in self.copy.iterdir() if "lock" not in path.name] == ["run"]
-        return fun.calls
+        assert all(any(str(call) == str(each) for each in self.calls) for call in fun.calls[:2])
+        return fun.calls[2:]
 
 
 @pytest.mark.parametrize("at", [3, 27])

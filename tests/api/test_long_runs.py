@@ -210,7 +210,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(tmp_path / "pickled.npz", header=np.array([print], object))
     with pytest.raises(ValueError, match="not a jaxswarm checkpoint"):
         js.restore(tmp_path / "pickled.npz", like=state)
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "jaxswarm checkpoint", "format_version": 3}))
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "jaxswarm checkpoint", "format_version": 4}))
     with pytest.raises(ValueError, match="newer jaxswarm"):
         js.restore(tmp_path / "newer.npz", like=state)
     path.write_bytes(whole)
@@ -246,8 +246,7 @@ def test_what_is_not_an_array_still_identifies_a_problem(tmp_path):
         )
 
     first = run().fun
-    with pytest.warns(UserWarning, match="same values where it was tried"):
-        assert run(renamed).fun == first
+    assert run(renamed).fun == first
     for change in ({"name": "b"}, {"rate": 0.02}, {"fun": lambda x, path: -(x @ x)}):
         with pytest.raises(ValueError, match="another problem"):
             run(**change)

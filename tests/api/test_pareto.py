@@ -165,7 +165,6 @@ def on_host(fun, **options):
     return js.pareto(fun, BOUNDS, constraints=floor, **SMALL | {"max_evaluations": 100, "record": "swarm"} | options)
 
 
-@pytest.mark.filterwarnings("ignore:the objective may not be")
 @pytest.mark.parametrize("crash", [5, 41])
 def test_outside_jax_every_call_counts_once_and_keeps_its_digits(crash, tmp_path):
     simulator = Simulator()
@@ -190,7 +189,7 @@ def test_outside_jax_every_call_counts_once_and_keeps_its_digits(crash, tmp_path
     np.testing.assert_equal(vars(run(checkpoint=tmp_path / "run")), vars(whole))
     np.testing.assert_equal(vars(run(checkpoint=tmp_path / "run")), vars(whole))
     assert len({x.tobytes() for x in simulator.calls} - {x.tobytes() for x in calls}) == 0
-    assert len(simulator.calls) <= 100 + 4  # an edit in doubt is tried at two stored points
+    assert len(simulator.calls) <= 100 + 4  # each resume tries two stored points
 
 
 def test_executors_timeouts_and_whole_batches_give_the_same_front():
@@ -213,7 +212,6 @@ def test_executors_timeouts_and_whole_batches_give_the_same_front():
     np.testing.assert_array_equal(pooled.fun, on_host(js.host(all_at_once, vectorized=True), x0=[1.75, 0, 0]).fun)
 
 
-@pytest.mark.filterwarnings("ignore:the objective may not be")
 def test_a_first_batch_that_all_fails_needs_the_number_of_objectives(tmp_path):
     calls = iter(range(1000))
     late = js.host(lambda x: distances(x) if next(calls) >= 12 else np.nan)

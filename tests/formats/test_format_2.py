@@ -13,8 +13,6 @@ import pytest
 
 import jaxswarm as js
 
-pytestmark = pytest.mark.filterwarnings("ignore:the objective may not be the one")
-
 FILES = Path(__file__).parent / "2"
 SPACE = {"a": js.Real(0.1, 5, 2, log=True), "n": js.Integer(1, 30, log=True), "c": js.Choice([1.0, 4.0])}
 
@@ -103,11 +101,22 @@ def test_a_checkpoint_resumes(copy, expected, name):
 def test_the_calls_of_a_killed_run_are_read_from_its_checkpoint_and_its_journal(copy, expected):
     seen.clear()
     result = simulated(copy / "host.npz")
-    assert len(seen) - (24 - 15) in (0, 2)  # another Python has other bytecode, so two calls check the objective
+    assert len(seen) == 2 + 24 - 15  # two calls check the objective
     np.testing.assert_array_equal(result.to_frame()["fun"][:15], expected["host"][:15])
     np.testing.assert_allclose(result.to_frame()["fun"], expected["host"], rtol=1e-4)
     assert "diverged" in result.message
     assert "began in float32" in result.message
+
+
+def test_an_edit_that_only_the_stored_best_point_shows_is_refused(copy):
+    best = np.load(copy / "minimize.npz")["state['states'].tally.best.fitness.value"][0]
+
+    def edited(x):
+        return loss(x) + (jnp.abs(loss(x) - best) < 0.01)
+
+    with pytest.raises(ValueError, match="at a stored point"):
+        js.minimize(bounds=SPACE, **CALLS["minimize"] | {"fun": edited}, checkpoint=copy / "minimize.npz")
+    assert (copy / "minimize.npz").read_bytes() == (FILES / "minimize.npz").read_bytes()
 
 
 def like(name):

@@ -24,7 +24,7 @@ from jaxswarm.cli import main
 from jaxswarm.engine.migration import predecessors
 from jaxswarm.formats.identity import digest
 
-pytestmark = pytest.mark.filterwarnings("ignore:the objective may not be the one", "ignore:the runs in")
+pytestmark = pytest.mark.filterwarnings("ignore:the runs in")
 
 FILES = Path(__file__).parent / "revised"
 WENT_ON = "The run began under revision 1 of the method, and went on from its best points under revision 2."
@@ -130,7 +130,7 @@ def test_a_default_budget_stays_the_same_in_evaluations(copy, expected):
     solved("default", copy, callback=lambda now: now.nit >= 21)
     result = solved("default", copy)
     assert 20_010 - 11 < result.nfev <= 20_010  # the first batch and 2,000 generations, of 10
-    assert len(seen) == result.nfev - 200
+    assert len(seen) == result.nfev - 200 + 2 * 2  # two calls check the objective on each resume
     assert result.history.fun[:20].tolist() == expected["default"]["history"]
     assert result.message.endswith(WENT_ON)
 
@@ -146,7 +146,7 @@ def test_the_calls_of_a_killed_run_are_kept_and_counted(copy, expected, stops):
     assert len(frame) == result.nfev == 300
     np.testing.assert_allclose(seen[-200:], frame.iloc[-200:, :10])
     assert not [x for x in frame.iloc[30:34, :10].to_numpy().tolist() if x in seen]  # those of the journal
-    assert len(seen) - (300 - 34) in (0, 2 * stops)  # where its source differs, two calls check it on each resume
+    assert len(seen) == 300 - 34 + 2 * stops  # two calls check the objective on each resume
     assert result.history.nfev[:5].tolist() == [10, 20, 30, 34, 45]
     feasible = frame[frame["violation"] == 0]
     assert result.history.fun[3] == feasible.loc[:33, "fun"].max() < result.fun == feasible["fun"].max()
@@ -157,7 +157,7 @@ def test_an_asynchronous_run_keeps_its_calls(copy, expected):
     then = expected["asynchronous"]
     result = solved("asynchronous", copy)
     assert result.nfev == 60
-    assert len(seen) - (60 - then["nfev"]) in (0, 2)
+    assert len(seen) == 60 - then["nfev"] + 2
     assert result.fun < then["fun"]
     assert result.message.endswith(WENT_ON)
 

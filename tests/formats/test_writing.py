@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxswarm as js
+from jaxswarm.formats import checkpoints
 
 METHOD = js.method("random", population=6)
 CALL = {"bounds": [(-5, 5)] * 3, "method": METHOD, "max_generations": 3}
@@ -40,6 +41,21 @@ def test_a_second_writer_is_refused_and_a_killed_ones_draft_removed(tmp_path):
         (tmp_path / name).write_bytes(b"half")
     assert js.minimize(js.host(np.sum), **CALL, checkpoint=tmp_path / "run[1]").nit == 3
     assert sorted(os.listdir(tmp_path)) == [".run[1].b.77.tmp", "run[1]"]
+
+
+def test_a_checkpoint_is_read_only_once_its_lock_is_held(tmp_path, monkeypatch):
+    calls = []
+    call = {"fun": js.host(lambda x: calls.append(x) or x.sum()), **CALL, "checkpoint": tmp_path / "run"}
+    js.minimize(**call, callback=lambda result: True)
+
+    def after_another_writer(*arguments):
+        monkeypatch.undo()
+        js.minimize(**call)
+        calls.clear()
+        return checkpoints.sole_writer(*arguments)
+
+    monkeypatch.setattr(checkpoints, "sole_writer", after_another_writer)
+    assert (js.minimize(**call).nfev, len(calls)) == (24, 2)  # those that check the objective
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, 524])

@@ -1,7 +1,6 @@
 """One migration serves every method, though its second revision has another state and batch size."""
 
 import inspect
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -102,8 +101,7 @@ def test_the_journal_of_several_batches_is_kept(tmp_path, monkeypatch):
         with pytest.raises(SystemExit):
             js.minimize(**call, method=FIRST)
     dies_at = None
-    with warnings.catch_warnings(action="ignore"):
-        after = js.minimize(**call, method=SECOND)
+    after = js.minimize(**call, method=SECOND)
     assert after.history.nfev[:5].tolist() == [6, 12, 18, 20, 27]
     assert after.history.fun[:4].tolist() == [min(values[:count]) for count in (6, 12, 18, 20)]
     assert (after.nfev, after.fun) == (100, min(values))

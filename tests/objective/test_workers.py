@@ -277,9 +277,9 @@ def test_a_kill_repeats_only_the_calls_that_were_under_way(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         counted = Opaque(pool)
         counted.submit = lambda *call: calls.append(call) or pool.submit(*call)
-        for _ in range(2):
+        for checks in (2, 4):
             result = run(optimize.rosen, counted, options={"checkpoint": tmp_path / "run"}, asynchronous=3)
-            assert (result.nfev, len(calls)) == (40, 40 - 17)
+            assert (result.nfev, len(calls)) == (40, 40 - 17 + checks)
             assert result.to_frame()["fun"][:17].tolist() == list(map(float, killed.stdout.split()))
         with pytest.raises(ValueError, match="differs in asynchronous"):
             run(optimize.rosen, counted, options={"checkpoint": tmp_path / "run"})
@@ -294,7 +294,7 @@ def test_a_finished_asynchronous_run_with_a_polish_needs_no_further_call(tmp_pat
         counted.submit = lambda *call: calls.append(call) or pool.submit(*call)
         options["checkpoint"] = tmp_path / "run"
         first, again = (run(optimize.rosen, counted, options=options, asynchronous=3) for _ in range(2))
-    assert (first.njev > 0, first.nfev) == (True, len(calls))
+    assert (first.njev > 0, first.nfev) == (True, len(calls) - 2)  # two check the objective
     np.testing.assert_equal(vars(again), vars(first))
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -265,7 +264,7 @@ def files(tmp_path, monkeypatch):
     sys.modules.pop("rivals", None)
 
 
-def test_settings_are_axes_and_an_edit_is_named(files, capsys):
+def test_settings_are_axes_and_an_edit_is_refused(files, capsys):
     assert main(["run", "study.toml", "--dry-run"]) == 0
     assert "240 at most" in capsys.readouterr().out
     runs = js.sweep("study.toml", "out").runs
@@ -277,10 +276,8 @@ def test_settings_are_axes_and_an_edit_is_named(files, capsys):
     assert js.stats.summary(js.load("out"))["runs"].tolist() == [3] * 4
 
     (files / "rivals.py").write_text(MODULE.replace("uniform(*bounds.T,", "normal(0, 1,"))
-    del sys.modules["rivals"]
-    with pytest.warns(UserWarning, match="the method .* may not be the one.*`solve.*` changed") as caught:
+    with pytest.raises(ValueError, match="has changed: it differs in the points that its solver tries"):
         js.sweep("study.toml", "out")
-    assert len(caught) == 4
 
 
 def test_ctrl_c_stops_a_solver_and_the_study_resumes(tmp_path, monkeypatch):
@@ -289,7 +286,7 @@ def test_ctrl_c_stops_a_solver_and_the_study_resumes(tmp_path, monkeypatch):
 
     def hanging(fun, bounds, max_evaluations, seed):
         state["begun"] += 1
-        while state["begun"] == 2:
+        while state["begun"] == 3:  # a rehearsal comes first
             hung.set()
             with contextlib.suppress(Exception):
                 fun(np.zeros((0, 3)))
@@ -304,11 +301,8 @@ def test_ctrl_c_stops_a_solver_and_the_study_resumes(tmp_path, monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             js.sweep(study(hanging, max_evaluations=20), tmp_path)
     assert js.load(tmp_path).runs["run"].tolist() == [0]
-    with warnings.catch_warnings(
-        action="error", category=UserWarning
-    ):  # that it imports a library is no cause for doubt
-        resumed = js.sweep(study(hanging, max_evaluations=20), tmp_path)
-    assert state["begun"] == 3
+    resumed = js.sweep(study(hanging, max_evaluations=20), tmp_path)
+    assert state["begun"] == 5
     pd.testing.assert_frame_equal(resumed.runs, js.sweep(study(hanging, max_evaluations=20)).runs, check_exact=True)
 
 

@@ -172,7 +172,7 @@ def test_other_versions_are_noted_and_other_formats_refused(tmp_path):
     with pytest.warns(UserWarning, match="were made with"):
         js.sweep(STUDY | {"runs": 5}, tmp_path)
     assert js.load(tmp_path).environment["earlier"][0]["versions"] == {"jax": "0.1"}
-    for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 3}, "newer jaxswarm")):
+    for change, message in (({"precision": "float64"}, "in float64"), ({"format_version": 4}, "newer jaxswarm")):
         file.write_text(json.dumps(saved | change))
         with pytest.raises(ValueError, match=message):
             js.sweep(STUDY, tmp_path)

@@ -8,7 +8,6 @@ import os
 import pkgutil
 import re
 import sys
-import sysconfig
 import tomllib
 import traceback
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxswarm.core.checks import known_name
+from jaxswarm.studies.definition.modules import as_on_disk, is_users_file
 
 MAX_FILE_BYTES = 2**20
 
@@ -72,19 +72,19 @@ class Place:
         sys.path[:] = dict.fromkeys([*[str(home)] * bool(beside), *sys.path, str(home), os.getcwd()])
         importlib.invalidate_caches()
         try:
-            loaded = getattr(importlib.import_module(top), "__file__", None)
-            if beside and Path(loaded or "").resolve() != beside[0].resolve():
-                raise ImportError(f"another module called {top} is loaded already, from {loaded}. Rename one")
-            return pkgutil.resolve_name(f"{module}:{inside}")
+            with as_on_disk(module, home):
+                loaded = getattr(importlib.import_module(top), "__file__", None)
+                if beside and Path(loaded or "").resolve() != beside[0].resolve():
+                    raise ImportError(f"another module called {top} is loaded already, from {loaded}. Rename one")
+                return pkgutil.resolve_name(f"{module}:{inside}")
         except (Exception, SystemExit) as error:
             raise ValueError(f"cannot load {name}: {described_error(error)}") from error
 
 
 def described_error(error: BaseException) -> str:
     """Return an error in words, with the last line of the user's own code that it passed through, if any."""
-    libraries = ("<", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(Path(__file__).parents[2]))
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    own = [frame for frame in frames if is_users_file(frame.filename)]
     where = f" (in {Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{where}"
 

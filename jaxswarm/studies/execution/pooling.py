@@ -7,7 +7,7 @@ import jax
 import pyarrow as pa
 
 from jaxswarm.backend.processes import exchange
-from jaxswarm.formats.fingerprint import stored_differences
+from jaxswarm.formats.fingerprint import stored_difference
 from jaxswarm.studies.store.manifest import Manifest
 from jaxswarm.studies.store.pieces import Piece
 
@@ -20,7 +20,7 @@ def refuse_other_studies(manifest: Manifest, failures: dict[str, str]) -> None:
     fingerprints = {cell["case"]: cell["fingerprints"].get("objective") for cell in manifest.cells}
     own = json.dumps([hashlib.sha256(facts.encode()).hexdigest(), list(fingerprints.values())])
     (digest, values), *others = map(json.loads, exchange(own.encode()))
-    if not all(other == digest and not any(map(stored_differences, theirs, values)) for other, theirs in others):
+    if not all(other == digest and not any(map(stored_difference, theirs, values)) for other, theirs in others):
         raise ValueError("the processes were given different studies. All need the same one, code and precision")
 
 

@@ -1,18 +1,26 @@
 """Tell whether the user's code in a study is that with which a folder's cells were begun."""
 
 import functools
+import math
+from collections.abc import Callable
 from itertools import repeat
 from typing import Any, cast
 
-from jaxswarm.engine.rehearsal import method_subject
-from jaxswarm.formats.fingerprint import Fingerprint, ObjectiveSubject, Subject
+import numpy as np
+
+from jaxswarm.engine.rehearsal import ProblemKind, method_subject
+from jaxswarm.formats.fingerprint import Answer, Fingerprint, ObjectiveSubject, Subject
 from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.space.fixed import Constant
+from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.outside import Outside
 from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.execution.groups import Group
-from jaxswarm.studies.store.folder import Verdict
+from jaxswarm.studies.execution.outside_rehearsal import SolverSubject, Trial
+from jaxswarm.studies.store.folder import StoredPoint
+from jaxswarm.types import Tree
 
 Stored = dict[str, dict[str, Any]]  # a cell's fingerprints, of its "objective" and its "method"
 
@@ -26,63 +34,76 @@ class UsersCode:
     """
 
     def __init__(self, groups: list[Group], successors: dict[str, Cell], methods: bool) -> None:
-        pairs = (pair for group in groups for pair in zip(group.cells, group.jobs or repeat(group.job), strict=False))
-        jobs = {cell.case: job for cell, job in pairs if cell.case.has_users_code}
-
-        @functools.cache
-        def subject(owner: Case | Variant, dim: int) -> Subject | None:
-            try:
-                if isinstance(owner, Variant) and isinstance(owner.method, Outside):
-                    # It is known by its source alone. The empty values say that what it imports is no cause for doubt.
-                    return Subject({"solve": owner.method.solve}, Fingerprint(values=[])) if methods else None
-                if isinstance(owner, Variant):
-                    return method_subject(owner.method, dim) if methods else None
-                job = jobs.get(owner)
-                with owner.settings():
-                    return job and ObjectiveSubject(owner.objective, cast(Evaluator, job.evaluator), job.setup.space)
-            except Exception:  # if it fails in a run too, its cells will say so
-                return None
-
-        self._cells = {cell.id: cell for group in groups for cell in group.cells}
+        pairs = [pair for group in groups for pair in zip(group.cells, group.jobs or repeat(group.job), strict=False)]
+        self._jobs = {cell.case: job for cell, job in pairs if cell.case.has_users_code}
+        objective_subject = functools.cache(self._objective_subject)
+        variant_subject = functools.cache(_variant_subject)
+        self._cells = {cell.id: cell for cell, _ in pairs}
         self._subjects: dict[str, dict[str, Subject]] = {}
-        for cell in self._cells.values():
-            found = {"objective": subject(cell.case, cell.dim), "method": subject(cell.variant, cell.dim)}
+        for cell, job in pairs:
+            found = {"objective": objective_subject(cell.case)}
+            if methods:
+                kind = Trial.of(cell.case) if cell.variant.is_outside else ProblemKind.of(job.setup, job.constrained)
+                found["method"] = variant_subject(cell.variant, kind)
             self._subjects[cell.id] = {name: each for name, each in found.items() if each}
         for retired, cell in successors.items():
-            if retired not in self._cells and (objective := subject(cell.case, cell.dim)):
+            if retired not in self._cells and (objective := objective_subject(cell.case)):
                 self._cells[retired] = cell
                 self._subjects[retired] = {"objective": objective}
-        self._answers: dict[tuple[Any, ...], Any] = {}
+
+    def _objective_subject(self, case: Case) -> Subject | None:
+        if (job := self._jobs.get(case)) is None:
+            return None
+        try:
+            with case.settings():
+                return ObjectiveSubject(case.objective, cast(Evaluator, job.evaluator), job.setup.space)
+        except Exception:  # if it fails in a run too, its cells will say so
+            return None
 
     def fingerprints(self, cell: str) -> Stored:
         return {name: each.fingerprint._asdict() for name, each in self._subjects.get(cell, {}).items()}
 
-    def judge(self, cell: str, stored: Stored, tolerance: float) -> Verdict:
-        """Compare a cell's code with its stored fingerprints."""
-        doubts, kept = {}, dict(stored)  # what is broken just now keeps its fingerprint
-        for name, subject in self._subjects.get(cell, {}).items():
-            owner = self._cells[cell].case if name == "objective" else self._cells[cell].variant
-            then = Fingerprint(**stored.get(name, {}))
-            with self._cells[cell].case.settings():
-                found, doubt = self._once(subject.judge, then, tolerance)
+    def difference(
+        self, stored: dict[str, Any], points: Callable[[], list[StoredPoint]], tolerance: float
+    ) -> str | None:
+        """Say how a cell's code differs from that of its runs, if it does. `stored` is its entry in `study.json`."""
+        for name, subject in self._subjects.get(stored["cell"], {}).items():
+            cell = self._cells[stored["cell"]]
+            then = Fingerprint(**stored["fingerprints"].get(name, {}))
+            answers = functools.partial(self._answers, cell.case, points, stored["luckiest"] is False)
+            with cell.case.settings():
+                found = subject.difference(then, answers, tolerance)
             if found:
-                return Verdict(f"{owner.label} has changed: it differs in {found[0]}")
-            if doubt:
-                doubts[f"the {name} {owner.label}"] = doubt
-            if then.source is None:
-                kept[name] = subject.fingerprint._asdict()
-        return Verdict(None, doubts, kept)
+                owner = cell.case if name == "objective" else cell.variant
+                return f"{owner.label} has changed: it differs in {found}"
+        return None
 
     def updated(self, cell: str, stored: Stored) -> Stored:
-        """Return a cell's fingerprints with what the sweep has shown of its code."""
-        subjects = self._subjects.get(cell, {})
-        return stored | {
-            name: self._once(each.updated, Fingerprint(**stored[name]))._asdict() for name, each in subjects.items()
-        }
+        """Return a cell's fingerprints with all that is known of its code now. What is broken keeps its own."""
+        subjects = self._subjects.get(cell, {}).items()
+        return stored | {name: each.updated(Fingerprint(**stored.get(name, {})))._asdict() for name, each in subjects}
 
-    def _once(self, question: Any, *arguments: Any) -> Any:
-        """Ask a subject once for all the cells that share it, since the answer may cost calls of the objective."""
-        key = question, repr(arguments)
-        if key not in self._answers:
-            self._answers[key] = question(*arguments)
-        return self._answers[key]
+    def _answers(self, case: Case, points: Callable[[], list[StoredPoint]], is_checked: bool) -> list[Answer]:
+        """Return a cell's stored answers. Of a pool, only the first instance is at hand."""
+        space = self._jobs[case].setup.space
+        return [
+            Answer(_point_of(space, x), fun, violation, nfev, stderr if is_checked else math.nan)
+            for run, x, fun, violation, nfev, stderr in points()
+            if run % max(len(case.pool), 1) == 0
+        ]
+
+
+def _variant_subject(variant: Variant, kind: Any) -> Subject | None:
+    method = variant.method
+    return SolverSubject(method, kind) if isinstance(method, Outside) else method_subject(method, kind)
+
+
+def _point_of(space: Space, row: np.ndarray) -> Tree:
+    """Return the point, as a batch of one, for which `blocks.flat_values` gives this row."""
+    parts = space.structure.flatten_up_to(space.decode_in_numpy(np.asarray(space.box.low)[None]))
+    start = 0
+    for place, (coding, like) in enumerate(zip(space.codings, parts, strict=True)):
+        if not isinstance(coding, Constant):
+            parts[place] = row[start : start + like.size].astype(like.dtype).reshape(like.shape)
+            start += like.size
+    return space.structure.unflatten(parts)

@@ -1,13 +1,15 @@
 """A study's results on disk: `study.json`, `failures.json`, and pieces in `runs/`, `curves/` and `fronts/`."""
 
+import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import json
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -16,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxswarm.formats.atomic import remove_drafts, sole_writer, written_atomically
-from jaxswarm.formats.fingerprint import LOOSE, warn_of_doubt
+from jaxswarm.formats.fingerprint import evenly_spaced, tolerance_for
 from jaxswarm.formats.upgrades import upgrade_manifest, upgrade_runs
 from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.parquet import read_parquet, write_parquet
@@ -26,18 +28,24 @@ _ADVICE = "It is untouched; choose another folder"
 _PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's copies, are not ours
 
 
-class Verdict(NamedTuple):
-    """Whether a cell's code is what it was."""
+class StoredPoint(NamedTuple):
+    """A run's answer, or a point of its front, with the columns of that run."""
 
-    difference: str | None  # what is shown to differ
-    doubts: dict[str, str] = {}  # noqa: RUF012  # why each thing may differ
-    fingerprints: dict[str, Any] = {}  # noqa: RUF012  # those to keep
+    run: int
+    x: np.ndarray  # the values of its variables, in a row
+    fun: Any  # a vector, on a front
+    violation: float
+    nfev: float  # on a front, its share of the run's
+    stderr: float
 
 
 class Code(Protocol):
     """The user's code in the study that claims a folder, by the id of each cell."""
 
-    def judge(self, cell: str, stored: dict[str, Any], tolerance: float) -> Verdict: ...
+    def difference(
+        self, stored: dict[str, Any], points: Callable[[], list[StoredPoint]], tolerance: float
+    ) -> str | None:
+        """Say how a cell's code differs from that of its runs, if it does. `stored` is its entry in `study.json`."""
 
     def updated(self, cell: str, stored: dict[str, Any]) -> dict[str, Any]: ...
 
@@ -141,25 +149,43 @@ class Folder:
         if before.precision != wanted.precision:
             raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {_ADVICE}")
         then, now = ({"device": each.device, "versions": each.versions} for each in (before, wanted))
-        tolerance = 100 * float(np.finfo(wanted.precision).eps) if then == now else LOOSE
+        tolerance = tolerance_for(wanted.precision, is_alike=then == now)
         old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
-        missing, begun, doubts = sum(cell["runs"] for cell in wanted.cells), {}, dict[str, str]()
+        missing = sum(cell["runs"] for cell in wanted.cells)
+        begun = {}
         for table in self.tables("runs", ["cell", "run"]):
             missing -= len(table)
             for cell, last_run in zip(*_last_runs(table), strict=True):
                 self._refuse(_difference(old.get(cell), new.get(cell), last_run))
-                begun[cell] = old.get(cell, {}).get("fingerprints", {})
+                begun[cell] = old.get(cell, new[cell] | {"fingerprints": {}})
+        points = functools.cache(lambda: self._points(before))
         for cell, stored in begun.items():
-            verdict = code.judge(cell, stored, tolerance)
-            self._refuse(verdict.difference)
-            new[cell], doubts = new[cell] | {"fingerprints": verdict.fingerprints}, doubts | verdict.doubts
-        for what, doubt in doubts.items():
-            warn_of_doubt(what, self.path, doubt)
+            self._refuse(code.difference(stored, functools.partial(lambda cell: points()[cell], cell), tolerance))
+            new[cell] = new[cell] | {"fingerprints": code.updated(cell, stored["fingerprints"])}
         wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier)
         if then == now or not missing:
             return dataclasses.replace(wanted, device=before.device, versions=before.versions)
         warnings.warn(f"the runs in {self.path} were made with {then}. The new ones may differ", stacklevel=1)
         return dataclasses.replace(wanted, earlier=[each for each in [*before.earlier, then] if each != now])
+
+    def _points(self, manifest: Manifest) -> dict[str, list[StoredPoint]]:
+        """Read some stored points of each cell that has a user's objective. The best comes first."""
+        cells = {cell["cell"]: cell for cell in manifest.cells if "objective" in cell["fingerprints"]}
+        found = collections.defaultdict[str, list[StoredPoint]](list)
+        for file in self._pieces():
+            runs = self._read(file, ["cell", "run", "fun", "violation", "nfev", "stderr"]).to_pandas()
+            if not runs["cell"].isin(cells).any():
+                continue
+            if manifest.fronts:
+                rows = self._read(self._root / "fronts" / file.name, ["cell", "run", "fun", "x"]).to_pandas()
+                rows = rows.merge(runs.drop(columns="fun"))
+                rows["nfev"] /= rows.groupby(["cell", "run"])["run"].transform("size")
+            else:
+                rows = runs.merge(self._read(self._root / "curves" / file.name, ["cell", "run", "x"]).to_pandas())
+            for cell, own in rows[rows["cell"].isin(cells)].groupby("cell"):
+                points = [*found[cell], *map(StoredPoint._make, own[list(StoredPoint._fields)].itertuples(index=False))]
+                found[cell] = _thinned(points, cells[cell].get("maximize", False) and not manifest.fronts)
+        return found
 
     def _prepare(self, manifest: Manifest) -> None:
         """Clear away what a crash left, and give every file this study's columns, so that they read as one table."""
@@ -222,6 +248,13 @@ class Folder:
 def _kinds(manifest: Manifest) -> tuple[str, ...]:
     """Return the subfolders of a study, with "runs" first."""
     return ("runs", "curves", "fronts") if manifest.fronts else ("runs", "curves")
+
+
+def _thinned(points: list[StoredPoint], maximize: bool) -> list[StoredPoint]:
+    """Return as many points as are ever evaluated again, from the best to the worst."""
+    sign = -1 if maximize else 1
+    finite = [point for point in points if np.isfinite(point.fun).all()]
+    return evenly_spaced(sorted(finite, key=lambda point: (point.violation, sign * np.ravel(point.fun)[0])))
 
 
 def _same_labels(table: pa.Table, wanted: pa.Table, labels: list[str]) -> bool:

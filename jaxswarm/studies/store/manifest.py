@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jaxswarm.formats.upgrades import implied_stderr
 
 FORMAT = "jaxswarm study"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 OUTCOMES = pa.schema(
     {

@@ -1,0 +1,80 @@
+"""The points of a checkpoint that are evaluated again before it goes on."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxswarm.engine.pareto_archive import valid_rows
+from jaxswarm.engine.rules import Tally
+from jaxswarm.engine.setup import Setup
+from jaxswarm.formats.fingerprint import Answer, evenly_spaced
+from jaxswarm.formats.journal import Record
+from jaxswarm.objective.functions import Objective
+
+
+class _Point(NamedTuple):
+    """A stored point of one run."""
+
+    run: int
+    x: np.ndarray  # (dim,) coordinates
+    value: Any  # as it is minimised
+    violation: float
+    stderr: float = math.nan
+
+
+def stored_answers(
+    objective: Objective,
+    setup: Setup,
+    tallies: Tally,
+    records: Sequence[Record],
+    early: tuple[np.ndarray, float, float] | None,
+) -> list[Answer]:
+    """Return each run's best point, or those of its front, from the best to the worst.
+
+    `early` is as `upgrades.early_point` gives it, and comes last.
+    """
+    points = _in_tallies(setup, tallies)
+    if objective.guarded:  # such a point may have been barred, and then its value is made up
+        points = [point for point in points if not point.violation]
+    if objective.on_host and not (objective.noisy and points):
+        points = _in_records(setup, tallies, records)
+    points = evenly_spaced(sorted(points, key=_rank))
+    if early is not None:
+        points.append(_Point(0, *early))
+    calls = np.maximum(tallies.nfev, np.bincount([record.run for record in records], minlength=len(tallies.nfev)))
+    shares = calls / np.maximum(np.bincount([point.run for point in points], minlength=len(calls)), 1)
+    decode = setup.space.decode_in_numpy
+    return [
+        Answer(decode(x[None]), setup.signed(value), violation, shares[run], stderr)
+        for run, x, value, violation, stderr in points
+    ]
+
+
+def _in_tallies(setup: Setup, tallies: Tally) -> list[_Point]:
+    x, fitness = tallies.best
+    values = np.asarray(fitness.value)
+    if setup.front_shape:
+        rows = zip(*np.nonzero(valid_rows(fitness)), strict=True)
+        return [_Point(run, np.asarray(x[run, row]), values[run, row], 0.0) for run, row in rows]
+    violations = np.zeros(len(x)) if fitness.violation is None else np.asarray(fitness.violation)
+    stderr = np.broadcast_to(np.nan if tallies.memory is None else setup.incumbent.stderr(tallies.memory), len(x))
+    runs = np.flatnonzero(np.isfinite(values)).tolist()
+    return [_Point(run, np.asarray(x[run]), values[run], violations[run], stderr[run]) for run in runs]
+
+
+def _in_records(setup: Setup, tallies: Tally, records: Sequence[Record]) -> list[_Point]:
+    """Return the answers among the calls of runs outside JAX. Tallies lack the last, and may hold `known` ones."""
+    usable = [each for each in records if np.isfinite(each.outcome.value).all()]
+    if setup.front_shape:
+        members = {point.x.tobytes() for point in _in_tallies(setup, tallies)}
+        usable = [each for each in usable if each.x.tobytes() in members or each.batch >= tallies.batches[each.run]]
+    points = [_Point(each.run, each.x, setup.signed(each.outcome.value), each.outcome.violation) for each in usable]
+    if setup.front_shape:
+        return points
+    return list({point.run: point for point in sorted(points, key=_rank, reverse=True)}.values())
+
+
+def _rank(point: _Point) -> tuple[float, float]:
+    return point.violation, np.ravel(point.value)[0]
