@@ -20,6 +20,7 @@ from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
+from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.pareto_archive import SIZE
 from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
@@ -33,7 +34,7 @@ from jaxswarm.types import Tree
 
 
 class Optimizer(PyTree):
-    """A method bound to a search space, for loops of your own. Its functions are pure.
+    """A method bound to a search space, for loops of your own. Its functions are pure, and JAX can differentiate them.
 
     The arguments are those of `minimize`. The limits drive schedules and set `info.done`, but the loop is
     yours: a step past them is still taken and counted. With `noisy`, some batches repeat a few points to check the
@@ -129,6 +130,12 @@ class Optimizer(PyTree):
         return jnp.asarray(setup.batch_size) if rows is None else rows
 
     @engine_settings()
+    def is_check(self, state: State) -> jax.Array:
+        """Whether that batch checks the answer, as some do with `noisy`. Each of its rows should get fresh noise."""
+        pauses = self._setup.incumbent.pauses(state.tally.memory)
+        return jnp.asarray(False if pauses is None else pauses)
+
+    @engine_settings()
     def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> tuple[State, Info]:
         """Learn the objective's values at the batch that `ask` gave, in its order. NaN marks a failed one.
 
@@ -160,6 +167,10 @@ class Optimizer(PyTree):
         objective = Objective(fun, constraints, as_args(args), several=bool(setup.front_shape))
         if objective.several and objective.noisy:
             raise ValueError(NOISY_FRONT)
+        if objective.noisy and not isinstance(setup.incumbent, Estimate):
+            raise ValueError(
+                "the objective is noisy, so its best value would flatter its point. Give the Optimizer noisy=True"
+            )
         setup = setup.replace(incumbent=setup.incumbent.replace(shares_keys=objective.shares_keys))
         evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, without_stamp(state)))
         return _tell(setup, state, jax.vmap(objective.fitness)(evaluation))

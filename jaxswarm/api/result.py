@@ -297,7 +297,7 @@ def results_of(job: Job, tallies: Tally, gradients: Array) -> Result:
 def decoded(space: Space, points: Array) -> Any:
     """Return the user's variables at some coordinates, in NumPy unless they are traced."""
     if is_traced((space, points)):
-        return jax.lax.stop_gradient(space).decode(jnp.asarray(points))
+        return space.decode(jnp.asarray(points))
     return space.decode_in_numpy(np.asarray(points))
 
 

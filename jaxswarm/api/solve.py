@@ -8,10 +8,12 @@ import time
 import jax
 
 from jaxswarm.api.call import Call, with_history
+from jaxswarm.api.derivatives import with_derivatives
 from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.plain_run import PlainRun
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.api.resuming import Settled, settled_by
+from jaxswarm.backend.derivatives import held_constant
 from jaxswarm.backend.platform import tuned_platform
 from jaxswarm.backend.settings import engine_settings, host_settings, run_settings
 from jaxswarm.backend.staging import is_staging
@@ -149,6 +151,7 @@ def _refuse_python(call: Call, objective: Objective) -> None:
 
 
 def _traced_result(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
-    tallies, gradients, log = run_traced(job, seed, runs, recording)
-    result = fronts_of(job.setup, tallies) if job.setup.front_shape else results_of(job, tallies, gradients)
-    return with_history(result, job, log, result.nit)
+    held = held_constant(job)
+    tallies, gradients, log = run_traced(held, seed, runs, recording)
+    result = fronts_of(held.setup, tallies) if job.setup.front_shape else results_of(held, tallies, gradients)
+    return with_derivatives(with_history(result, held, log, result.nit), job, tallies.best.x)

@@ -99,7 +99,7 @@ class Staged:
         return dce_jaxpr(self.program.jaxpr, [True] * len(self.program.jaxpr.outvars))[1][len(self.constants) :][index]
 
     def __call__(self, *args: Tree) -> Tree:
-        inputs = [*jax.lax.stop_gradient(self.constants), *jax.tree.leaves(args)]
+        inputs = [*self.constants, *jax.tree.leaves(args)]
         return jax.tree.unflatten(self.program.outputs, jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 
 

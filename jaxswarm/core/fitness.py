@@ -103,22 +103,33 @@ class Order(NamedTuple):
         return where(value != value, np.nan, excess), value
 
     def _extreme(self, fitness: Fitness, worst: bool) -> tuple[jax.Array, Fitness]:
-        """Return the best or worst point's index and fitness from one reduction, which saves a GPU a kernel."""
-        keys = tuple(part for key in self._keys(fitness) for part in _ordinals(key, worst))
-        index = jnp.arange(len(fitness.value), dtype=jnp.int32)
+        """Return the best or worst point's index and fitness."""
+        return _first_by(tuple(part for key in self._keys(fitness) for part in _ordinals(key, worst)), fitness)
 
-        def keep(a: Tree, b: Tree) -> Tree:
-            """Return whichever `(keys, index, fitness)` sorts first."""
-            a_wins = a[1] < b[1]
-            for mine, theirs in zip(a[0][::-1], b[0][::-1], strict=True):
-                a_wins = (mine < theirs) | ((mine == theirs) & a_wins)
-            return jax.tree.map(functools.partial(lax.select, a_wins), a, b)
 
-        last = jax.tree.map(
-            lambda key: key.dtype.type(np.inf if key.dtype.kind == "f" else np.iinfo(key.dtype).max), (keys, index)
-        )
-        unused = jax.tree.map(lambda leaf: leaf.dtype.type(0), fitness)
-        return lax.reduce((keys, index, fitness), (*last, unused), keep, (0,))[1:]
+@jax.custom_jvp
+def _first_by(keys: tuple[jax.Array, ...], fitness: Fitness) -> tuple[jax.Array, Fitness]:
+    """Return the index and the fitness of the point that sorts first, from one reduction, which saves a GPU a kernel."""
+    index = jnp.arange(len(fitness.value), dtype=jnp.int32)
+
+    def keep(a: Tree, b: Tree) -> Tree:
+        """Return whichever `(keys, index, fitness)` sorts first."""
+        a_wins = a[1] < b[1]
+        for mine, theirs in zip(a[0][::-1], b[0][::-1], strict=True):
+            a_wins = (mine < theirs) | ((mine == theirs) & a_wins)
+        return jax.tree.map(functools.partial(lax.select, a_wins), a, b)
+
+    last = jax.tree.map(
+        lambda key: key.dtype.type(np.inf if key.dtype.kind == "f" else np.iinfo(key.dtype).max), (keys, index)
+    )
+    unused = jax.tree.map(lambda leaf: leaf.dtype.type(0), fitness)
+    return lax.reduce((keys, index, fitness), (*last, unused), keep, (0,))[1:]
+
+
+@_first_by.defjvp
+def _first_by_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+    index, fitness = _first_by(*primals)
+    return (index, fitness), (np.zeros((), jax.dtypes.float0), take(tangents[1], index))
 
 
 def with_objectives(tree: Tree, count: int) -> Tree:

@@ -58,7 +58,6 @@ class Spent(NamedTuple):
 @functools.partial(jax.jit, static_argnames="constrained")
 def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool) -> State:
     """Return a run's state before its first batch. Without `constrained`, it has no room for violations."""
-    setup = jax.lax.stop_gradient(setup)
     key = draws.fold_in(seed, run)
     first = draws.fold_in(key, 0)
     points = _with_x0(setup, setup.method.sample(first, setup.start))
@@ -104,7 +103,7 @@ def ask(setup: Setup, state: State) -> tuple[jax.Array, Tree]:
     keys = draws.bits(noise, (setup.batch_size, 2))
     if setup.incumbent.shares_keys:
         keys = setup.incumbent.shared_keys(state.tally.memory, keys, state.key)
-    return keys, jax.lax.stop_gradient(setup.space).decode(next_points(setup, state))
+    return keys, setup.space.decode(next_points(setup, state))
 
 
 def next_points(setup: Setup, state: State) -> jax.Array:
@@ -151,7 +150,6 @@ def tell(
 
     `key` is `next_key(state)`, for a caller that has it already. Without `spent`, each active row is an evaluation.
     """
-    setup, told = jax.lax.stop_gradient((setup, told))
     rows = active_rows(setup, state)
     if rows is not None:
         told = select(jnp.arange(setup.batch_size) < rows, told, told.worst_like())

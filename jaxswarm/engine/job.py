@@ -110,7 +110,8 @@ def build_job(
         return Job(setup.replace(incumbent=archive), evaluator, None)
     if noisy or estimate:
         shares_keys = evaluator is not None and evaluator.shares_keys
-        setup = setup.replace(incumbent=(Estimate if estimate else BestPoint)(shares_keys))
+        incumbent = Estimate(shares_keys, is_told=evaluator is None) if estimate else BestPoint(shares_keys)
+        setup = setup.replace(incumbent=incumbent)
     setup, plan = plan_polish(polish, setup, evaluator)
     has_exact_target = on_host and target is not None and not estimate
     return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None)

@@ -15,7 +15,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.box import Frame
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import select, take
+from jaxswarm.core.pytree import select, static, take
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.engine.incumbents import BestPoint, Incumbent
 from jaxswarm.engine.rules import Limits, Tally, with_margin
@@ -32,6 +32,9 @@ _LEAST = 24  # evaluations, for each of those
 _FIRST_BATCHES = 20  # before the first check
 _FIRST_EVALUATIONS = 300  # the same
 _SPACING = 1.5  # a check is due each time that the evaluations grow by this factor
+_BATCH_MEANS = 1  # a place in the sample that is free once the race is over
+_SHARED_RATIO = 5  # of the variance between batches to that within them, which independent rows seldom reach
+_STUDENT_WIDENING = {1: 6.98, 2: 2.26, 3: 1.65, 5: 1.32, 10: 1.14, 30: 1.04}  # by the degrees of freedom
 
 LEAST_LAST_CHECK = 60
 """The evaluations of the last check, where the budget has them."""
@@ -77,6 +80,8 @@ class Evidence(NamedTuple):
 class Estimate(Incumbent):
     """Answers with the winner of the last check. Until the first, it has only the luckiest point."""
 
+    is_told: bool = static(default=False)  # the caller evaluates, and may give all the rows of a batch the same luck
+
     def init(self, nothing: Scored) -> Evidence:
         x = nothing.x
         zero = jnp.int32(0)
@@ -87,7 +92,7 @@ class Estimate(Incumbent):
 
     def update(self, best: Scored, memory: Evidence, batch: Scored, first: Array) -> tuple[Scored, Evidence, jax.Array]:
         searching = memory.left == 0
-        (checked, answer, answers) = _after_check(memory, batch, self.shares_keys)
+        (checked, answer, answers) = _after_check(memory, batch, self.shares_keys, self.is_told)
         memory = select(searching, _after_search(memory, batch, first), checked)
         unchecked = searching & (memory.checked == 0)
         new = select(unchecked, memory.luckiest, select(~searching & answers, answer, best))
@@ -193,7 +198,7 @@ def _after_search(memory: Evidence, batch: Scored, first: Array) -> Evidence:
     )
 
 
-def _after_check(memory: Evidence, batch: Scored, paired: bool) -> tuple[Evidence, Scored, jax.Array]:
+def _after_check(memory: Evidence, batch: Scored, paired: bool, is_told: bool) -> tuple[Evidence, Scored, jax.Array]:
     """Take in a batch of a check. Return the memory, the winner so far, and whether it is now the answer."""
     (values, violations) = batch.fitness
     old = memory.sample
@@ -228,11 +233,41 @@ def _after_check(memory: Evidence, batch: Scored, paired: bool) -> tuple[Evidenc
     winner = take(memory.candidates, jnp.where(race_ends, first, 0))
     # A winner that gave nothing but NaN leaves the last answer standing.
     answers = (left == 0) & (count[0] > 0)
+    stderr = jnp.sqrt(sample.squares[0] / (count[0] * (count[0] - 1)))
+    if is_told:
+        sample = select((left < memory.measured) & (added[0] > 0), _with_batch_mean(sample, mean[0]), sample)
+        stderr = _allowing_for_shared_luck(stderr, sample)
     memory = memory._replace(
         candidates=memory.candidates.at[0].set(winner),
         sample=select(race_ends, _empty(values.dtype), sample),
         left=left,
         turn=memory.turn + memory.rows,
-        stderr=jnp.where(answers, jnp.sqrt(sample.squares[0] / (count[0] * (count[0] - 1))), memory.stderr),
+        stderr=jnp.where(answers, stderr, memory.stderr),
     )
     return memory, Scored(winner, take(fitness, 0)), answers
+
+
+def _with_batch_mean(sample: Sample, mean: jax.Array) -> Sample:
+    """Add the mean of a batch that measured the winner to the sample of such means."""
+    old = take(sample, _BATCH_MEANS)
+    size = old.size + 1
+    gap = mean - old.mean
+    new = Sample(size, old.mean + gap / size, old.squares + gap**2 * old.size / size, old.violation)
+    return jax.tree.map(lambda column, value: column.at[_BATCH_MEANS].set(value), sample, new)
+
+
+def _allowing_for_shared_luck(stderr: jax.Array, sample: Sample) -> jax.Array:
+    """Return the winner's standard error, given that for independent rows.
+
+    Where the batches differ by more than their rows explain, each batch counts as one draw. There are few, so the
+    error is widened until two of it span Student's interval. One batch of equal values gives none.
+    """
+    batches = take(sample, _BATCH_MEANS)
+    degrees = batches.size - 1
+    of_means = batches.squares / (batches.size * degrees)
+    rows = sample.size[0]
+    within = sample.squares[0] - batches.squares * rows / batches.size
+    is_shared = of_means > _SHARED_RATIO * within / ((rows - batches.size) * rows)
+    widening = jnp.interp(degrees, *np.array(list(_STUDENT_WIDENING.items()), stderr.dtype).T)
+    is_one_draw = (degrees == 0) & (stderr <= 4 * jnp.finfo(stderr.dtype).eps * jnp.abs(batches.mean))
+    return jnp.where(is_one_draw, np.nan, jnp.where(is_shared, widening * jnp.sqrt(of_means), stderr))

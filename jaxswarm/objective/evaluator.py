@@ -111,7 +111,7 @@ class CompiledEvaluator(PyTree):
         return jax.vmap(self.fitness_of_one)(evaluation)
 
     def evaluate_one(self, key: Array, x: Tree) -> Evaluation:
-        return self.functions(key, x, jax.lax.stop_gradient(self.numbers))
+        return self.functions(key, x, self.numbers)
 
     def fitness_of_one(self, evaluation: Evaluation) -> Fitness:
         return Fitness(jnp.asarray(evaluation.value)) if self.reduction is None else self.reduction(evaluation)

@@ -58,10 +58,9 @@ class _Problem(NamedTuple):
 
     def polish_of(self, searched: Tally, key: Array) -> Polish:
         """Return the polish of one run."""
-        setup, limits = jax.lax.stop_gradient((self.setup, self.evaluator.limits))
-        solver = self.plan.solver(setup, searched.best.x, limits)
+        solver = self.plan.solver(self.setup, searched.best.x, self.evaluator.limits)
         allowed = self.plan.allowance(searched.nfev)
-        return Polish(solver, self._replace(setup=setup), setup.limits, allowed, draws.fold_in(key, -1))
+        return Polish(solver, self, self.setup.limits, allowed, draws.fold_in(key, -1))
 
     def advance(self, searched: Tally, key: Array, state: PolishState | None, steps: Array | None, runs: int) -> Tree:
         """Take up to `steps` steps in one run, or with None all. Return its state, and then its tally and gradients."""

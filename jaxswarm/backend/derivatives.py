@@ -1,0 +1,66 @@
+"""Control over JAX's derivatives: cut them off, or refuse one that is not known."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxswarm.types import Tree
+
+
+def held_constant(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient` of the traced leaves alone, so that the others stay known."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
+def is_perturbed(tangent: Any) -> bool:
+    """Tell whether a tangent in a rule with `symbolic_zeros` may be other than zero."""
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def without_derivative(value: jax.Array, inputs: Tree, why: str) -> jax.Array:
+    """Return an array of floats whose derivative in `inputs` is unknown. It has none in anything else.
+
+    Reverse mode raises `why`, but only if it needs that derivative. Forward mode cannot tell whether it will, and gives
+    NaN.
+    """
+    traced = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
+    return _without_derivative(why, jax.lax.stop_gradient(value), traced)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(why: str, value: jax.Array, inputs: Sequence[jax.Array]) -> jax.Array:
+    return value
+
+
+def _unknown_derivative(why: str, primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+    value, inputs = primals
+    moves = [jnp.sum(jnp.real(tangent)).astype(value.dtype) for tangent in filter(is_perturbed, tangents[1])]
+    tangent = _UNKNOWN.bind(functools.reduce(jnp.add, moves), why=why) if moves else np.zeros((), value.dtype)
+    return _without_derivative(why, value, inputs), jnp.broadcast_to(tangent, value.shape)
+
+
+_without_derivative.defjvp(_unknown_derivative, symbolic_zeros=True)
+
+
+def _not_a_number(tangent: jax.Array, why: str) -> jax.Array:
+    return jnp.full_like(tangent, np.nan)
+
+
+def _refuse(cotangent: jax.Array, tangent: Any, why: str) -> NoReturn:
+    raise ValueError(why)
+
+
+# A linear map that is not known. JAX transposes only what a gradient needs, and has no public way to learn that.
+_UNKNOWN = Primitive("unknown_derivative")
+_UNKNOWN.def_impl(_not_a_number)
+_UNKNOWN.def_abstract_eval(lambda tangent, why: tangent)
+mlir.register_lowering(_UNKNOWN, mlir.lower_fun(_not_a_number, multiple_results=False))
+batching.defvectorized(_UNKNOWN)
+ad.deflinear2(_UNKNOWN, _refuse)
