@@ -1,4 +1,4 @@
-"""Turn the Python numbers in a traced function into inputs, so that another value needs no other program.
+"""Turn the arrays and the Python numbers in a traced function into inputs, so that other values need no other program.
 
 Those in the body of a loop or a branch stay where they are, as do those that set a shape or an index.
 """
@@ -10,7 +10,10 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax._src.sharding_impls import UNSPECIFIED
 from jax.extend import core
+
+from jaxswarm.backend.jaxprs import is_users
 
 _ARITHMETIC = frozenset("add convert_element_type eq ge gt le lt max min mul ne sub".split())  # noqa: SIM905
 _TAKE_FLOATS = _ARITHMETIC | frozenset(
@@ -19,6 +22,41 @@ _TAKE_FLOATS = _ARITHMETIC | frozenset(
 )
 _QUICK_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA needs no `pow` for these, if it sees them
 _MOST = 1000  # numbers. More come from an unrolled loop, and would slow its compiling.
+
+
+def with_constants_as_inputs(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """Return a jaxpr whose first inputs are its constants and those of the jitted functions in it, and their values."""
+    return _opened(closed, {})
+
+
+def _opened(closed: core.ClosedJaxpr, opened: dict[int, Any]) -> tuple[core.Jaxpr, list[Any]]:
+    """`opened` has each callee so far, with its constants, by the id of its original."""
+    jaxpr = closed.jaxpr
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    variables = {id(value): var for var, value in constants.items()}
+    eqns = []
+    for eqn in jaxpr.eqns:
+        inner = eqn.params["jaxpr"] if eqn.primitive.name == "jit" and not eqn.effects else None
+        if inner is None or not is_users(inner.jaxpr):
+            eqns.append(eqn)
+            continue
+        if id(inner) not in opened:
+            body, values = _opened(inner, opened)
+            opened[id(inner)] = core.ClosedJaxpr(body, ()), values
+        callee, values = opened[id(inner)]
+        for value, var in zip(values, callee.jaxpr.invars, strict=False):
+            constants[variables.setdefault(id(value), core.Var(var.aval))] = value
+        eqns.append(_calling(eqn, callee, [variables[id(value)] for value in values]) if values else eqn)
+    debug_info = jaxpr.debug_info._replace(arg_names=None)
+    inputs = [*constants, *jaxpr.invars]
+    return core.Jaxpr([], inputs, jaxpr.outvars, eqns, jaxpr.effects, debug_info), list(constants.values())
+
+
+def _calling(eqn: core.JaxprEqn, callee: core.ClosedJaxpr, operands: list[core.Var]) -> core.JaxprEqn:
+    """Return a `jit` equation with another callee, which takes these operands first."""
+    defaults = {"in_shardings": UNSPECIFIED, "in_layouts": None, "donated_invars": False}
+    longer = {name: (default,) * len(operands) + eqn.params[name] for name, default in defaults.items()}
+    return eqn.replace(invars=[*operands, *eqn.invars], params={**eqn.params, **longer, "jaxpr": callee})
 
 
 def lifted(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:

@@ -5,9 +5,13 @@ the function is traced on each call. The arrays that it closes over become leave
 a static part that compares equal to any other trace of the same computation.
 """
 
+import collections
 import dataclasses
 import functools
 import math
+import pickle
+import random
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -18,28 +22,38 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 
-from jaxswarm.backend.lifting import lifted
+from jaxswarm.backend import trace_caches
+from jaxswarm.backend.derivative_rules import trace_rules
+from jaxswarm.backend.descriptions import describe
+from jaxswarm.backend.jaxprs import all_constants, is_users, nested_jaxprs
+from jaxswarm.backend.lifting import lifted, with_constants_as_inputs
 from jaxswarm.backend.versions import inner_jaxprs
 from jaxswarm.types import Array, Tree
 
-# Derivative rules are new objects in every trace, so they are left out. Two functions that differ
-# in those alone share a gradient, which can slow a polish but never change what a point is worth.
-_DERIVATIVE_RULES = {
-    "custom_jvp_call": {"jvp_jaxpr_fun"},
-    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
-}
+_MOST_TRACES = 20  # of a function that moves a global generator. Another thread may be what moves it.
+_SAMPLES = 64  # entries of each constant
+_UNREPEATABLE = (
+    "{} computes something else each time that it is traced, as it does if it draws from np.random or random. Compiled, "
+    "it would keep one draw for the whole run. Make fixed data beforehand. For noise, write an objective as "
+    "js.noisy(fun) and draw from its key, or run it outside JAX as js.noisy(js.host(fun)). A method's part draws from "
+    "its key, with parts.draws"
+)
 
 
 class _Program:
     """A jaxpr whose constants are its first inputs, equal to any other with the same equations."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef, rules: tuple[core.ClosedJaxpr | None, ...] = ()) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
+        self.rules = rules  # the traces of the user's own derivatives
+
+    def with_jaxpr(self, jaxpr: core.Jaxpr) -> "_Program":
+        return _Program(jaxpr, self.outputs, self.rules)
 
     @functools.cached_property
     def _identity(self) -> Hashable:
-        return _describe_jaxpr(self.jaxpr, {}), self.outputs
+        return describe((self.jaxpr, self.rules)), self.outputs
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -87,12 +101,12 @@ class Staged:
         jaxpr = self.program.jaxpr
         if not all("Debug" in type(effect).__name__ for effect in jaxpr.effects):
             return None
-        return Staged(self.constants, _Program(_silenced(jaxpr), self.program.outputs)) if jaxpr.effects else self
+        return Staged(self.constants, self.program.with_jaxpr(_silenced(jaxpr))) if jaxpr.effects else self
 
     def with_numbers_lifted(self) -> "Staged":
         """Return the function with its Python numbers among its constants, where they do not pick the program."""
         jaxpr, numbers = lifted(self.program.jaxpr)
-        return Staged([*numbers, *self.constants], _Program(jaxpr, self.program.outputs)) if numbers else self
+        return Staged([*numbers, *self.constants], self.program.with_jaxpr(jaxpr)) if numbers else self
 
     def reads(self, index: int) -> bool:
         """Return whether the output depends on this leaf of the arguments. A negative index counts from the last."""
@@ -103,16 +117,84 @@ class Staged:
         return jax.tree.unflatten(self.program.outputs, jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 
 
-def stage(function: Callable[..., Tree], *args: Tree) -> Staged:
-    """Trace `function` for `args`, which are pytrees of arrays or of `jax.ShapeDtypeStruct`."""
-    # The new lambda keeps JAX's own cache of traces from answering.
-    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
-    traced = closed.jaxpr
-    inputs = [*traced.constvars, *traced.invars]
-    debug_info = traced.debug_info._replace(arg_names=None)
-    jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes)))
+class Unrepeatable(ValueError):
+    """A function computes something else each time that it is traced."""
+
+
+_repeatable = collections.deque[int](maxlen=1024)  # hashes of the traces that a second trace has confirmed
+
+
+def stage(function: Callable[..., Tree], *args: Tree, name: str = "the function") -> Staged:
+    """Trace `function` for `args`, which are pytrees of arrays or of `jax.ShapeDtypeStruct`.
+
+    A trace that has not been seen before is made again, and `Unrepeatable` is raised if the two differ.
+    """
+    generators = global_generators()
+    staged, may_be_old = _traced(function, args)
+    if not may_be_old and generators == global_generators() and _signature(staged) in _repeatable:
+        return staged
+    for attempt in range(_MOST_TRACES):
+        generators = global_generators()
+        earlier = staged
+        staged, _ = _traced(function, args)
+        if _computes_the_same(earlier, staged):
+            if generators == global_generators():  # otherwise two draws may have been equal by chance
+                break
+        elif attempt:  # the first trace may have read an old copy, or have made data that it then keeps
+            raise Unrepeatable(_UNREPEATABLE.format(name))
+    _repeatable.append(_signature(staged))
+    return staged
+
+
+def global_generators() -> bytes:
+    """Return the states of `np.random` and `random`."""
+    return pickle.dumps((np.random.get_state(legacy=False), hash(random.getstate())))
+
+
+def _traced(function: Callable[..., Tree], args: tuple[Tree, ...]) -> tuple[Staged, bool]:
+    """Trace a function once. Tell too whether JAX may have given it an old copy of a NumPy array."""
+    staged, remembered = _with_own_constants(function, args)
+    survivors = [constant for reference in remembered if (constant := reference()) is not None]
+    for constant in survivors:
+        trace_caches.forget(constant)
+    return staged, bool(survivors)
+
+
+def _with_own_constants(function: Callable[..., Tree], args: tuple[Tree, ...]) -> tuple[Staged, list[Any]]:
+    """Return a trace with copies of its constants, and weak references to the originals that JAX remembers."""
+    scopes = []
+
+    def call(*inputs: Tree) -> Tree:  # a new function, for which JAX has no trace
+        with trace_caches.temporary_traces() as scope:
+            scopes.append(scope)
+            return function(*inputs)
+
+    closed, shapes = jax.make_jaxpr(call, return_shape=True)(*args)
+    rules = trace_rules(closed.jaxpr)
+    originals = [constant for each in (closed, *rules) if each is not None for constant in all_constants(each)]
+    remembered = [weakref.ref(constant) for constant in originals if trace_caches.is_remembered(constant)]
+    if not any(map(is_users, nested_jaxprs(closed.jaxpr))):
+        scopes[0].keep()
+    jaxpr, constants = with_constants_as_inputs(closed)
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
+    return Staged(constants, _Program(jaxpr, jax.tree.structure(shapes), rules)), remembered
+
+
+def _signature(staged: Staged) -> int:
+    """Return a quick hash of a trace, which a random draw in it would change."""
+    samples = (
+        id(each) if isinstance(each, jax.Array) else each.ravel()[:: each.size // _SAMPLES + 1].tobytes()
+        for each in staged.constants
+    )
+    return hash((staged.program, *samples))
+
+
+def _computes_the_same(first: Staged, second: Staged) -> bool:
+    """Tell whether two traces have the same equations and numbers, whatever Python objects they hold."""
+    if first.program != second.program and len({describe(each.program.jaxpr, False) for each in (first, second)}) > 1:
+        return False
+    pairs = zip(first.constants, second.constants, strict=True)
+    return all(a is b or describe(a, False) == describe(b, False) for a, b in pairs)
 
 
 def is_staging() -> bool:
@@ -143,43 +225,3 @@ def _work(jaxpr: core.Jaxpr) -> float:
     variables = (var for eqn in jaxpr.eqns for var in (*eqn.invars, *eqn.outvars))
     inner = sum(_work(each) for eqn in jaxpr.eqns for each in inner_jaxprs(eqn))
     return inner + sum(getattr(var.aval, "size", 0) for var in variables)
-
-
-def _describe_jaxpr(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
-    """Return a hashable form of a jaxpr, with its variables numbered in order of appearance."""
-    numbers: dict[core.Var, int] = {}
-
-    def variable(var: core.Var | core.Literal) -> Hashable:
-        if isinstance(var, core.Literal):
-            return var.aval, _describe(np.asarray(var.val), seen)
-        return var.aval, numbers.setdefault(var, len(numbers))
-
-    def equation(eqn: core.JaxprEqn) -> Hashable:
-        ignored = _DERIVATIVE_RULES.get(eqn.primitive.name, ())
-        params = tuple((name, _describe(p, seen)) for name, p in eqn.params.items() if name not in ignored)
-        return eqn.primitive, params, tuple(map(variable, [*eqn.invars, *eqn.outvars]))
-
-    inputs = tuple(map(variable, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
-
-
-def _describe(value: object, seen: dict[int, Hashable]) -> Hashable:
-    """Return a hashable that is equal for two values only if they compute the same. In doubt, it differs."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        if id(value) not in seen:
-            constants = _describe(getattr(value, "consts", ()), seen)
-            jaxpr: Any = getattr(value, "jaxpr", value)
-            seen[id(value)] = _describe_jaxpr(jaxpr, seen), constants
-        return seen[id(value)]
-    if isinstance(value, tuple | list):
-        return tuple(_describe(item, seen) for item in value)
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return _describe(jax.random.key_data(value), seen)
-    if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value

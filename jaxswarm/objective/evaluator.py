@@ -154,7 +154,8 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
         return evaluation
 
     point = _decode.eval_shape(space, jax.ShapeDtypeStruct((space.box.dim,), space.box.low.dtype))
-    functions = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers)
+    subject = "the objective or a constraint" if objective.constraints else "the objective"
+    functions = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers, name=subject)
     jaxpr = functions.program.jaxpr
     paths = [path for path, _ in jax.tree.leaves_with_path(objective.args)]
     check_indices(jaxpr, set(jaxpr.invars[len(functions.constants) :]))
@@ -164,7 +165,7 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
     reduction = None
     limits = None
     if objective.constraints:
-        reduction = stage(objective.fitness, *shapes)
+        reduction = stage(objective.fitness, shapes[0])
         limits = entry_limits(objective.constraints, [entries.size for entries in shapes[0].constraints])
     if not isinstance(objective.fun, Problem):  # nobody edits a built-in one
         functions = functions.with_numbers_lifted()
