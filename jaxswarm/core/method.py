@@ -91,7 +91,7 @@ class Method(PyTree, abc.ABC):
         return self
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
-        """Whether a method that `polishes` gains by it on an unconstrained problem, with this budget."""
+        """Whether a method that `polishes` gains by it even in a run that has converged, with this budget."""
         return True
 
     def _has_converged(self, state: Any, context: Context) -> jax.Array | None:

@@ -44,6 +44,11 @@ class PolishPlan(PyTree):
     enough: int = static()  # the evaluations that it gets however short the search was, if the budget has them
     follows_constraints: bool = static()  # by SQP. Otherwise it is L-BFGS.
     by_differences: bool = static()
+    on_demand: bool = static(default=False)  # a run that has converged gets none, so it may never be compiled
+
+    def is_due(self, searched: Tally) -> Any:
+        """Return whether a search has ended in a way that wants a polish."""
+        return _has_finished(searched) & ~(self.on_demand & (searched.status == Status.CONVERGED))
 
     def allowance(self, spent: Any) -> Any:
         """Return the evaluations that it may take after a search that took `spent`."""
@@ -70,6 +75,12 @@ class PolishPlan(PyTree):
         return sqp_restarts.RestartedSQP(region, tuple(setup.space.smooth.tolist()), agreeing)
 
 
+def _has_finished(searched: Tally) -> Any:
+    """Return whether a search has stopped by its own rules, short of any target, at a finite value."""
+    xp = array_module(searched)
+    return xp.isin(searched.status, _FINISHED) & xp.isfinite(searched.best.fitness.value)
+
+
 def scale_of(setup: Setup, start: jax.Array) -> jax.Array:
     """Return a length for each coordinate: its width, or with an open side, as far as the search has gone."""
     scale = setup.space.box.width
@@ -85,17 +96,20 @@ def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -
         return setup, None
     by_differences = not isinstance(evaluator, CompiledEvaluator)
     follows_constraints = _can_follow_constraints(setup, evaluator)
+    on_demand = False
     if not follows_constraints:
-        if not asked and (by_differences or not _is_worth_compiling(setup, cast(CompiledEvaluator, evaluator))):
+        if not asked and by_differences:
             return setup, None
-        if obstacle := _obstacle(setup, evaluator):
+        on_demand = not asked and _can_wait(setup, cast(CompiledEvaluator, evaluator))
+        if obstacle := _obstacle(setup, evaluator, traces=not on_demand):
             if asked:
                 raise TypeError(f"polish=True needs a gradient, but {obstacle}")
             return setup, None
     enough = _enough(setup, follows_constraints, by_differences)
     budget = setup.limits.max_evaluations
     if budget is None:
-        return setup, PolishPlan(_implied_budget(setup, by_differences), enough, follows_constraints, by_differences)
+        budget = _implied_budget(setup, by_differences)
+        return setup, PolishPlan(budget, enough, follows_constraints, by_differences, on_demand)
     xp = array_module(budget)
     held = xp.maximum(budget // _USUAL_PARTS, xp.minimum(enough, budget // _FEWEST_PARTS))
     search = xp.asarray(xp.maximum(budget - held, xp.minimum(setup.batch_size, budget)), budget.dtype)
@@ -140,16 +154,17 @@ def _can_follow_constraints(setup: Setup, evaluator: Evaluator | None) -> bool:
     return sqp_restarts.fits(n, 1) and _most_evaluations(setup) >= _least_budget(setup, _FEWEST_STEPS)
 
 
-def _is_worth_compiling(setup: Setup, evaluator: CompiledEvaluator) -> bool:
-    """Tell whether a polish that nobody asked for is likely to gain."""
+def _can_wait(setup: Setup, evaluator: CompiledEvaluator) -> bool:
+    """Tell whether a search that converges can do without a polish, and none of the budget is held back for one."""
     evaluations = setup.limits.most_evaluations(setup.sizes)
-    if evaluations is None or evaluator.constrained:
-        return True
-    return setup.method._needs_polish(setup.space.box.dim, evaluations * (_LOOPED if evaluator.work == np.inf else 1))
+    if evaluations is None or evaluator.constrained or setup.limits.max_evaluations is not None:
+        return False
+    evaluations *= _LOOPED if evaluator.work == np.inf else 1
+    return not setup.method._needs_polish(setup.space.box.dim, evaluations)
 
 
-def _obstacle(setup: Setup, evaluator: Evaluator | None) -> str | None:
-    """Return why there is no gradient, or None if there is one."""
+def _obstacle(setup: Setup, evaluator: Evaluator | None, traces: bool) -> str | None:
+    """Return why there is no gradient, or None if there is one. Only with `traces` is JAX asked."""
     if evaluator is None or evaluator.noisy:
         return "the objective is noisy"
     if not setup.space.has_reals:
@@ -158,6 +173,11 @@ def _obstacle(setup: Setup, evaluator: Evaluator | None) -> str | None:
         least = _least_budget(setup, 2)
         is_short = _most_evaluations(setup) < least
         return f"finite differences need a budget of at least {least} evaluations here" if is_short else None
+    return gradient_obstacle(setup, evaluator) if traces else None
+
+
+def gradient_obstacle(setup: Setup, evaluator: CompiledEvaluator) -> str | None:
+    """Return why JAX cannot differentiate the objective, or None if it can."""
     try:
         slopes_of(setup.space, evaluator, setup.maximize, False).eval_shape(setup.space, evaluator, setup.space.box.low)
     except (ValueError, TypeError, NotImplementedError) as error:
@@ -199,8 +219,7 @@ class Polish(NamedTuple):
 
     def init(self, searched: Tally) -> PolishState:
         """Return the state before the first step. It is done at once unless the search ended in a way that wants it."""
-        xp = array_module(searched)
-        is_due = xp.isin(searched.status, _FINISHED) & xp.isfinite(searched.best.fitness.value)
+        is_due = _has_finished(searched)
         return self._checked(PolishState(self.solver.init(searched.best), searched.best, 0 * searched.nfev, ~is_due))
 
     def step(self, state: PolishState) -> PolishState:

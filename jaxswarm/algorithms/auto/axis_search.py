@@ -37,6 +37,11 @@ class AxisSearchState(NamedTuple):
     unimodal_batches: jax.Array  # in a row whose axes had one local minimum each, or nothing left to split
     is_over: jax.Array
 
+    @property
+    def is_separable(self) -> jax.Array:
+        """Whether the search has outlasted its tests of separability."""
+        return self.batches > _SEPARABILITY_TESTS + 1
+
 
 class _AxisRanges(NamedTuple):
     """The range of the deltas and of the coordinates, for each axis of a block. Each array is a column."""

@@ -1,4 +1,4 @@
-"""The default method's algorithm schedule: which search runs next, where it starts, and whether the restarts agree.
+"""The default method's algorithm schedule: which search runs next, and where it starts.
 
 An episode is one search from its start to its end, and a descent is an episode of BFGS. The opening is the series of
 episodes that starts from the first batch's best point. Budgets and ages are in batches, and lengths in `Context.unit`.
@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.gaussian.restarts import Episode, is_clearly_better, open_side_scale
+from jaxswarm.algorithms.auto.convergence import Votes
+from jaxswarm.algorithms.gaussian.restarts import Episode, open_side_scale
 from jaxswarm.backend.platform import stored
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
@@ -66,13 +67,6 @@ _OPENING_SHARE = 0.5  # of a cycle, for which differential evolution waits until
 _BASIS_EVALUATIONS = 50  # x dim² teach MA-ES its basis. It waits for those too, unless they are out of reach.
 _AFTER_EVOLUTION = 0.08  # of differential evolution's share, for the hops and the descent that follow it
 
-_SAME_POINT = 1e-3  # the largest distance along any axis
-_SAME_VALUE = 1e-6  # the largest relative difference
-_MIN_AGREEMENT = 10  # restarts that end at the best point, beyond half of those that end elsewhere
-_MIN_HELD_RATIO = 50  # the run's age, over that at which it found its best basin
-_MIN_HELD_PROGRESS = 0.1  # of the budget
-_MIN_HELD_RESTARTS = 3  # that have voted
-
 
 class ScheduleSettings(NamedTuple):
     """The portfolio's settings, as they apply at one moment of a run."""
@@ -95,61 +89,13 @@ class BudgetSplit(NamedTuple):
     evolution_is_due: jax.Array
 
 
-@stored_as("agreed", "disagreed")
-class Votes(NamedTuple):
-    """How many restarts from random points have ended at the run's best, and how many elsewhere."""
-
-    agreed: jax.Array
-    disagreed: jax.Array
-
-    @property
-    def are_enough(self) -> jax.Array:
-        """Whether so many agree that the run may stop."""
-        return 2 * self.agreed >= 2 * _MIN_AGREEMENT + self.disagreed
-
-    def after(self, counts: jax.Array, agrees: jax.Array, gained: jax.Array) -> "Votes":
-        """Add an episode's vote, if it `counts`. Where it found a better basin, those that had agreed were wrong."""
-        overruled = jnp.where(gained & ~agrees, self.agreed, 0)
-        at_best = agrees | gained
-        return Votes(
-            agreed=self.agreed - overruled + (counts & at_best),
-            disagreed=self.disagreed + overruled + (counts & ~at_best),
-        )
-
-
-@stored_as("best", "since")
-class BestBasin(NamedTuple):
-    """The point at which the run's best entered its present basin, and the generation in which it did."""
-
-    entry: Scored
-    generation: jax.Array
-
-    def after(self, context: Context) -> "BestBasin":
-        """Return the record after a batch. Only a point that is elsewhere, and clearly better, replaces it."""
-        best = context.best
-        has_moved = is_clearly_better(best.fitness, self.entry.fitness) & ~_is_near(best.x, self.entry.x, context)
-        return select(has_moved | jnp.isnan(self.entry.fitness.value), BestBasin(best, context.generation), self)
-
-    def has_held(self, votes: Votes, context: Context) -> jax.Array:
-        """Return whether the basin is feasible, and has held against restarts for far longer than it took to find."""
-        held = (context.generation // _MIN_HELD_RATIO >= self.generation) & (context.progress >= _MIN_HELD_PROGRESS)
-        held &= votes.agreed + votes.disagreed >= _MIN_HELD_RESTARTS
-        violation = context.best.fitness.violation
-        return held if violation is None else held & (violation == 0)
-
-
-def _is_near(x: jax.Array, other: jax.Array, context: Context) -> jax.Array:
-    return jnp.all(jnp.abs(x - other) <= _SAME_POINT * safe_unit(context))
-
-
-@stored_as("kind", "episode", "size", "incumbent", "account", "holder", "spent", "large", "cycle", "votes")
+@stored_as("kind", "episode", "size", "account", "holder", "spent", "large", "cycle", "votes")
 class AlgorithmSchedule(NamedTuple):
     """The present episode, and the record of those before it, from which the next is chosen."""
 
     kind: jax.Array  # a `SearchKind`
     episode: Episode  # its `best` is at first the point at which it starts
     step_size: jax.Array  # (dim,) at its start
-    incumbent: jax.Array  # (dim,) the run's best point when it began
     charged_to: jax.Array  # the kind that pays for it: its own, or that which paid for the episode that it follows up
     last_to_gain: jax.Array  # the kind that paid for the last improvement of the run's best
     spent: jax.Array  # (5,) by each of the first five kinds
@@ -169,13 +115,12 @@ class AlgorithmSchedule(NamedTuple):
             kind=kind,
             episode=Episode.begin(zero + 1, context.best, context.best.fitness),
             step_size=0 * x,
-            incumbent=x,
             charged_to=kind,
             last_to_gain=kind,
             spent=spent,
             large_batches=zero,
             cycle=zero + 1,
-            votes=Votes(no_votes, no_votes),
+            votes=Votes(no_votes, no_votes, no_votes),
         )
 
     def is_among(self, *kinds: SearchKind) -> jax.Array:
@@ -192,13 +137,6 @@ class AlgorithmSchedule(NamedTuple):
         """Return whether this episode, and no other beside it, has improved the run's best by more than rounding."""
         fitness = self.episode.best.fitness
         return self.episode.has_gained(fitness) & ~Order().better(context.best.fitness, fitness)
-
-    def agrees(self, context: Context) -> jax.Array:
-        """Return whether the episode has reached the point or the value that was best when it began."""
-        value, violation = self.episode.best.fitness
-        same = _is_near(self.episode.best.x, self.incumbent, context)
-        same |= jnp.abs(value - self.episode.to_beat.value) <= _SAME_VALUE * jnp.abs(value)
-        return same if violation is None else same & (violation == 0)
 
     def split_budget(self, evolution_share: Scalar, batch_size: int, context: Context) -> BudgetSplit:
         """Divide the budget into equal cycles, of each of which differential evolution gets up to this share."""
@@ -242,7 +180,7 @@ class AlgorithmSchedule(NamedTuple):
         has_moved = self.episode.stagnation + 1 < self.episode.age  # on a plateau, equal values say nothing
         # A small episode does not vote, since it gives up at once unless it starts near a good point.
         has_vote = has_moved & self.is_among(SearchKind.DESCENT, SearchKind.LARGE)
-        votes = self.votes.after(has_vote, self.agrees(context), gained)
+        votes = self.votes.after(self.episode.best, has_vote, context)
 
         # The kind that has spent least for its share is due.
         usage = spent / settings.shares + _START_DELAYS.astype(spent.dtype) * split.cycle_length
@@ -314,6 +252,5 @@ class AlgorithmSchedule(NamedTuple):
         return self._replace(
             step_size=jnp.maximum(step_size, jnp.where(context.discrete, one_value, 0)),
             episode=Episode.begin(batches_per_update.astype(dtype), start, context.best.fitness),
-            incumbent=context.best.x,
             large_batches=large_batches,
         )

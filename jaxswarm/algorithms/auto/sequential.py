@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.algorithms.auto.axis_search import AxisSearch, AxisSearchState
+from jaxswarm.algorithms.auto.convergence import BestBasin, is_same_minimum
 from jaxswarm.algorithms.auto.quasi_newton import BfgsState, QuasiNewton
-from jaxswarm.algorithms.auto.schedule import AlgorithmSchedule, BestBasin, BudgetSplit, ScheduleSettings, SearchKind
+from jaxswarm.algorithms.auto.schedule import AlgorithmSchedule, BudgetSplit, ScheduleSettings, SearchKind
 from jaxswarm.algorithms.differential.success_rate import SuccessRate, SuccessRateState
 from jaxswarm.algorithms.gaussian.ma_es import MaEsState
 from jaxswarm.algorithms.gaussian.restarts import Episode, Restarts
@@ -48,7 +49,9 @@ _BFGS_KINDS = (SearchKind.DESCENT, SearchKind.REFINE_BFGS)
 _SearchState = TypeVar("_SearchState")
 
 
-@stored_as("agenda", "lead", "slow", "breadth", "constrained", "cloud", "mutagen", "descent", "lines", "front")
+@stored_as(
+    "agenda", "lead", "slow", "breadth", "constrained", "separable", "cloud", "mutagen", "descent", "lines", "front"
+)
 class PortfolioState(NamedTuple):
     """The state of `SequentialPortfolio`. That of a search which is not running means nothing."""
 
@@ -57,6 +60,7 @@ class PortfolioState(NamedTuple):
     slow_batches: jax.Array  # in a row in which BFGS or differential evolution has hardly moved
     initial_spread: jax.Array  # of the first batch, as a share of a uniform one's
     constrained: jax.Array  # some point has broken a constraint
+    separable: jax.Array  # the line searches have found that the variables act independently
     ma_es: MaEsState
     mutagen: Tree  # whatever state the mutagen keeps
     bfgs: BfgsState | None
@@ -129,6 +133,7 @@ class SequentialPortfolio(Restarts):
             slow_batches=jnp.int32(0),
             initial_spread=initial_spread,
             constrained=jnp.bool(False),
+            separable=jnp.bool(False),
             ma_es=ma_es,
             mutagen=self.mutagen.init(batch_size, key, context),
             bfgs=self.quasi_newton.begin(points[0], initial_spread, has_full_basis) if self.quasi_newton else None,
@@ -148,8 +153,7 @@ class SequentialPortfolio(Restarts):
 
         evolution_share = jnp.minimum(self.evolution * max(dim / 10, 0.6) ** 0.6, _MAX_EVOLUTION_SHARE)
         split = state.schedule.split_budget(0.0 if self.success_rate is None else evolution_share, batch_size, context)
-        state = state._replace(best_basin=state.best_basin.after(context))
-        state, rank = _observe(state, batch)
+        state, rank = _observe(_follow_best(state, context), batch)
         previous = state.schedule
         settings = self._schedule_settings(state, batch_size, context)
 
@@ -184,7 +188,8 @@ class SequentialPortfolio(Restarts):
             return search.step(axes, batch, key, context)
 
         points, axes = when(kind == SearchKind.AXES, step, (batch.x, state.axes))
-        return points, state._replace(schedule=state.schedule._replace(kind=kind), axes=axes)
+        separable = state.separable | ((kind == SearchKind.AXES) & axes.is_separable)
+        return points, state._replace(schedule=state.schedule._replace(kind=kind), axes=axes, separable=separable)
 
     def _propose(
         self,
@@ -276,8 +281,8 @@ class SequentialPortfolio(Restarts):
         for kind, kind_is_over in is_over_by_kind.items():
             is_over = jnp.where(schedule.kind == kind, kind_is_over, is_over)
 
-        retraces = schedule.is_independent & is_trailing & schedule.agrees(context)
-        retraces &= schedule.votes.agreed >= schedule.votes.disagreed
+        retraces = schedule.is_independent & is_trailing & is_same_minimum(episode.best, context.best, context)
+        retraces &= (schedule.votes.agreed >= schedule.votes.disagreed) & episode.best.fitness.feasible
         is_over |= schedule.is_among(SearchKind.FIRST_BATCH, SearchKind.WAITING)
         return is_over | split.evolution_is_due | (self.stops & retraces)
 
@@ -314,7 +319,8 @@ class SequentialPortfolio(Restarts):
 
     def _has_converged(self, state: PortfolioState, context: Context) -> jax.Array:
         votes = state.schedule.votes
-        return self.may_stop(state, context) & (votes.are_enough | state.best_basin.has_held(votes, context))
+        has_held = state.best_basin.has_held(votes, state.separable, context)
+        return self.may_stop(state, context) & (votes.are_enough | has_held)
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
         return self.quasi_newton is None or dim > _FEW_VARIABLES or evaluations < _AMPLE_EVALUATIONS * dim
@@ -344,6 +350,14 @@ def _step_if(
         return jnp.where(is_running, proposed, points), state
 
     return when(is_running, step_and_choose, (points, state))
+
+
+def _follow_best(state: PortfolioState, context: Context) -> PortfolioState:
+    """Return the state with the run's best recorded. A new basin overrules the votes, whatever search has found it."""
+    best_basin = state.best_basin.after(context)
+    votes = state.schedule.votes
+    votes = select(best_basin.generation == context.generation, votes.overruled(), votes)
+    return state._replace(best_basin=best_basin, schedule=state.schedule._replace(votes=votes))
 
 
 def _observe(state: PortfolioState, batch: Scored) -> tuple[PortfolioState, jax.Array]:

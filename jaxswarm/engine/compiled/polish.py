@@ -13,12 +13,12 @@ from jaxswarm.backend.platform import brief_options, quick_options
 from jaxswarm.backend.programs import Programs
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Order, Scored
-from jaxswarm.core.pytree import rows_of, select
+from jaxswarm.core.pytree import is_traced, rows_of, select
 from jaxswarm.engine.compiled.chunks import ChunkProgram, Pace, chunk_program
 from jaxswarm.engine.compiled.loop import Looped, block_length
 from jaxswarm.engine.compiled.placement import WHOLE, Placement
 from jaxswarm.engine.job import Job, runs_by_job
-from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, polished
+from jaxswarm.engine.polish import Polish, PolishPlan, PolishState, gradient_obstacle, polished
 from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.run import Stopwatch
 from jaxswarm.engine.setup import Setup
@@ -59,7 +59,7 @@ class _Problem(NamedTuple):
     def polish_of(self, searched: Tally, key: Array) -> Polish:
         """Return the polish of one run."""
         solver = self.plan.solver(self.setup, searched.best.x, self.evaluator.limits)
-        allowed = self.plan.allowance(searched.nfev)
+        allowed = self.plan.allowance(searched.nfev) * self.plan.is_due(searched).astype(searched.nfev.dtype)
         return Polish(solver, self, self.setup.limits, allowed, draws.fold_in(key, -1))
 
     def advance(self, searched: Tally, key: Array, state: PolishState | None, steps: Array | None, runs: int) -> Tree:
@@ -87,8 +87,19 @@ class _Problem(NamedTuple):
 
 def polish_whole(job: Job, searched: Tally, keys: Array) -> tuple[Tally, jax.Array]:
     """Polish a batch of runs in one traceable loop. Return their tallies and their numbers of gradients."""
+    if not _is_wanted(job, searched):
+        return searched, 0 * searched.nfev
     problem = _Problem(job.setup.after_search(), cast(CompiledEvaluator, job.evaluator), cast(PolishPlan, job.polish))
     return _WHOLE.of(problem)(problem, searched, keys)
+
+
+def _is_wanted(job: Job, searched: Tally) -> bool:
+    """Tell whether to compile the polish of a job's runs. One on demand needs a run that is due, and a gradient."""
+    plan = cast(PolishPlan, job.polish)
+    if not plan.on_demand:
+        return True
+    may_be_due = is_traced(searched) or plan.is_due(searched).any()
+    return may_be_due and not gradient_obstacle(job.setup, cast(CompiledEvaluator, job.evaluator))
 
 
 def _polish_whole(problem: _Problem, searched: Tally, keys: Array) -> tuple[Tally, jax.Array]:
@@ -144,7 +155,7 @@ class CompiledPolish:
         self._parts: list[_Part] | None = None
 
     def compile(self, like: Tally) -> None:
-        """Start to compile, for tallies of these types and of any number of runs."""
+        """Start to compile, for tallies of these types and of any number of runs. A polish on demand waits."""
         runs = len(self._gradients)
         searched = jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), like)
         self._prepare(searched, np.zeros((runs, 2), np.uint32))
@@ -179,7 +190,8 @@ class CompiledPolish:
         return tallies, gradients
 
     def _prepare(self, searched: Tally, keys: Array) -> list[_Part]:
-        return [self._part(job, rows, rows_of(searched, rows), keys[rows]) for job, rows in self._jobs]
+        parts = ((job, rows, rows_of(searched, rows), keys[rows]) for job, rows in self._jobs)
+        return [self._part(job, rows, own, keys) for job, rows, own, keys in parts if _is_wanted(job, own)]
 
     def _part(self, job: Job, rows: np.ndarray, searched: Tally, keys: Array) -> _Part:
         setup = job.setup.after_search().with_every_limit()
