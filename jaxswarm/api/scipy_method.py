@@ -58,10 +58,11 @@ def scipy_method(
     if hasattr(bounds, "lb"):
         bounds = Real(np.broadcast_to(bounds.lb, x0.shape), bounds.ub)
         x0 = np.clip(x0, bounds.low, bounds.high)
-    elif bounds is not None:
+    elif bounds is not None:  # one pair stands for every variable
         with contextlib.suppress(TypeError, ValueError):  # `minimize` says what is wrong with the bounds
-            low, high = np.array(bounds, float).T  # None becomes NaN, which these pass over
-            x0 = np.fmin(np.fmax(x0, low), high)
+            low, high = np.broadcast_to(np.array(bounds, float), (len(x0), 2)).T  # None becomes NaN
+            bounds = Real(np.fmax(low, -np.inf), np.fmin(high, np.inf))
+            x0 = np.clip(x0, bounds.low, bounds.high)
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     result = minimize(
         host(fun),

@@ -42,13 +42,22 @@ def _refuse_shared_gpus() -> None:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
     numbers = [device.local_hardware_id for device in jax.local_devices()]
     own = [f"GPU {visible[number] if visible[0] else number} of {socket.gethostname()}" for number in numbers]
-    modest = {"XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"} & os.environ.keys()
-    claimed = [gpu for sent in exchange(json.dumps([] if modest else own).encode()) for gpu in json.loads(sent)]
+    claimed = [gpu for sent in exchange(json.dumps(own * _takes_most_memory()).encode()) for gpu in json.loads(sent)]
     for gpu in (gpu for gpu, count in collections.Counter(claimed).items() if count > 1):
         raise ValueError(
             f"several processes have {gpu}, and each would take most of its memory. Start one process on a host, "
             "which uses all its GPUs, or give each its own CUDA_VISIBLE_DEVICES"
         )
+
+
+def _takes_most_memory() -> bool:
+    """Tell whether this process sets aside over half of a GPU's memory, by the variables that jaxlib reads."""
+    if os.environ.get("XLA_PYTHON_CLIENT_ALLOCATOR", "").lower() == "platform":
+        return False
+    if os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") in ("false", "False", "0"):
+        return False
+    fraction = os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION")
+    return not fraction or float(fraction) > 0.5
 
 
 def slurm_gpus() -> list[int] | None:
@@ -60,5 +69,6 @@ def slurm_gpus() -> list[int] | None:
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)  # "8(x2),4" is 8, 8 and 4 tasks
     tasks = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))][int(node)]
     gpus = list(range(len(visible.split(","))))
-    bound = len(gpus) < tasks or "SLURM_GPUS_PER_TASK" in os.environ  # then it sees only its own
+    has_own = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", "")
+    bound = len(gpus) < tasks or has_own  # then it sees only its own
     return gpus if bound else gpus[int(task) :: tasks]

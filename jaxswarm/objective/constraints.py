@@ -106,20 +106,24 @@ def _read(given: Any) -> Constraint:
         )
     if isinstance(given, Equal) and callable(given.h):
         return Constraint(given.h, -given.tol, given.tol)
-    if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
+    if hasattr(given, "lb") and hasattr(given, "ub"):
         low, high = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
         if not (low <= high).all():
             raise ValueError(f"a {type(given).__name__} needs lb <= ub, not {given.lb} and {given.ub}")
         kept = (np.asarray(getattr(given, "keep_feasible", False), bool) & (low < high)).ravel()  # as in SciPy
         slack = np.where(low == high, EQUALITY_TOLERANCE, 0)
-        function = _product(given.A) if hasattr(given, "A") else given.fun
+        function = _product(given.A) if hasattr(given, "A") else getattr(given, "fun", _itself)
         return Constraint(function, (low - slack).ravel(), (high + slack).ravel(), False, kept if kept.any() else None)
     if not callable(given):
         raise TypeError(
-            "a constraint must be a function g(x, *args) <= 0, js.Equal(h), or SciPy's LinearConstraint or "
-            f"NonlinearConstraint, not {given!r}"
+            "a constraint must be a function g(x, *args) <= 0, js.Equal(h), or SciPy's LinearConstraint, "
+            f"NonlinearConstraint or Bounds, not {given!r}"
         )
     return Constraint(given)
+
+
+def _itself(x: Any) -> Any:
+    return x
 
 
 def _product(matrix: Any) -> Callable[[Any], Any]:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 import signal
 import time
@@ -55,6 +56,7 @@ class Workers:
     """Hands calls to their functions' executors, and gives back the outputs in the order in which they come.
 
     A call that is timed or asynchronous waits here until a worker is free, so that it starts when it is submitted.
+    Dask's futures never say that they are running, so none is cancelled, and it gets only two calls for each worker.
 
     Attributes:
         deadline: on the clock of `time.monotonic`. Past it, a call that seems to hang raises `OutOfTime`.
@@ -114,7 +116,7 @@ class Workers:
         """Start no more calls. Yield what `take` would for those that have ended, or with `wait`, have begun."""
         self._backlog.clear()
         for future, task in list(self._tasks.items()):
-            if not _is_rationed(task.host) and future.cancel():
+            if not (_is_rationed(task.host) or _is_dask(task.host)) and future.cancel():
                 del self._tasks[future]
             else:  # Ctrl-C may have struck after `take` got the news of its end, or before that was asked for
                 future.add_done_callback(self._ended.put)
@@ -149,6 +151,8 @@ class Workers:
         while self._backlog:
             tag, host, inputs = self._backlog[0]
             if _is_rationed(host) and self._count(host) and not self.has_room(host):
+                return
+            if _is_dask(host) and len(self._tasks) >= 2 * (self._count(host) or 1):
                 return
             allowed = host.timeout or math.inf
             call = (host.fun, *inputs)
@@ -207,9 +211,30 @@ def _worker_count(host: Host) -> int | None:
     """Return how many calls a function's executor runs at once, or None if that cannot be told."""
     if not isinstance(host.asynchronous, bool):
         return host.asynchronous
-    if (client := getattr(host.executor, "_client", None)) is not None:  # Dask's
-        return max(sum(client.nthreads().values()), 1)
+    if _is_dask(host):
+        client = host.executor._client
+        return max(_dask_threads(client, getattr(host.executor, "_kwargs", {})), 1)
     return getattr(host.executor, "_max_workers", None) or getattr(host.executor, "num_workers", None)
+
+
+def _is_dask(host: Host) -> bool:
+    return type(host.executor).__module__.startswith("distributed.") and hasattr(host.executor, "_client")
+
+
+def _dask_threads(client: Any, options: dict[str, Any]) -> int:
+    """Return how many calls fit at once on the workers that an executor's `workers` and `resources` allow."""
+    named = options.get("workers")
+    named = None if options.get("allow_other_workers") else [named] if isinstance(named, str | int) else named
+    needs = options.get("resources") or {}
+    if not (named or needs):
+        return sum(client.nthreads().values())
+    count = 0
+    for address, worker in client.scheduler_info(n_workers=-1)["workers"].items():
+        names = {address, address.partition("://")[2], worker["name"], worker["host"]}
+        if not named or names.intersection(named):
+            shares = [int(worker["resources"].get(name, 0) // amount) for name, amount in needs.items() if amount]
+            count += min([worker["nthreads"], *shares])
+    return count
 
 
 def _is_rationed(host: Host) -> bool:
@@ -221,8 +246,10 @@ def _is_running(future: Any) -> bool:
 
 
 def _submit(host: Host, *call: Any) -> Future[Any]:
+    options = {"pure": False} if _is_dask(host) else {}  # or it would merge equal calls
+    submit = functools.partial(host.executor.submit, **options)
     try:
-        return as_user(host.executor.submit, *call)  # a pool may fork here, or make the call at once
+        return as_user(submit, *call)  # a pool may fork here, or make the call at once
     except BrokenExecutor as error:
         add_note(error, _BROKEN)
         raise
@@ -238,16 +265,34 @@ def _timeout_error(seconds: float | None) -> TimeoutError:
     return TimeoutError(f"a call took more than its timeout of {seconds:g} s")
 
 
+class _Interruption(BaseException):
+    """Ends a call whose time is up. It is no `Exception`, so that the function's own handlers let it pass."""
+
+
 def _within(seconds: float, fun: Callable[..., Any], *inputs: Any) -> Any:
-    """Call a function in a worker process, and interrupt it after so many seconds, which frees the worker."""
+    """Call a function in a worker process, and interrupt it after so many seconds, which frees the worker.
+
+    Whatever it returns after that is dropped, since it may have caught the interruption.
+    """
+    is_late = False
 
     def interrupt(*_: object) -> None:
-        raise _timeout_error(seconds)
+        nonlocal is_late
+        is_late = True
+        raise _Interruption
 
     before = signal.signal(signal.SIGALRM, interrupt)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
-        return fun(*inputs)
+        try:
+            signal.setitimer(signal.ITIMER_REAL, seconds)
+            output = fun(*inputs)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    except BaseException:
+        if not is_late:
+            raise
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
+    if is_late:
+        raise _timeout_error(seconds)
+    return output

@@ -70,3 +70,28 @@ def test_processes_that_would_share_a_gpu_are_refused(monkeypatch):
         job._refuse_shared_gpus()
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     job._refuse_shared_gpus()
+
+
+@pytest.mark.parametrize(
+    ("setting", "is_greedy"),
+    [
+        ("XLA_CLIENT_MEM_FRACTION=0.4", False),
+        ("XLA_PYTHON_CLIENT_MEM_FRACTION=0.4", False),
+        ("XLA_PYTHON_CLIENT_ALLOCATOR=platform", False),
+        ("XLA_PYTHON_CLIENT_PREALLOCATE=true", True),
+        ("XLA_CLIENT_MEM_FRACTION=0.9", True),
+    ],
+)
+def test_the_variables_of_jaxlib_say_whether_a_gpu_can_be_shared(setting, is_greedy, monkeypatch):
+    monkeypatch.setattr(job.os, "environ", dict([setting.split("=")]))
+    assert job._takes_most_memory() == is_greedy
+
+
+@pytest.mark.parametrize(
+    ("resources", "expected"), [("cpu=4,gres/gpu=2", [0, 1]), ("gres:gpu:2", [0, 1]), ("cpu=4", [1])]
+)
+def test_a_task_uses_all_the_gpus_that_slurm_bound_to_it(resources, expected, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
+    for name, value in {"STEP_TASKS_PER_NODE": 2, "NODEID": 0, "LOCALID": 1, "TRES_PER_TASK": resources}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert job.slurm_gpus() == expected

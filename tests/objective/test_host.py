@@ -257,3 +257,11 @@ def test_several_runs_of_differential_evolution_compile(python):
         result = js.minimize(js.host(np.sum), [(-5, 5)] * 4, method="de", runs=2, max_evaluations=100)
         assert result.nfev.tolist() == [100, 100]
     """)
+
+
+def test_scipys_one_pair_bounds_every_variable_and_its_bounds_may_be_a_constraint():
+    call = {"method": js.scipy_method, "bounds": [(-2, 2)], "options": {"maxfev": 600}}
+    found = optimize.minimize(lambda x: np.sum((x - [3, 3, -3]) ** 2), np.zeros(3), **call)
+    np.testing.assert_allclose(found.x, [2, 2, -2], atol=1e-3)
+    found = optimize.minimize(lambda x: np.sum((x - 3) ** 2), np.zeros(3), constraints=optimize.Bounds(-1, 1), **call)
+    np.testing.assert_allclose(found.x, 1, atol=1e-3)

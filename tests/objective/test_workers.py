@@ -31,6 +31,17 @@ def simulate(x):
     if x[0] == -4:
         os._exit(1)
     return float(x @ x)
+def guarded(x):
+    try:
+        return simulate(x) + 1
+    except BaseException:
+        return 0.0
+def logged(x, folder, seconds):
+    open(os.path.join(folder, os.urandom(8).hex()), "w").close()
+    if x[0] == 3:
+        raise ArithmeticError
+    time.sleep(seconds)
+    return float(x @ x)
 """
 
 
@@ -112,7 +123,7 @@ def test_a_slow_call_holds_nobody_up_and_its_value_is_used(method):
 def test_asynchronous_calls_differ_though_a_continuous_optimum_lies_in_a_corner(method, costly):
     with costly.Clock(6, 0).waited_for() as clock:
         frame = run(np.sum, clock, options={"method": method, "max_evaluations": 900}, asynchronous=True).to_frame()
-    assert (len(frame), frame.duplicated().sum(), frame["fun"].min()) == (900, 0, -10)
+    assert (len(frame), frame.duplicated().sum(), frame["fun"].min()) == (900, 0, pytest.approx(-10, abs=1e-9))
 
 
 @pytest.mark.slow
@@ -222,13 +233,15 @@ def test_a_process_that_hangs_is_freed_and_one_that_dies_breaks_only_its_pool(si
         for asynchronous in (False, True):
             result = run(simulate, pool, options={"x0": HANGS}, timeout=0.5, errors="skip", asynchronous=asynchronous)
             assert (result.nfev, result.to_frame()["fun"].isna().tolist()) == (40, [True] + [False] * 39)
+        guarded = sys.modules["simulator"].guarded
+        assert run(guarded, pool, options={"x0": HANGS}, timeout=0.5, errors="skip").fun >= 1
         with pytest.raises(BrokenExecutor) as raised:
             run(simulate, pool, options={"x0": [[1, 1], [0, 0], CRASHES]}, errors="skip")
     assert (raised.value.result.nfev, raised.value.result.fun) == (2, 0)
     assert "Dask" in str(raised.value.__notes__)
 
 
-def test_a_dask_cluster_outlives_a_hang_and_a_crash(simulate):
+def test_a_dask_cluster_makes_every_call_and_outlives_a_hang_and_a_crash(simulate, tmp_path):
     import dask
     from distributed import Client, LocalCluster
 
@@ -243,6 +256,20 @@ def test_a_dask_cluster_outlives_a_hang_and_a_crash(simulate):
         crashed = run(simulate, client.get_executor(), options=options, errors="skip", asynchronous=True)
         client.wait_for_workers(2)
         client.run(simulate, np.zeros(2))  # so that no call waits for imports
+
+        def logged(executor, name, seconds, options=(), **marks):
+            (folder := tmp_path / name).mkdir()
+            options = {"args": (str(folder), seconds), "max_evaluations": 10} | dict(options)
+            return run(sys.modules["simulator"].logged, executor, options=options, **marks)
+
+        repeats = logged(client.get_executor(), "repeats", 0, {"x0": [[1.0, 1.0]] * 10})
+        assert repeats.nfev == len(list((tmp_path / "repeats").iterdir())) == 10
+        with pytest.raises(ArithmeticError) as raised:
+            logged(client.get_executor(), "error", 0.3, {"x0": [[1.0, 1.0], [3.0, 3.0]]})
+        assert 1 <= raised.value.result.nfev == len(list((tmp_path / "error").iterdir())) - 1 < 9
+        only = client.get_executor(workers=list(client.nthreads())[:1])
+        assert logged(only, "queued", 0.6, {"method": js.qpso(3), "max_evaluations": 3}, timeout=1.15).success
+
         options["x0"] = HANGS
         hung = run(simulate, client.get_executor(), options=options, errors="skip", timeout=2, asynchronous=True)
     for result, point, error in ((crashed, CRASHES, "KilledWorker"), (hung, HANGS, "TimeoutError")):
