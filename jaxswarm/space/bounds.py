@@ -2,7 +2,6 @@
 
 import contextlib
 import numbers
-import warnings
 from typing import Any
 
 import jax
@@ -121,8 +120,9 @@ def _variable(name: str, path: KeyPath, leaf: Tree) -> Variable:
         hint = _LOWS_AND_HIGHS if rows.ndim > 1 else "Write [(low, high)] for one, or js.Choice(values) for a choice"
         raise ValueError(f"{name} must be one (low, high) pair for each variable, not shape {rows.shape}. {hint}")
     if _may_be_lows_and_highs(leaf, rows):
-        warnings.warn(
-            f"{name} is read as two (low, high) pairs, as a list of tuples would be. {_LOWS_AND_HIGHS}", stacklevel=1
+        raise ValueError(
+            f"{name} could be two (low, high) pairs, or the lows and then the highs. {_LOWS_AND_HIGHS}, which fixes a "
+            "variable whose limits are equal. Write other pairs as a list of tuples"
         )
     if _is_sequence(leaf) and (
         is_traced(rows) or np.isnan(np.asarray(rows)).any()
@@ -133,10 +133,10 @@ def _variable(name: str, path: KeyPath, leaf: Tree) -> Variable:
 
 
 def _may_be_lows_and_highs(leaf: Tree, rows: Array) -> bool:
-    """Return whether two rows of two, which are read as pairs, look meant as `(lows, highs)`.
+    """Return whether two rows of two, which would be read as pairs, look meant as `(lows, highs)`.
 
-    They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix both variables.
+    They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix a variable.
     """
-    if rows.shape != (2, 2) or is_traced(rows) or not (rows[0] < rows[1]).all() or rows[0, 1] == rows[1, 0]:
+    if rows.shape != (2, 2) or is_traced(rows) or (rows[0] >= rows[1]).any() or rows[0, 1] == rows[1, 0]:
         return False
-    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or bool((rows[:, 0] == rows[:, 1]).all())
+    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or bool((rows[:, 0] == rows[:, 1]).any())

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import KeyPath, PyTreeDef, keystr
 
 from jaxswarm.backend.settings import as_user
-from jaxswarm.core.checks import ENABLE_X64, warn
+from jaxswarm.core.checks import ENABLE_X64
 from jaxswarm.core.pytree import array_module, is_traced
 from jaxswarm.space import fixed
 from jaxswarm.space.codings import Coding, Free, Linear
@@ -30,12 +30,26 @@ def free_codings(x0: Tree) -> tuple[dict[str, Coding], PyTreeDef]:
         x0 = np.zeros(len(x0) if isinstance(x0, list | tuple) else np.shape(x0))
     leaves, structure = fixed.flatten(x0)
     coded = {keystr(leaf.path): _coding_of(leaf) for leaf in leaves}
+    for leaf in leaves:
+        _refuse_if_meant_as_a_variable(leaf)
     if not any(math.prod(coding.shape) for coding in coded.values()):
         raise ValueError("without bounds only the floats in x0 are searched, and it has none. For 1, write 1.0")
-    whole = [f"x0{keystr(leaf.path)}" for leaf in leaves if type(leaf.value) is int and not leaf.in_model]
-    if whole and not any(fixed.is_array(leaf.value) for leaf in leaves):
-        warn(f"{whole[0]} is an int, so it is held fixed. To search it, write it as a float")
     return coded, structure
+
+
+def _refuse_if_meant_as_a_variable(leaf: fixed.Leaf) -> None:
+    """Raise for a leaf that would be held fixed, though it looks like a number to search."""
+    if not (fixed.is_array(leaf.value) or type(leaf.value) in (int, complex)) or fixed.is_key(leaf.value):
+        return
+    name = f"x0{keystr(leaf.path)}"
+    kind = np.dtype(getattr(leaf.value, "dtype", type(leaf.value))).kind
+    if kind == "c":
+        raise ValueError(f"{name} is complex, which cannot be searched. Give its real and imaginary parts as floats")
+    if kind == "i" and not leaf.in_model:
+        raise ValueError(
+            f"{name} is an integer, and without bounds only floats are searched. For 1, write 1.0. To hold it fixed, "
+            "move it into args. To search whole numbers, give bounds with a js.Integer"
+        )
 
 
 def _is_vector(x0: Tree) -> bool:

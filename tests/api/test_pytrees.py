@@ -128,7 +128,7 @@ def test_models_are_fitted_under_jit_and_vmap():
 
 
 def test_the_host_gets_every_leaf_and_a_checkpoint_resumes(tmp_path):
-    x0 = {"w": np.ones(2), "f": np.square, "name": "a", "mask": np.array([1, 0]), "key": jax.random.key(1), "no": None}
+    x0 = {"w": np.ones(2), "f": np.square, "name": "a", "mask": np.arange(2) < 1, "key": jax.random.key(1), "no": None}
 
     seen = []
 
@@ -162,6 +162,10 @@ def test_an_optimizer_starts_from_other_weights_and_its_state_is_saved(tmp_path)
     assert result.fun == values.min()
 
 
-def test_an_int_among_plain_floats_is_not_held_in_silence():
-    with pytest.warns(UserWarning, match=r"x0\['a'\] is an int, so it is held fixed"):
-        js.Optimizer("qpso", x0={"a": 1, "b": 0.5})
+@pytest.mark.parametrize(
+    ("leaf", "kind"),
+    [(1, "an integer"), (np.array([1, 2]), "an integer"), (1j, "complex"), (np.ones(2, complex), "complex")],
+)
+def test_a_number_in_x0_that_cannot_be_searched_is_not_held_in_silence(leaf, kind):
+    with pytest.raises(ValueError, match=rf"x0\['a'\] is {kind}"):
+        js.Optimizer("qpso", x0={"a": leaf, "b": np.zeros(2)})

@@ -85,7 +85,7 @@ def test_discrete_values_start_equally_likely(variable, values, dtype):
     ("bounds", "highs"),
     [
         ([(0, 1), (2, 3)], np.array([1, 3])),
-        pytest.param(([0, 1], [2, 3]), np.array([1, 3]), marks=pytest.mark.filterwarnings("ignore:bounds is read as")),
+        ([[0, 1], [2, 3]], np.array([1, 3])),
         (np.array([[0, 1], [2, 3]]), np.array([1, 3])),
         (optimize.Bounds([0, 1], [2, 3]), np.array([2, 3])),
         (js.Real(0, [[1], [2]], (2, 2)), np.array([[1, 1], [2, 2]])),
@@ -102,12 +102,14 @@ def test_ways_to_write_bounds(bounds, highs):
     assert corner == jax.tree.map(np.ndarray.tolist, highs)
 
 
-@pytest.mark.parametrize("bounds", [([-5, -5], [5, 5]), [(-5, -5), (5, 5)], ([0, 1], [5, 10])])
-def test_two_pairs_that_look_like_lows_and_highs_get_a_warning(bounds):
-    with pytest.warns(UserWarning, match=r"read as two \(low, high\) pairs.*js.Real\(lows, highs\)"):
-        assert Space(bounds).box.high.tolist() == [bounds[0][1], bounds[1][1]]
+@pytest.mark.parametrize(
+    "bounds", [([-5, -5], [5, 5]), ((0, 0), (5, 5)), ([0, 1], [5, 10]), [(0, 0), (5, 10)], ((0, 0), (None, None))]
+)
+def test_two_pairs_that_look_like_lows_and_highs_are_refused(bounds):
+    with pytest.raises(ValueError, match=r"could be two \(low, high\) pairs.*js.Real\(lows, highs\)"):
+        Space(bounds)
     for plain in ([(0, 1), (5, 10)], ((0, 1), (5, 10)), ([0, 1], [0, 1])):
-        Space(plain)  # a warning is an error here
+        assert Space(plain).box.high.tolist() == [plain[0][1], plain[1][1]]
 
 
 @pytest.mark.parametrize(
