@@ -70,8 +70,9 @@ def _envelope(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
     points = without_derivative(points, inputs, _SECOND_ORDER)
 
     def at_the_points(inputs: dict[int, jax.Array]) -> jax.Array:
-        moved = structure.unflatten([inputs.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return jax.vmap(functools.partial(_value_at, *moved))(points)
+        moved = [inputs.get(index, leaf) for index, leaf in enumerate(leaves)]
+        space, evaluator = jax.tree.unflatten(structure, moved)
+        return jax.vmap(functools.partial(_value_at, space, evaluator))(points)
 
     try:
         slopes = jax.jvp(at_the_points, [inputs], [moves])[1]
@@ -89,7 +90,7 @@ def _value_at(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> j
     point = _with_the_walls(space.box if space.limits is None else space.limits, point)
     value, entries = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(point))
     constraints = entries, evaluator.limits
-    return value + without_derivative(jnp.zeros_like(value), constraints, _CONSTRAINTS)
+    return jnp.asarray(value) + without_derivative(jnp.zeros_like(value), constraints, _CONSTRAINTS)
 
 
 def _with_the_walls(walls: Box, point: jax.Array) -> jax.Array:

@@ -23,8 +23,6 @@ def with_calls(result: Result | Front, job: Job, ledgers: Ledgers) -> Result | F
         records_swarm = result.history is not None and result.history.values is not None
         if records_swarm and not _is_in_history(result, job, ledgers):
             result = result.replace(_calls=_calls(ledgers, job.setup.space))
-        varied = np.array([ledger.has_varied for ledger in ledgers])  # perhaps in calls that the method was not told
-        result = result.replace(_flat=result._flat & ~varied)
     return widened(result)
 
 

@@ -114,6 +114,7 @@ class Optimizer(PyTree):
             setup = setup.starting_at(starting_points(setup.method, setup.space, x0))
         with nans_allowed():
             state = generation.first_state(setup, draws.seed_words(key), run, constrained=True)
+        state = state._replace(tally=generation.with_inputs_checked(setup, state.tally))
         return state._replace(revision=jax.device_put(self._stamp, may_alias=False))  # a state may be donated
 
     @engine_settings()

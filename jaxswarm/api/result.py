@@ -14,7 +14,8 @@ from jaxswarm.core.fitness import Fitness, Order
 from jaxswarm.core.pytree import PyTree, array_module, is_traced, rows_of, static, take
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Rows
-from jaxswarm.engine.rules import Limits, Status, Tally, Variation
+from jaxswarm.engine.resolution import is_blind, is_flat, is_spoilt_by_rounding
+from jaxswarm.engine.rules import Limits, Status, Tally
 from jaxswarm.engine.setup import Setup
 from jaxswarm.space.fixed import unwrapped
 from jaxswarm.space.space import Space
@@ -33,6 +34,7 @@ REASONS = {
     Status.CONVERGED: "Stopped because restarts kept failing to beat this value. Give a budget to search on.",
     Status.EXHAUSTED: "Every point of the space has been tried.",
     Status.STALLED: "Stopped because the method kept proposing points that were known or had to be left out.",
+    Status.INVALID: "The method proposed only NaN, or a traced x0, bound or setting was NaN or out of order.",
 }
 _AMPLE_POLISH = 100  # gradients. A longer polish gains last of all, and so its gain is no sign of a short budget.
 
@@ -78,7 +80,8 @@ class Result(WithFixedLeaves):
         nfev: evaluations of the objective, the first swarm's and the operators' included.
         njev: evaluations of its gradient.
         nit: generations after the first swarm.
-        success: `x` is feasible, `fun` is finite, and the target, if there was one, was reached.
+        success: `x` is feasible, `fun` is finite, and the target, if there was one, was reached. It is false too where
+            the values were no guide to `x`: all were equal, or rounding hid their differences.
         status: an integer `Status`.
         history: a `History`, or None if nothing was recorded.
     """
@@ -92,9 +95,10 @@ class Result(WithFixedLeaves):
     success: jax.Array
     status: jax.Array
     history: History | None
-    _float32_limited: jax.Array
+    _spoilt: jax.Array
     _flat: jax.Array
     _maximize: bool = static(default=False)
+    _has_target: bool = static(default=False)
     stderr: Any = 0.0
     _calls: Calls | None = None  # where the history does not tell them all
     _failures: Any = None  # the evaluations in which a call was skipped, if there were any
@@ -106,10 +110,10 @@ class Result(WithFixedLeaves):
     @engine_settings()
     def message(self) -> Any:
         """Why the run stopped, in words. For a batch, a list with one for each run."""
-        fields = (self.status, self.fun, self.violation, self.success, self._float32_limited, self._flat, self.stderr)
-        describe = np.vectorize(
-            functools.partial(_describe, first_error=self._first_error, note=self._note), otypes=[object]
-        )
+        fields = (self.status, self.fun, self.violation, self.success, self._spoilt, self._flat, self.stderr)
+        shared: dict[str, Any] = {"first_error": self._first_error, "note": self._note, "has_target": self._has_target}
+        shared["in_float32"] = self.fun.dtype == np.float32
+        describe = np.vectorize(functools.partial(_describe, **shared), otypes=[object])
         failures = np.asarray(0 if self._failures is None else self._failures)
         return describe(*map(np.asarray, fields), self._was_improving(), failures).tolist()
 
@@ -219,13 +223,15 @@ def _describe(
     fun: float,
     violation: float,
     success: bool,
-    float32_limited: bool,
+    spoilt: bool,
     flat: bool,
     stderr: float,
     improving: bool,
     failures: int,
     first_error: str | None,
     note: str | None,
+    in_float32: bool,
+    has_target: bool,
 ) -> str:
     sentences = [REASONS[Status(status)]]
     if np.isnan(fun):
@@ -235,7 +241,7 @@ def _describe(
         sentences.append("Any at which the objective was NaN do not count.")
     elif np.isinf(fun):
         sentences.append("The objective is infinite at the best point.")
-    elif not success:
+    elif has_target and not success:
         sentences.append("The target was not reached.")
     if failures:
         sentences.append(describe_failures(failures, first_error))
@@ -245,8 +251,10 @@ def _describe(
         sentences.append("No fresh evaluations checked this point, so the noise may flatter its value.")
     if flat:
         sentences.append("Every value was equal. If they should differ, look for a penalty or an offset that hides it.")
-    if float32_limited:
-        sentences.append(f"float32 cannot tell the best points apart. For more digits, first run {ENABLE_X64}")
+    if spoilt:
+        sentences.append("Rounding hides the optimum, as the values or a variable are large beside their range.")
+        wider = f", or leave float32: first run {ENABLE_X64}" if in_float32 else "."
+        sentences.append(f"Subtract the offset{wider}")
     return " ".join([*sentences, note] if note else sentences)
 
 
@@ -261,9 +269,7 @@ def _result(setup: Setup, limits: Limits, tally: Tally, gradients: Array) -> Res
     xp = array_module((tally, setup.space))
     point, (value, violation) = tally.best
     stderr = xp.zeros_like(value) + setup.incumbent.stderr(tally.memory)
-    limited = tally.at_resolution & (tally.variation == Variation.FINE) & setup.space.has_reals
-    flat = (tally.variation == Variation.NONE) & (tally.nfev > 1)
-    unfinished = tally.status != Status.TARGET
+    is_sound = ~is_blind(setup.space, tally) & (tally.status != Status.INVALID)
     return Result(
         x=decoded(setup.space, point),
         fun=setup.signed(value),
@@ -271,12 +277,13 @@ def _result(setup: Setup, limits: Limits, tally: Tally, gradients: Array) -> Res
         nfev=tally.nfev,
         njev=xp.asarray(gradients, tally.nfev.dtype),
         nit=tally.nit,
-        success=limits.is_success(tally.best.fitness, stderr),
+        success=limits.is_success(tally.best.fitness, stderr) & is_sound,
         status=tally.status,
         history=None,
-        _float32_limited=limited & unfinished,
-        _flat=flat & unfinished,
+        _spoilt=is_spoilt_by_rounding(setup.space, tally),
+        _flat=is_flat(tally),
         _maximize=setup.maximize,
+        _has_target=limits.target is not None,
         stderr=stderr,
     )
 

@@ -17,12 +17,14 @@ from jaxswarm.backend.derivatives import held_constant
 from jaxswarm.backend.platform import tuned_platform
 from jaxswarm.backend.settings import engine_settings, host_settings, run_settings
 from jaxswarm.backend.staging import is_staging
+from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
+from jaxswarm.engine.generation import with_inputs_checked
 from jaxswarm.engine.job import SHARDS, Job, build_job
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
@@ -39,6 +41,7 @@ from jaxswarm.types import Array
 
 def solve(call: Call, maximize: bool) -> Result | Front:
     """Check a call and run it: as one loop under a transformation, and otherwise in chunks."""
+    refuse_after_fork()
     try:
         claim = contextlib.nullcontext() if call.checkpoint is None else Checkpoints(call.checkpoint).claimed()
         with engine_settings(), claim as checkpoints:
@@ -153,5 +156,6 @@ def _refuse_python(call: Call, objective: Objective) -> None:
 def _traced_result(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
     held = held_constant(job)
     tallies, gradients, log = run_traced(held, seed, runs, recording)
+    tallies = with_inputs_checked(held.setup, tallies)
     result = fronts_of(held.setup, tallies) if job.setup.front_shape else results_of(held, tallies, gradients)
     return with_derivatives(with_history(result, held, log, result.nit), job, tallies.best.x)

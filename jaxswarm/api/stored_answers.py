@@ -65,7 +65,10 @@ def _in_tallies(setup: Setup, tallies: Tally) -> list[_Point]:
 
 
 def _in_records(setup: Setup, tallies: Tally, records: Sequence[Record]) -> list[_Point]:
-    """Return the answers among the calls of runs outside JAX. Tallies lack the last, and may hold `known` ones."""
+    """Return the answers among the calls of runs outside JAX, and of a lone run its worst call too.
+
+    Tallies lack the last calls, and may hold `known` ones.
+    """
     usable = [each for each in records if np.isfinite(each.outcome.value).all()]
     if setup.front_shape:
         members = {point.x.tobytes() for point in _in_tallies(setup, tallies)}
@@ -73,7 +76,9 @@ def _in_records(setup: Setup, tallies: Tally, records: Sequence[Record]) -> list
     points = [_Point(each.run, each.x, setup.signed(each.outcome.value), each.outcome.violation) for each in usable]
     if setup.front_shape:
         return points
-    return list({point.run: point for point in sorted(points, key=_rank, reverse=True)}.values())
+    ranked = sorted(points, key=_rank)
+    best = list({point.run: point for point in reversed(ranked)}.values())
+    return best if len(best) > 1 else evenly_spaced(ranked, 2)
 
 
 def _rank(point: _Point) -> tuple[float, float]:

@@ -19,6 +19,7 @@ RULE_PARAMETERS = {
 
 # Their rules follow from the equations, and take seconds to trace. Equinox also wraps users' rules in its own.
 _SOLVERS = ("diffrax", "equinox", "jax", "lineax", "optimistix")
+_WITH_DEFJVPS = (os.path.join("jax", "_src", "nn"), os.path.join("jax", "_src", "scipy"))  # and rules of their own
 
 
 def trace_rules(jaxpr: core.Jaxpr) -> tuple[core.ClosedJaxpr | None, ...]:
@@ -30,9 +31,10 @@ def _has_users_rule(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name not in RULE_PARAMETERS:
         return False
     source = eqn.params[RULE_PARAMETERS[eqn.primitive.name][0]].debug_info.func_src_info or ""
-    if is_own_source(source):
-        return False
-    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
+    if is_own_source(source):  # `defjvps` wraps a rule in a function of JAX's
+        function = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+        return "custom_derivatives.py" in source and not any(package in function for package in _WITH_DEFJVPS)
+    frames: list[Any] = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
     callers = (frame.file_name for frame in frames if not is_own_source(frame.file_name))
     caller = next((path for path in callers if not path.endswith(os.path.join("equinox", "_ad.py"))), source)
     return not (_is_in_a_solver(source) and _is_in_a_solver(caller))
@@ -43,7 +45,7 @@ def _is_in_a_solver(place: str) -> bool:
 
 
 def _derivative(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
-    inputs = [core.Var(operand.aval) for operand in eqn.invars]
+    inputs: list[Any] = [core.Var(operand.aval) for operand in eqn.invars]
     outputs = [core.Var(result.aval) for result in eqn.outvars]
     debug_info = eqn.params["call_jaxpr"].jaxpr.debug_info
     call = core.Jaxpr([], inputs, outputs, [eqn.replace(invars=inputs, outvars=outputs)], eqn.effects, debug_info)

@@ -19,6 +19,20 @@ def held_constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
 
 
+@jax.custom_jvp
+def root(squares: jax.Array) -> jax.Array:
+    """`jnp.sqrt`, with no slope at zero. JAX's infinite one would turn every derivative through it into NaN."""
+    return jnp.sqrt(squares)
+
+
+root.defjvps(lambda tangent, value, _: tangent * jnp.where(value > 0, 0.5 / jnp.where(value > 0, value, 1), 0))
+
+
+def norm(vectors: jax.Array, axis: int | None = None, keepdims: bool = False) -> jax.Array:
+    """Return Euclidean lengths, with no slope at zero."""
+    return root(jnp.sum(vectors * vectors, axis, keepdims=keepdims))
+
+
 def is_perturbed(tangent: Any) -> bool:
     """Tell whether a tangent in a rule with `symbolic_zeros` may be other than zero."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

@@ -64,7 +64,7 @@ class _Describer:
         return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
     def _parameters(self, eqn: core.JaxprEqn) -> Hashable:
-        """Describe an equation's parameters. Those of Equinox's primitives are new in each trace, so trace their code."""
+        """Describe an equation's parameters. Equinox's primitives have new ones in each trace, so trace their code."""
         if "flatten" in eqn.params and _is_from_equinox(type(eqn.params["flatten"])):
             avals: list[Any] = [var.aval for var in eqn.invars]
             shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]

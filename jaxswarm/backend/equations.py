@@ -57,7 +57,7 @@ def _outputs(program: Any, inputs: list[Node]) -> list[Node]:
     nodes.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(var: Any) -> Node:
-        return _constant(np.asarray(var.val, var.aval.dtype)) if isinstance(var, core.Literal) else nodes.get(var, 0)
+        return _constant(np.asarray(var.val, var.aval.dtype)) if hasattr(var, "val") else nodes.get(var, 0)
 
     for eqn in jaxpr.eqns:
         nodes.update(zip(eqn.outvars, _applied(eqn, list(map(read, eqn.invars))), strict=True))

@@ -4,18 +4,18 @@ The call goes through Python, and costs a tenth of a millisecond or two. Steppin
 method's whole state would go in and out of every step.
 """
 
+import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
 from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.platform import tuned_platform
 from jaxswarm.backend.settings import ThreadSettings
+from jaxswarm.backend.threads import Threads
 from jaxswarm.types import Tree
 
 TURN = threading.RLock()
@@ -26,11 +26,23 @@ _callees: list[tuple[Callable[..., Tree], ThreadSettings]] = []
 
 def is_possible() -> bool:
     """Tell whether this machine can run a linked program: a CPU with a thread to spare."""
-    return tuned_platform() == usable_devices()[0].platform == "cpu" and cores() > 1
+    return tuned_platform() == usable_devices()[0].platform == "cpu" and cores() > 1 and _has_buffer_callback()
+
+
+@functools.cache
+def _has_buffer_callback() -> bool:
+    """Tell whether this JAX has the experimental module through which the call goes."""
+    try:
+        from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
+    except ImportError:
+        return False
+    return True
 
 
 def call(like: list[jax.ShapeDtypeStruct], *inputs: jax.Array) -> list[jax.Array]:
     """Trace a call of whichever function `run` will be given. Its outputs have the shapes of `like`."""
+    from jax.experimental.buffer_callback import buffer_callback
+
     return buffer_callback(_answer, like, vmap_method="broadcast_all")(*inputs)
 
 
@@ -48,7 +60,7 @@ def run(program: Callable[..., Tree], function: Callable[..., Tree], *inputs: Tr
     with TURN:
         _callees[:] = [(function, settings)]
         try:
-            with ThreadPoolExecutor(1) as pool:
+            with Threads() as pool:
                 return pool.submit(work).result()
         finally:
             _callees.clear()

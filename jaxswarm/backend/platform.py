@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
@@ -150,6 +151,28 @@ def tuned_for(platform: str | None) -> AbstractContextManager[None]:
 def stored(array: jax.Array) -> jax.Array:
     """Make a CPU compute `array` once. Its kernels have one output each, and XLA would repeat the work in all."""
     return jax.lax.optimization_barrier(array) if tuning().stores_shared else array
+
+
+def inverse_erf(values: jax.Array) -> jax.Array:
+    """`jax.lax.erf_inv`, whose own lowering reinterprets bits, in a form that the device can compile."""
+    if values.dtype.itemsize <= tuning().widest_bitcast:
+        return jax.lax.erf_inv(values)
+    inside = 1 - jnp.finfo(jnp.float32).epsneg
+    root = jax.lax.erf_inv(jnp.clip(values.astype(jnp.float32), -inside, inside)).astype(values.dtype)
+    for _ in range(3):  # Newton's steps
+        root -= (jax.lax.erf(root) - values) * math.sqrt(math.pi) / 2 * jnp.exp(root**2)
+    return root
+
+
+def computed_once(compute: Callable[[], Any]) -> Any:
+    """Return the arrays of a long computation, which XLA would otherwise repeat in every kernel that reads them."""
+    if HONOURS_BARRIERS or tuned_platform() != "cpu":
+        return jax.lax.optimization_barrier(compute())
+
+    def blank() -> Any:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return jax.lax.cond(jax.lax.optimization_barrier(True), compute, blank)  # nothing is fused out of a branch
 
 
 def weighted_sum(rows: jax.Array, weights: ArrayLike = 1) -> jax.Array:

@@ -33,8 +33,8 @@ from jaxswarm.types import Array, Tree
 _MOST_TRACES = 20  # of a function that moves a global generator. Another thread may be what moves it.
 _SAMPLES = 64  # entries of each constant
 _UNREPEATABLE = (
-    "{} computes something else each time that it is traced, as it does if it draws from np.random or random. Compiled, "
-    "it would keep one draw for the whole run. Make fixed data beforehand. For noise, write an objective as "
+    "{} computes something else each time that it is traced, as it does if it draws from np.random or random. "
+    "Compiled, it would keep one draw for the whole run. Make fixed data beforehand. For noise, write an objective as "
     "js.noisy(fun) and draw from its key, or run it outside JAX as js.noisy(js.host(fun)). A method's part draws from "
     "its key, with parts.draws"
 )
@@ -54,6 +54,10 @@ class _Program:
     @functools.cached_property
     def _identity(self) -> Hashable:
         return describe((self.jaxpr, self.rules)), self.outputs
+
+    @functools.cached_property
+    def length(self) -> int:
+        return _length(self.jaxpr)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -95,6 +99,11 @@ class Staged:
     def work(self) -> float:
         """The number of array elements that a call reads and writes, or infinity if it has a loop."""
         return self.program.work
+
+    @property
+    def length(self) -> int:
+        """How many equations it has, with those of the functions that it calls."""
+        return self.program.length
 
     def without_debugging(self) -> "Staged | None":
         """Return the function without its `jax.debug` prints and callbacks, or None if it has other side effects."""
@@ -216,6 +225,10 @@ def _silenced(node: Any) -> Any:
 
 def _calls_back(jaxpr: core.Jaxpr) -> bool:
     return any("callback" in eqn.primitive.name or any(map(_calls_back, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
+
+
+def _length(jaxpr: core.Jaxpr) -> int:
+    return sum(sum(map(_length, inner_jaxprs(eqn))) or 1 for eqn in jaxpr.eqns)
 
 
 def _work(jaxpr: core.Jaxpr) -> float:

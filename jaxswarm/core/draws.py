@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxswarm.backend.platform import stored, tuning
+from jaxswarm.backend.platform import inverse_erf, stored, tuning
 from jaxswarm.core.checks import whole_number
 from jaxswarm.types import Array
 
@@ -113,7 +113,7 @@ def laplace(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> 
 
 def normal(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:
     """Draw standard normal deviates."""
-    return math.sqrt(2) * jax.lax.erf_inv(_symmetric(key, shape, dtype, stream))
+    return math.sqrt(2) * inverse_erf(_symmetric(key, shape, dtype, stream))
 
 
 def cauchy(key: jax.Array, shape: Shape, dtype: DTypeLike, stream: int = 0) -> jax.Array:

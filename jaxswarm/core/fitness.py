@@ -109,7 +109,7 @@ class Order(NamedTuple):
 
 @jax.custom_jvp
 def _first_by(keys: tuple[jax.Array, ...], fitness: Fitness) -> tuple[jax.Array, Fitness]:
-    """Return the index and the fitness of the point that sorts first, from one reduction, which saves a GPU a kernel."""
+    """Return the index and the fitness of the point that sorts first, by one reduction, which saves a GPU a kernel."""
     index = jnp.arange(len(fitness.value), dtype=jnp.int32)
 
     def keep(a: Tree, b: Tree) -> Tree:

@@ -80,6 +80,9 @@ class Method(PyTree, abc.ABC):
     _bulky: ClassVar[bool] = False
     """Whether its step is many kernels, on a few rows of large arrays. It is slow to compile, and never unrolled."""
 
+    _differentiable: ClassVar[bool] = True
+    """Whether JAX gives the derivative of its moves. Where it would give NaN, asking is an error."""
+
     def __init_subclass__(cls) -> None:
         if isinstance(declared := vars(cls).get("revision"), int):  # with any annotation or none, it stays static
             cls.__annotations__ = inspect.get_annotations(cls) | {"revision": int}

@@ -1,6 +1,8 @@
 """One generation of one run: what the engine does around every method."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import chex
@@ -8,14 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.platform import exact_products, quick_jit, total
+from jaxswarm.backend.derivatives import held_constant, without_derivative
+from jaxswarm.backend.platform import exact_products, quick_jit
 from jaxswarm.backend.tiles import for_each_run, map_active
+from jaxswarm.backend.trace_caches import temporary_traces
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import array_module, select
+from jaxswarm.core.method import Context, Method
+from jaxswarm.core.pytree import is_traced, select
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.core.users_parts import are_all_nan, branches_explained, points_and_state
 from jaxswarm.engine.per_run import SHARED, PerRun
+from jaxswarm.engine.resolution import with_differences
 from jaxswarm.engine.rules import Status, Tally, Variation, next_stall
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.tolerance import run_tolerance
@@ -60,19 +66,22 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     """Return a run's state before its first batch. Without `constrained`, it has no room for violations."""
     key = draws.fold_in(seed, run)
     first = draws.fold_in(key, 0)
-    points = _with_x0(setup, setup.method.sample(first, setup.start))
+    with _calling_method(setup):
+        points = _with_x0(setup, setup.method.sample(first, setup.start))
     zero = jnp.zeros((), points.dtype)
     count = jnp.zeros((), int)
     nothing = setup.incumbent.nothing(points[0], constrained)
     status = jnp.int32(Status.RUNNING)
     variation = jnp.int32(Variation.NONE)
-    tally = Tally(nothing, count, count, count, status, jnp.bool(False), variation, setup.incumbent.init(nothing))
+    tally = Tally(nothing, count, count, count, status, zero, variation, setup.incumbent.init(nothing))
     tolerance = zero + np.inf
     window = None
     if setup.space.limits is not None:
         window = Window(*setup.space.window(setup.start), heading=jnp.zeros_like(points[0]))
     context = _within(window, context_of(setup, tally, tolerance))
-    batch, memory = setup.method.init(points, draws.fold_in(first, 0), context)
+    with _calling_method(setup):
+        begun = setup.method.init(points, draws.fold_in(first, 0), context)
+    batch, memory = points_and_state(begun, f"{type(setup.method).__name__}.init")
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
     tally = tally._replace(best=setup.incumbent.nothing(batch[0], constrained))
     return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity, window=window)
@@ -172,17 +181,56 @@ def tell(
     window = state.window
     if window is not None and context.frame is not None:
         window = setup.incumbent.followed(window, tally, context.frame)
-    with exact_products():
+    with exact_products(), _calling_method(setup):
         words = next_key(state) if key is None else key
-        batch, memory = setup.method.update(state.method, scored, draws.as_key(words), _within(window, context))
+        batch, memory = _update(setup.method, state.method, scored, draws.as_key(words), _within(window, context))
     if (converged := setup.method._has_converged(state.method, context)) is not None:
         tally = tally._replace(status=jnp.where(converged, np.int32(Status.CONVERGED), tally.status))
+    proposed = batch
+    batch = _checked_batch(setup, proposed)
+    is_invalid = state.tally.status == Status.INVALID
+    if setup.users_code is not None:
+        is_invalid |= are_all_nan(proposed[: setup.room_for_starts]) & (tally.status != Status.TARGET)
+    tally = _invalid_if(is_invalid, tally)
     info = info_of(setup, tally, told.value, improved)
-    batch = _checked_batch(setup, batch)
     if (paused := setup.incumbent.pauses(state.tally.memory)) is not None:
         kept = state.batch, state.method, state.window, state.tolerance
         batch, memory, window, tolerance = select(paused, kept, (batch, memory, window, tolerance))
     return state._replace(batch=batch, method=memory, tally=tally, tolerance=tolerance, window=window), info
+
+
+def _update(method: Method, memory: Tree, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+    """Return the method's next batch and its state. The derivative of that batch is true, or an error."""
+    name = type(method).__name__
+    if method._differentiable and not method._several_objectives:
+        return points_and_state(method.update(memory, batch, key, context), f"{name}.update")
+    inputs = method, batch, context.box
+    method, memory, batch, context = held_constant((method, memory, batch, context))
+    points, memory = method.update(memory, batch, key, context)
+    why = f"the moves of {name} have no derivative. For one objective, swarms, `ga` and the differential evolutions do"
+    return without_derivative(points, inputs, why), memory
+
+
+@contextlib.contextmanager
+def _calling_method(setup: Setup) -> Iterator[None]:
+    """Around the tracing of a method's code. Of the user's, JAX is to keep no trace that could go stale."""
+    if setup.users_code is None:
+        yield
+        return
+    with temporary_traces(), branches_explained():
+        yield
+
+
+def with_inputs_checked(setup: Setup, tally: Tally) -> Tally:
+    """Return a tally that is `INVALID` if a traced input is NaN, or traced limits are crossed. Others were refused."""
+    boxes = setup.space.box, setup.start
+    faults = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves((setup.method, setup.x0)) if is_traced(leaf)]
+    faults += [~jnp.all(box.low <= box.high) for box in boxes if is_traced(box)]
+    return _invalid_if(jnp.stack(faults).any(), tally) if faults else tally
+
+
+def _invalid_if(condition: jax.Array, tally: Tally) -> Tally:
+    return tally._replace(status=jnp.where(condition, np.int32(Status.INVALID), tally.status))
 
 
 def unless_stopped(before: State, after: State) -> State:
@@ -232,7 +280,7 @@ def counted(setup: Setup, before: Tally, scored: Scored, rows: jax.Array | None)
     )
     if setup.front_shape:
         return tally, improved
-    return with_ties(tally, before, scored.fitness.value, count, improved), improved
+    return with_differences(tally, before, scored.fitness.value, count), improved
 
 
 def _with_x0(setup: Setup, points: jax.Array) -> jax.Array:
@@ -244,28 +292,3 @@ def _checked_batch(setup: Setup, batch: jax.Array) -> jax.Array:
     message = f"{type(setup.method).__name__} must propose (batch_size, dim) points"
     chex.assert_shape(batch, (setup.batch_size, box.dim), custom_message=message)
     return box.clip(batch.astype(box.low.dtype))
-
-
-def with_ties(tally: Tally, before: Tally, values: jax.Array, count: Array | int, improved: jax.Array) -> Tally:
-    """Note how a batch's first `count` values tie with the best, to tell a plateau from the limit of float32.
-
-    They are compared with the earlier best, so that the counts need not wait for the search for the new one.
-    """
-    earlier = jnp.where(before.batches == 0, values[0], before.best.fitness.value)
-
-    def ties(value: jax.Array) -> jax.Array:
-        return jnp.abs(value - earlier) <= 4 * np.finfo(np.float32).eps * jnp.abs(earlier)
-
-    def number(flags: jax.Array) -> jax.Array:
-        return total(flags.astype(jnp.int32))
-
-    equal = number(values == earlier)
-    close = number(ties(values))
-    variation = jnp.maximum(before.variation, (equal < count).astype(jnp.int32))
-    if values.dtype != np.float32:
-        return tally._replace(variation=variation)
-    held = ties(tally.best.fitness.value)
-    variation = jnp.where(close > equal, np.int32(Variation.FINE), variation)
-    variation = jnp.where(held, variation, jnp.minimum(variation, np.int32(Variation.COARSE)))
-    crowded = (close > array_module(count).maximum(1, count // 4)) & (before.batches > 0)
-    return tally._replace(at_resolution=(crowded & held) | (before.at_resolution & ~improved), variation=variation)

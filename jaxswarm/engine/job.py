@@ -16,6 +16,7 @@ from jaxswarm.engine.pareto_archive import ParetoArchive
 from jaxswarm.engine.polish import PolishPlan, plan_polish
 from jaxswarm.engine.rules import Limits, checked_limits
 from jaxswarm.engine.setup import Setup, batch_sizes, default_budget, prepared
+from jaxswarm.engine.users_code import with_users_code
 from jaxswarm.formats.identity import Traced, digest
 from jaxswarm.methods.auto import auto
 from jaxswarm.methods.registry import method_names, name_of, plain_name
@@ -104,15 +105,16 @@ def build_job(
     facts = (asked, (space.names, space.codings), limits, starts, maximize)
     identity = np.array([_digest(fact) if savable else 0 for fact in facts], np.uint32)
     setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize), on_host=on_host)
+    constrained = evaluator is None or evaluator.constrained
     if size is not None:
         _refuse_for_a_front(noisy or estimate, target, polish)
         archive = ParetoArchive(size=whole_number("size", size, 1), objectives=_count_objectives(objectives, evaluator))
-        return Job(setup.replace(incumbent=archive), evaluator, None)
+        return Job(with_users_code(setup.replace(incumbent=archive), constrained), evaluator, None)
     if noisy or estimate:
         shares_keys = evaluator is not None and evaluator.shares_keys
         incumbent = Estimate(shares_keys, is_told=evaluator is None) if estimate else BestPoint(shares_keys)
         setup = setup.replace(incumbent=incumbent)
-    setup, plan = plan_polish(polish, setup, evaluator)
+    setup, plan = plan_polish(polish, with_users_code(setup, constrained), evaluator)
     has_exact_target = on_host and target is not None and not estimate
     return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None)
 
@@ -121,6 +123,8 @@ def _refuse_unless_it_suits(asked: Method, method: Method, traits: Traits) -> No
     if traits.several and isinstance(asked, Portfolio):
         if _digest(asked) not in (0, digest(auto(asked.population, initializer=asked.initializer))):
             raise ValueError("with several objectives, auto takes no settings but population and initializer")
+    elif isinstance(asked, Portfolio) and (traits.noisy or traits.orderings):
+        _refuse_unused_settings(asked, traits)
     elif method._several_objectives != traits.several:
         name = plain_name(asked) or name_of(asked)
         if traits.several:
@@ -129,6 +133,16 @@ def _refuse_unless_it_suits(asked: Method, method: Method, traits: Traits) -> No
         raise ValueError(
             f"the method {name} is for several objectives. Call js.pareto, or choose from js.method_names()"
         )
+
+
+def _refuse_unused_settings(asked: Portfolio, traits: Traits) -> None:
+    """Raise if a setting of `auto` has been changed, which its search under noise or of orderings would not read."""
+    usual = auto()
+    left_out = Portfolio(usual.motion, usual.mutagen, usual.hops, usual.near, usual.large, usual.small)
+    for name in asked._unused_settings(traits):
+        if _digest(getattr(asked, name)) not in (0, digest(getattr(usual, name)), digest(getattr(left_out, name))):
+            problem = "on a permutation" if traits.orderings else "under noise"
+            raise ValueError(f"{problem}, auto has no use for the setting {name}. Leave it out")
 
 
 def _refuse_for_a_front(noisy: bool, target: object, polish: bool | None) -> None:

@@ -1,21 +1,22 @@
 """Know a user's method by its equations, and by its first generations on values that no objective gave."""
 
 import contextlib
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.equations import equations_digest, tracing_environment
+from jaxswarm.backend.equations import tracing_environment
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
+from jaxswarm.core.users_parts import has_users_parts
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.users_code import first_generation_digest
 from jaxswarm.formats.fingerprint import Fingerprint, Subject
 from jaxswarm.space.space import Space
 from jaxswarm.space.variables import Permutation, Real
@@ -38,7 +39,7 @@ class ProblemKind(NamedTuple):
 
 def method_subject(method: Method, kind: ProblemKind) -> Subject | None:
     """Return a method with its fingerprint, or None if it is all built in, and so known by its revision."""
-    if not _users_parts(method):
+    if not has_users_parts(method):
         return None
     reals = Space(Real(-1, 3, kind.dim))
     limits = Limits(_GENERATIONS, None, None, None)
@@ -50,32 +51,9 @@ def method_subject(method: Method, kind: ProblemKind) -> Subject | None:
         space = Space(Permutation(kind.dim)) if kind.has_orderings else reals
         front: dict[str, Any] = {"size": 4, "objectives": 2} if kind.several else {}
         setup = build_job(method, space, limits, savable=False, **front).setup
-        found = found._replace(exact={tracing_environment(): _equations(setup, kind.constrained)})
+        equations = first_generation_digest(setup, kind.constrained, with_settings=True)
+        found = found._replace(exact={tracing_environment(): equations})
     return Subject(found)
-
-
-def _equations(setup: Setup, constrained: bool) -> str:
-    """Return the digest of a run's start and of one generation. The counts are traced, so it holds for all of them."""
-    values = jax.ShapeDtypeStruct((setup.batch_size, *setup.front_shape[1:]), setup.space.box.low.dtype)
-    violations = jax.ShapeDtypeStruct(values.shape[:1], values.dtype) if constrained else None
-
-    def first_generation(setup: Setup, told: Fitness) -> State:
-        first = generation.first_state(setup, np.zeros(2, np.uint32), np.int32(0), constrained=constrained)
-        return generation.tell(setup, first, told)[0]
-
-    told = Fitness(values, violations)  # type: ignore[arg-type]
-    jaxpr = jax.make_jaxpr(first_generation)(setup, told)
-    return equations_digest(jaxpr, [*jax.tree.leaves(setup), *[None] * len(jax.tree.leaves(told))])
-
-
-def _users_parts(node: Any) -> list[Any]:
-    """List the classes and functions in a method that are not jaxswarm's."""
-    if isinstance(node, list | tuple):
-        return [part for item in node for part in _users_parts(item)]
-    if dataclasses.is_dataclass(node):
-        fields = _users_parts([getattr(node, field.name, None) for field in dataclasses.fields(node)])
-        return fields if type(node).__module__.startswith("jaxswarm.") else [type(node), *fields]
-    return [node] if callable(node) and not str(getattr(node, "__module__", "")).startswith("jaxswarm.") else []
 
 
 @jax.jit

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     CONVERGED = 9  # no budget was given, and restarts kept failing to beat the best
     EXHAUSTED = 10  # every point of a discrete space has been evaluated
     STALLED = 11  # the method proposes only points at which the objective is not to be called
+    INVALID = 12  # the user's method has proposed only NaN, or a traced input is one that would have been refused
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -49,10 +50,10 @@ class Variation(enum.IntEnum):
 
     NONE = 0  # all were equal
     COARSE = 1  # only by more than rounding, as on a staircase
-    FINE = 2  # some by rounding alone, since the best last gained more than that
+    FINE = 2  # some by rounding alone
 
 
-@stored_as("best", "nfev", "batches", "stall", "status", "at_resolution", "variation", "memory")
+@stored_as("best", "nfev", "batches", "stall", "status", "contrast", "variation", "memory")
 class Tally(NamedTuple):
     """All that a result needs to know of a run."""
 
@@ -61,7 +62,7 @@ class Tally(NamedTuple):
     batches: jax.Array
     stall: jax.Array  # generations since `best` improved
     status: jax.Array
-    at_resolution: jax.Array  # since `best` was found, much of some batch has been within rounding error of it
+    contrast: jax.Array  # how far a typical value of the first batch is from `best`
     variation: jax.Array  # a `Variation`
     memory: Tree = None  # the incumbent's
 

@@ -34,6 +34,7 @@ class Setup(PyTree):
     maximize: bool = static()
     incumbent: Incumbent = dataclasses.field(default_factory=BestPoint)
     on_host: bool = static(default=False)  # the objective runs outside JAX
+    users_code: str | None = static(default=None)  # a digest of what the method computes, if it has the user's parts
 
     @property
     def batch_size(self) -> int:
@@ -93,7 +94,8 @@ class Setup(PyTree):
 
     def after_search(self) -> "Setup":
         """Return only what a polish or a result needs, so that all methods and budgets share their programs."""
-        return self.replace(method=None, x0=None, limits=Limits(None, None, self.limits.target, None))
+        limits = Limits(None, None, self.limits.target, None)
+        return self.replace(method=None, x0=None, limits=limits, users_code=None)
 
 
 def batch_sizes(method: Method, dim: int, on_host: bool = False) -> BatchSizes:
@@ -113,7 +115,7 @@ def prepared(method: Method) -> Method:
 
     def prepare(leaf: Any) -> Any:
         if isinstance(leaf, FromCount):
-            return StagedCount(stage(leaf.function, jax.ShapeDtypeStruct((), jnp.result_type(int))))
+            return StagedCount(stage(leaf.function, jax.ShapeDtypeStruct((), jnp.result_type(int)), name="a schedule"))
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"the method holds {leaf!r}, which cannot be traced. Declare its field as parts.static()")
         if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):

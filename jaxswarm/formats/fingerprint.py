@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.equations import equations_digest, tracing_environment
+from jaxswarm.backend.programs import Programs
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import rows_of
 from jaxswarm.formats.identity import bound_arguments, digest, labels_of
@@ -103,7 +104,7 @@ class Subject:
     def updated(self, stored: Fingerprint) -> Fingerprint:
         """Return a fingerprint that has been recognised, with what it lacks."""
         now = self.fingerprint
-        filled = Fingerprint(*(new if old is None else old for old, new in zip(stored, now, strict=True)))
+        filled = Fingerprint._make(new if old is None else old for old, new in zip(stored, now, strict=True))
         return filled._replace(exact=(stored.exact or {}) | (now.exact or {}) or None)
 
 
@@ -203,7 +204,8 @@ class ObjectiveSubject(Subject):
     def _sample_check(self, sample: dict[str, Any], allowed: Callable[..., np.ndarray]) -> Check:
         like, structure = jax.tree.flatten(self._space.decode_in_numpy(np.asarray(self._space.box.low)[None]))
         pairs = zip(sample["x"], like, strict=True)
-        x = structure.unflatten([each if leaf is None else np.array([leaf], each.dtype) for leaf, each in pairs])
+        leaves = [each if leaf is None else np.array([leaf], each.dtype) for leaf, each in pairs]
+        x = jax.tree.unflatten(structure, leaves)
         key = np.array(sample["key"], np.uint32)
         stored = np.array(sample["numbers"], float)
         return Check(stored, lambda _: _numbers(self._evaluate(key, x)[0]), functools.partial(allowed, stored))
@@ -230,7 +232,7 @@ class ObjectiveSubject(Subject):
         """Evaluate a batch of one point, outside any run. The outputs have no leading axis."""
         evaluator = self._evaluator
         if isinstance(evaluator, CompiledEvaluator):
-            return jax.device_get(_evaluate_alone(evaluator, key, x))
+            return jax.device_get(_ALONE.of(evaluator)(evaluator, key, x))
         evaluation = evaluator.evaluate(key[None], x)
         pairs = zip(evaluator.objective.constraints, evaluation.constraints, strict=True)  # type: ignore[attr-defined]
         violation = sum(constraint.excess(entries, np).sum(axis=1) for constraint, entries in pairs) + np.zeros(1)
@@ -258,11 +260,13 @@ def _equations(evaluator: CompiledEvaluator) -> str:
     return equations_digest(jaxpr, [*functions.constants, *variables, *numbers])
 
 
-@jax.jit
 def _evaluate_alone(evaluator: CompiledEvaluator, key: Array, x: Tree) -> tuple[Evaluation, Fitness]:
     """The separately compiled objective: this program holds no method, so all methods share it."""
     evaluation = evaluator.evaluate_one(key, jax.tree.map(lambda leaf: leaf[0], x))
     return evaluation, evaluator.fitness_of_one(evaluation)
+
+
+_ALONE = Programs(_evaluate_alone)
 
 
 def _nudged(x: Tree, seed: int) -> Tree:

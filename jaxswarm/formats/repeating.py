@@ -11,6 +11,8 @@ _CHEAP_SECONDS = 1.0  # once they are spent, only `_LEAST_CHECKS` points are eva
 _MOST_TRIES = 8  # at one point
 _TRIES_OF_ROUND_NUMBERS = 4  # which a random function may repeat by chance
 _RANGES = 6  # a stored value, which may be the luckiest of many, lies within so many ranges of the tries
+_DRIFT_RANGES = 1000  # the same for a slight scatter, as of a solver whose start depends on its earlier calls
+_MOST_DRIFT = 1e-3  # of the value, for that
 _ROUNDINGS = 16  # in units of the last place
 
 
@@ -67,8 +69,11 @@ def _moved(check: Check, tries: list[np.ndarray]) -> np.ndarray:
     found = np.array([each for each in tries if each.shape == stored.shape]).reshape(-1, len(stored))
     finite = np.ma.masked_invalid(found)
     scatter = np.ma.filled(finite.max(axis=0) - finite.min(axis=0), 0) if len(found) else 0
+    drift = np.minimum(_DRIFT_RANGES * scatter, _MOST_DRIFT * np.abs(stored))
     with np.errstate(invalid="ignore"):
-        is_near = np.isfinite(stored) & (np.abs(found - stored) <= check.allowed(found) + _RANGES * scatter)
+        is_near = np.isfinite(stored) & (
+            np.abs(found - stored) <= check.allowed(found) + np.maximum(_RANGES * scatter, drift)
+        )
     return ~(is_near | (found == stored) | (np.isnan(found) & np.isnan(stored))).any(axis=0)
 
 

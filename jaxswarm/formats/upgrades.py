@@ -25,6 +25,9 @@ def upgrade_archive(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     """Bring the header and the arrays of a checkpoint or a saved state to today's form."""
     if header["format_version"] == 1:
         header, arrays = _upgrade_archive_1(header, arrays)
+    for name in [name for name in arrays if name.endswith(".at_resolution")]:  # up to format 2, in place of `contrast`
+        tally = name.removesuffix("at_resolution")
+        arrays[tally + "contrast"] = np.full(arrays.pop(name).shape, np.inf, arrays[tally + "best.x"].dtype)
     if "facts" not in header:
         return {"notes": {}} | header, arrays
     return _upgrade_checkpoint_2(header, arrays) if header["format_version"] < 3 else (header, arrays)
@@ -99,7 +102,6 @@ def lacks_noise_checks(arrays: Arrays) -> bool:
 
 _REMOVED_FIELDS = {"DoubleChain": {"mutated": "one"}, "MomentumStep": {"f": "minimised"}}
 _NEW_IN_AUTO_2 = {
-    "revision": "2",
     "growth": "5",
     "descents": "0.4",
     "evolution": "0.4",
@@ -138,9 +140,12 @@ def earlier_methods(description: Any) -> list[EarlierMethod]:
 
 
 def _earlier_auto(fields: Json) -> list[EarlierMethod]:
-    """Revision 1 of `auto` was plain `Restarts`, and had none of the settings of the other searches."""
-    if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
+    """Revision 2 of `auto` had today's settings. Revision 1 was plain `Restarts`, without the other searches."""
+    if "revision" not in fields:
         return []
+    second = EarlierMethod(2, ["Portfolio", fields | {"revision": "2"}])
+    if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
+        return [second]
     parts = {"motion": ["LearnedBasis", fields["motion"][1]], "mutagen": ["AxisStep", fields["mutagen"][1]]}
 
     def default_generations(dim: int, compiled: bool) -> int:
@@ -148,7 +153,8 @@ def _earlier_auto(fields: Json) -> list[EarlierMethod]:
         most = min(500_000, max(10**8 // dim, 20_000)) if compiled else 50_000
         return max(min((50_000 if compiled else 2000) * dim, most) // batch_size, 100)
 
-    return [EarlierMethod(1, ["Restarts", _without(fields, *_NEW_IN_AUTO_2) | parts], default_generations)]
+    first = ["Restarts", _without(fields, "revision", *_NEW_IN_AUTO_2) | parts]
+    return [EarlierMethod(1, first, default_generations), second]
 
 
 def _earlier_double_chains(name: str, fields: Json) -> list[EarlierMethod]:
@@ -169,7 +175,7 @@ def _without(fields: Json, *names: str) -> Json:
 
 _FIXED_POINTS = 5
 _TAKEN_SINCE = ("revision", "fingerprints", "seconds", "stderr", "maximize", "luckiest")
-_RETIRED = {("auto", 1), ("dcqga", 1), ("essqga", 1)}
+_RETIRED = {("auto", 1), ("auto", 2), ("dcqga", 1), ("essqga", 1)}
 
 
 def upgrade_manifest(manifest: Json) -> Json:

@@ -5,7 +5,7 @@ from jaxswarm.methods.revisions import recipe
 from jaxswarm.parts import AxisSearch, MirroredBasis, Portfolio, QuasiNewton, SuccessRate, Transfer
 
 
-@recipe(revision=2)
+@recipe(revision=3)
 def auto(
     population: int | None = None,
     *,

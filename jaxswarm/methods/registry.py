@@ -126,8 +126,8 @@ def method(name: str, **settings: Any) -> Method:
 
     >>> method("SOM_QPSO1", population=20).batch_size(dim=10)
     40
-    >>> method("auto@2").revision
-    2
+    >>> method("auto@3").revision
+    3
     """
     parsed = Name.parse(name)
     parsed.refuse_if_retired()

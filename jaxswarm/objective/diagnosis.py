@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -67,7 +66,18 @@ def check_cast(name: str, data: Any, is_read: Callable[[], bool]) -> None:
             raise ValueError(f"{name} holds integers too large for {narrow}. Rescale them, or run {ENABLE_X64}")
     elif _is_spoilt(np.asarray(data), low, high, np.finfo(narrow)) and is_read():
         problem = f"{narrow} cannot hold the values of {name}, which go from {low!r} to {high!r}"
-        warnings.warn(f"{problem}. Shift or rescale them, or run {ENABLE_X64}", RuntimeWarning, stacklevel=1)
+        raise ValueError(f"{problem}. Shift or rescale them, or run {ENABLE_X64}")
+
+
+def may_be_spoilt(constant: Any) -> bool:
+    """Tell whether an array that a trace holds in float32 looks like what a cast leaves of data such as timestamps."""
+    if not isinstance(constant, np.ndarray) or constant.dtype != np.float32 or constant.size < 2:
+        return False
+    rounding = float(np.finfo(np.float32).eps) * abs(float(constant.flat[0]))
+    if not abs(float(constant.flat[-1]) - float(constant.flat[0])) * _MOST_ERROR < rounding:
+        return False
+    extent = float(constant.max()) - float(constant.min())
+    return extent * _MOST_ERROR < rounding if extent else rounding > 1
 
 
 def _is_spoilt(data: np.ndarray, low: float, high: float, limits: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -11,18 +11,23 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxswarm.backend.platform import computed_once
 from jaxswarm.backend.staging import Staged, stage
+from jaxswarm.backend.versions import enable_x64
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.objective.constraints import entry_limits
-from jaxswarm.objective.diagnosis import check_cast, check_indices
+from jaxswarm.objective.diagnosis import check_cast, check_indices, may_be_spoilt
 from jaxswarm.objective.functions import Evaluation, Objective
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.problems.problem import Problem
 from jaxswarm.space import fixed
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
+
+_LONG = 300  # equations
+_LONG_BUILT_IN = 2000  # a built-in problem has no long chain, but the constraints beside it may
 
 
 class Evaluator(Protocol):
@@ -66,6 +71,7 @@ class CompiledEvaluator(PyTree):
     shares_keys: bool = static(default=False)
     limits: Box | None = None  # of the constraints' entries, end to end
     objectives: int | None = static(default=None)
+    is_unrolled: bool = static(default=False)  # it is a long list of equations, as a Python loop leaves
 
     @property
     def constrained(self) -> bool:
@@ -111,7 +117,8 @@ class CompiledEvaluator(PyTree):
         return jax.vmap(self.fitness_of_one)(evaluation)
 
     def evaluate_one(self, key: Array, x: Tree) -> Evaluation:
-        return self.functions(key, x, self.numbers)
+        evaluate = functools.partial(self.functions, key, x, self.numbers)
+        return computed_once(evaluate) if self.is_unrolled else evaluate()
 
     def fitness_of_one(self, evaluation: Evaluation) -> Fitness:
         return Fitness(jnp.asarray(evaluation.value)) if self.reduction is None else self.reduction(evaluation)
@@ -162,17 +169,32 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
     for place, index in enumerate(numeric, -len(numeric)):
         name = f"args{jax.tree_util.keystr(paths[index])}"
         check_cast(name, leaves[index], functools.partial(functions.reads, place))
+    if any(map(may_be_spoilt, functions.constants)):
+        _check_closure(lambda: stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers), subject)
     reduction = None
     limits = None
     if objective.constraints:
         reduction = stage(objective.fitness, shapes[0])
         limits = entry_limits(objective.constraints, [entries.size for entries in shapes[0].constraints])
-    if not isinstance(objective.fun, Problem):  # nobody edits a built-in one
+    is_built_in = isinstance(objective.fun, Problem)
+    is_unrolled = functions.length > (_LONG_BUILT_IN if is_built_in else _LONG) and not functions.program.rules
+    if not is_built_in:  # nobody edits a built-in one
         functions = functions.with_numbers_lifted()
         reduction = reduction and reduction.with_numbers_lifted()
     mesh = Mesh(list(devices), ("points",)) if len(devices) > 1 else None
     count = shapes[0].value.size if objective.several else None
-    return CompiledEvaluator(functions, numbers, reduction, objective.noisy, mesh, objective.shares_keys, limits, count)
+    return CompiledEvaluator(
+        functions, numbers, reduction, objective.noisy, mesh, objective.shares_keys, limits, count, is_unrolled
+    )
+
+
+def _check_closure(trace: Callable[[], Staged], subject: str) -> None:
+    """Refuse data in a closure that its cast to float32 has spoilt. Only a trace in 64 bits shows what it was."""
+    originals = []
+    with contextlib.suppress(Exception), enable_x64(True):  # it may not be written for them
+        originals = trace().constants
+    for original in originals:
+        check_cast(f"an array that {subject} reads", original, lambda: True)
 
 
 def refuse_objects(space: Space) -> None:

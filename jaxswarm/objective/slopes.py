@@ -1,4 +1,8 @@
-"""The objective's gradient and the constraints' Jacobian at a point, by automatic differentiation."""
+"""The objective's gradient and the constraints' Jacobian at a point, by automatic differentiation.
+
+An unrolled Python loop gets central differences instead. XLA repeats its chain of operations in each kernel of its
+derivative, so the time and the memory to compile that would grow as the square of its length.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -11,8 +15,12 @@ import numpy as np
 from jaxswarm.backend.platform import exact_user_products
 from jaxswarm.backend.programs import Programs
 from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.pytree import take
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.space.space import Space
+
+_MOST_WORK = 10**8  # numbers that the differences at one point may read and write
+_MOST_PROBES = 256  # that are evaluated at once
 
 
 class Linearisation(NamedTuple):
@@ -40,6 +48,8 @@ def slopes_of(space: Space, evaluator: CompiledEvaluator, maximize: bool, jacobi
 
     It gives a `Linearisation`. Without `jacobian`, that is along all the coordinates and has no entries.
     """
+    if evaluator.is_unrolled and not evaluator.has_effects and evaluator.work * space.box.dim <= _MOST_WORK:
+        return _DIFFERENCES.of((space, evaluator), maximize=maximize, jacobian=jacobian)
     return (_LINEARISATIONS if jacobian else _GRADIENTS).of((space, evaluator), maximize=maximize)
 
 
@@ -91,5 +101,43 @@ def _matrix_of(linear: Callable[[jax.Array], jax.Array], x: jax.Array, rows: int
     return jax.vmap(jax.linear_transpose(linear, x))(jnp.eye(rows, dtype=x.dtype))[0]
 
 
+def _by_differences(
+    space: Space, evaluator: CompiledEvaluator, point: jax.Array, maximize: bool, jacobian: bool
+) -> Linearisation:
+    """Evaluate the functions at a point's coordinates, and at a probe to each side along every smooth one."""
+    columns = np.flatnonzero(space.smooth)
+    count = len(columns)
+    ends = jnp.concatenate([side[columns] for side in _probe_ends(space, point)])
+
+    def probed(row: jax.Array) -> tuple[Fitness, jax.Array]:
+        """Return the fitness, and the value with any entries. Rows past the probes are the point itself."""
+        is_moved = (jnp.arange(len(point)) == jnp.asarray(columns)[row % count]) & (row < 2 * count)
+        x = jnp.where(is_moved, ends[row % (2 * count)], point)
+        evaluation = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x))
+        value, violation = evaluator.fitness_of_one(evaluation)
+        fitness = Fitness(-value if maximize else value, violation)
+        return fitness, jnp.concatenate([fitness.value[None], *(evaluation.constraints if jacobian else ())])
+
+    at_once = min(2 * count + 1, _MOST_PROBES)
+    rows = jnp.arange(-(-(2 * count + 1) // at_once) * at_once)
+    fitness, numbers = jax.lax.map(probed, rows, batch_size=at_once)
+    spans = ends[count:] - ends[:count]
+    slopes = (numbers[count : 2 * count] - numbers[:count]).T / jnp.where(spans > 0, spans, 1)[None]
+    centre = take(fitness, 2 * count)
+    if jacobian:
+        return Linearisation(point[columns], centre, slopes[0], numbers[-1, 1:], slopes[1:])
+    gradient = jnp.zeros_like(point).at[columns].set(slopes[0])
+    return Linearisation(point, centre, gradient, None, None)  # type: ignore[arg-type]
+
+
+def _probe_ends(space: Space, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return each coordinate's lower and upper probe, at the distance that balances rounding against curvature."""
+    limits = space.box if space.limits is None else space.limits
+    size = jnp.maximum(jnp.abs(point), jnp.minimum(space.box.width / 10, 1))
+    distance = jnp.minimum(float(jnp.finfo(point.dtype).eps) ** (1 / 3) * size, limits.width / 100)
+    return jnp.maximum(point - distance, limits.low), jnp.minimum(point + distance, limits.high)
+
+
+_DIFFERENCES = Programs(_by_differences)
 _GRADIENTS = Programs(_with_gradient)
 _LINEARISATIONS = Programs(_linearise)

@@ -222,7 +222,7 @@ def test_repeated_runs_are_told_by_the_column_in_which_they_differ():
     frame = pd.concat(
         [runs("a", "f", fun=LOW, indicator="igd", note=1), runs("a", "f", fun=HIGH, indicator="hv", note=1)]
     )
-    with pytest.raises(ValueError, match="repeats run 1 .* differ in the column “indicator”\\. Keep"):
+    with pytest.raises(ValueError, match=r"repeats run 1 .* differ in the column “indicator”\. Keep"):
         stats.summary(frame)
 
 

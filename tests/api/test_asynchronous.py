@@ -71,8 +71,8 @@ def test_an_asynchronous_front_resumes_after_an_error_and_repeats_no_call(clock,
 
 def test_several_runs_share_the_workers(clock):
     fun = js.host(lambda x: distances(x)[1], clock, asynchronous=True)
-    result = js.minimize(fun, BOX, method=js.qpso(10), runs=3, max_evaluations=95, record="swarm")
-    assert result.nfev.tolist() == [95] * 3
+    result = js.minimize(fun, BOX, method=js.qpso(10), runs=3, max_evaluations=195, record="swarm")
+    assert result.nfev.tolist() == [195] * 3
     assert clock.busy(clock.last_start) == pytest.approx(1)
     frame = result.to_frame()
     assert sorted(frame["fun"]) == sorted(value for _, value in clock.ended)

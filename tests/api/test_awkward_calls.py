@@ -199,8 +199,8 @@ def test_a_plateau_and_a_staircase_are_not_blamed_on_float32(dtype):
 
     for offset in (1e30, 0.0, 1.0):
         assert "Every value was equal" in message(offset, 0.0, False)
-        assert "float32" not in message(offset, 0.0, False)
+        assert ("Rounding hides" in message(offset, 0.0, False)) == (offset == 1e30)
     for offset in (0.0, 3.0, 1e5):
         assert message(offset, 1.0, True) == "Reached the limit on generations."
-    for offset in (100.0, 1e7):
-        assert ("float32" in message(offset, 1.0, False)) == (dtype == np.float32)
+    assert "float32" not in message(100.0, 1.0, False)
+    assert ("float32" in message(1e7, 1.0, False)) == (dtype == np.float32)

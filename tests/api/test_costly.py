@@ -253,7 +253,7 @@ def test_a_torn_record_is_dropped_and_a_journal_without_its_checkpoint_ignored(t
     assert killed.resume() == []
     journal.write_bytes(whole)
     (killed.copy / "run").unlink()
-    np.testing.assert_equal(killed.resume(), killed.calls)
+    np.testing.assert_equal(killed.resume(), killed.calls[2:])  # a new run makes no check
 
 
 @pytest.mark.slow

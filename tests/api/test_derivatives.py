@@ -71,3 +71,31 @@ def test_any_other_derivative_is_refused(function, cause):
 
 def test_forward_mode_gives_nan_for_an_unknown_derivative():
     assert np.isnan(jax.jacfwd(lambda a: least(a, record="best").history.fun[3])(0.5))
+
+
+def last_mean(method, shift=0.0):
+    optimizer = js.Optimizer(method, [(-5, 5)] * 3, max_generations=20)
+
+    def step(state, _):
+        return optimizer.step(state, lambda x: jnp.sum((x - 1 - shift) ** 2))
+
+    return jax.lax.scan(step, optimizer.init(0), length=6)[1].values[-1].mean()
+
+
+@pytest.mark.parametrize("name", ["pso", "pso-co", "spso-2011", "qpso", "de"])
+def test_an_optimizer_has_the_derivative_along_its_path(name, x64):
+    def loss(moves):
+        """The first move scales every setting, and the second shifts the objective."""
+        method = jax.tree.map(lambda setting: setting * (0.97 + moves[0]), js.method(name, population=8))
+        return last_mean(method, moves[1])
+
+    with_slopes = jax.jit(jax.value_and_grad(loss))
+    differences = [(with_slopes(step)[0] - with_slopes(-step)[0]) / 2e-7 for step in 1e-7 * np.eye(2)]
+    assert np.abs(differences).min() > 0.01
+    np.testing.assert_allclose(with_slopes(np.zeros(2))[1], differences, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["auto", "cma-es", "dcqga"])
+def test_a_method_whose_moves_have_no_derivative_says_so(name):
+    with pytest.raises(ValueError, match="have no derivative"):
+        jax.eval_shape(jax.grad(lambda shift: last_mean(name, shift)), 0.0)

@@ -58,7 +58,7 @@ def test_each_run_of_a_batch_stops_on_its_own():
 def test_stopping_on_a_constant(limits, status, nit):
     result = js.minimize(lambda x: 1.0, BOX, method=js.qpso(10), **limits)
     assert (js.Status(result.status), result.nit, result.nfev) == (status, nit, 10 * (nit + 1))
-    assert result.success
+    assert result.success == (status == js.Status.TARGET)
     assert "float32" not in result.message
 
 
@@ -70,8 +70,8 @@ def test_failure_says_why(value, words):
 
 
 def test_the_message_says_when_float32_stopped_a_run(dtype):
-    result = js.minimize(lambda x: sphere(x) + 100, BOX, patience=30)
-    assert ("jax_enable_x64" in result.message) == (dtype == np.float32)
+    result = js.minimize(lambda x: sphere(x) + 1e7, BOX, patience=30)
+    assert ("jax_enable_x64" in result.message) == (dtype == np.float32) != result.success
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxswarm as js
 from jaxswarm.backend import platform
@@ -56,8 +57,8 @@ def lowered(platform_name, **options):
     matrix = np.arange(9.0).reshape(3, 3)
 
     def solve(seed):
-        fun, limit = lambda x: jnp.sum((matrix @ x - 1) ** 2), lambda x: matrix @ x - 9
-        return js.minimize(fun, [(-1, 1)] * 3, constraints=limit, seed=seed, runs=2, max_evaluations=999, **options).x
+        call = {"constraints": lambda x: matrix @ x - 9, "max_evaluations": 999} | options
+        return js.minimize(lambda x: jnp.sum((matrix @ x - 1) ** 2), [(-1, 1)] * 3, seed=seed, runs=2, **call).x
 
     with platform.tuned_for(platform_name):
         return jax.export.export(jax.jit(solve), platforms=["tpu"])(0).mlir_module().splitlines()
@@ -72,10 +73,17 @@ def test_a_tpu_gets_exact_products_and_no_64_bit_bitcast(x64):
     assert len(products) > 4
     assert all("[HIGHEST, HIGHEST]" in line for line in products)
     assert not wide_bitcasts(lines)
+    assert not wide_bitcasts(lowered("tpu", constraints=None, max_evaluations=None, max_generations=40))
     with jax.default_matmul_precision("bfloat16"):
         lines = lowered("gpu", method="random")
     assert wide_bitcasts(lines)
     assert not any("HIGHEST" in line for line in lines)
+
+
+def test_a_tpus_inverse_error_function_agrees_with_scipys(x64):
+    values = np.linspace(-0.999999, 0.999999, 21)
+    with platform.tuned_for("tpu"):
+        np.testing.assert_allclose(platform.inverse_erf(jnp.asarray(values)), special.erfinv(values), 1e-9, 1e-15)
 
 
 def test_a_tpus_order_agrees_with_a_plain_sort(x64):

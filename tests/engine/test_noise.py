@@ -101,3 +101,26 @@ def test_an_optimizer_agrees_with_minimize(x64):
     optimizer = js.Optimizer(**call, noisy=True)
     state = jax.lax.scan(lambda state, _: optimizer.step(state, fun), optimizer.init(0), length=41)[0]
     chex.assert_trees_all_close(optimizer.result(state), expected, rtol=1e-6)
+
+
+def test_an_optimizer_refuses_noise_that_it_would_not_check():
+    optimizer = js.Optimizer("qpso", BOX)
+    with pytest.raises(ValueError, match="noisy=True"):
+        optimizer.step(optimizer.init(0), js.noisy(noisy_bowl))
+
+
+@pytest.mark.parametrize("rows", ["shared", "mostly shared", "fresh in a check"])
+def test_a_told_error_is_honest_where_a_batch_shares_its_noise(rows):
+    optimizer = js.Optimizer(js.qpso(20), BOX, max_generations=99, noisy=True)
+
+    def generation(state, key):
+        x, state = optimizer.ask(state)
+        own = jax.random.normal(key, (20,))
+        share = {"shared": 0.0, "mostly shared": 0.3, "fresh in a check": optimizer.is_check(state)}[rows]
+        return optimizer.tell(state, bowl(x) + share * own + (1 - share) * own[0])[0], None
+
+    def run(key):
+        return optimizer.result(jax.lax.scan(generation, optimizer.init(key), jax.random.split(key, 100))[0])
+
+    result = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 200))
+    assert 0.88 < np.mean(np.abs(result.fun - bowl(result.x)) < 2 * result.stderr) < 1

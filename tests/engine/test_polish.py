@@ -13,6 +13,11 @@ from jaxswarm.backend.platform import tuned_for
 from jaxswarm.engine import run as engine_run
 from jaxswarm.engine.compiled.chunks import Pace
 from jaxswarm.engine.compiled.polish import CompiledPolish
+from jaxswarm.objective.constraints import read_constraints
+from jaxswarm.objective.evaluator import compile_objective
+from jaxswarm.objective.functions import Objective
+from jaxswarm.objective.slopes import slopes_of
+from jaxswarm.space.space import Space
 
 VALLEY, BOX = js.problem("rosenbrock", 4), [(-2, 0.7)] * 4
 
@@ -154,3 +159,37 @@ def test_a_time_limit_or_ctrl_c_stops_it_and_keeps_its_work(monkeypatch, status)
     assert (result.status, result.njev, result.nfev) == (status, 5, rough.nfev + 5)
     assert result.fun < rough.fun
     assert float(result.fun) == pytest.approx(float(VALLEY(result.x)), rel=1e-5)
+
+
+def outside_spheres(count):
+    """A constraint as a Python loop writes it. Only the last sphere, about the origin, is in the way."""
+    centres = [*np.random.default_rng(0).uniform(3, 5, (count - 1, 3)).tolist(), (0, 0, 0)]
+
+    def depth(x):
+        deepest = -np.inf
+        for a, b, c in centres:
+            deepest = jnp.maximum(deepest, 1 - (x[0] - a) ** 2 - (x[1] - b) ** 2 - (x[2] - c) ** 2)
+        return deepest
+
+    return depth
+
+
+def test_an_unrolled_loop_is_polished_to_its_optimum(x64):
+    options = {"method": js.qpso(8), "max_evaluations": 1000, "polish": True, "constraints": outside_spheres(25)}
+    result = js.minimize(lambda x: jnp.sum((x - np.array([0.3, 0.4, 0])) ** 2), [(-2, 2)] * 3, **options)
+    np.testing.assert_allclose(result.x, [0.6, 0.8, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("jacobian", [False, True])
+def test_its_slopes_agree_with_jaxs_and_compile_to_a_program_that_is_no_longer_than_the_loop(jacobian, x64):
+    space = Space([(-2, 2), (0.5, 2), (-2, 2)])
+    point = np.array([0.0, 0.5, 1.5])
+    depth = outside_spheres(40)
+    evaluator = compile_objective(Objective(depth, read_constraints(lambda x: x**3)), space)
+    compiled = slopes_of(space, evaluator, True, jacobian).lower(space, evaluator, point).compile()
+    found = compiled(space, evaluator, point)
+    assert found.fitness.value == pytest.approx(1.5)
+    np.testing.assert_allclose(found.gradient, 2 * point, atol=2e-5)
+    if jacobian:
+        np.testing.assert_allclose(found.jacobian, np.diag(3 * point**2), atol=2e-5)
+    assert len(compiled.as_text().splitlines()) < 4 * evaluator.functions.length

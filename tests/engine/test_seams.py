@@ -49,7 +49,7 @@ def test_only_active_rows_are_called_and_counted_and_the_budget_is_met_exactly()
     assert min(seen) > 0
 
 
-def test_every_way_of_running_them_agrees(tmp_path):
+def test_every_way_of_running_them_agrees(tmp_path, x64):
     expected = js.minimize(js.host(sphere), **CALL)
     js.minimize(sphere, **CALL, checkpoint=tmp_path / "run", callback=lambda result: result.nit == 2)
     resumed = js.minimize(sphere, **CALL, checkpoint=tmp_path / "run")

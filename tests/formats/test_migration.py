@@ -27,7 +27,7 @@ from jaxswarm.formats.identity import digest
 pytestmark = pytest.mark.filterwarnings("ignore:the runs in")
 
 FILES = Path(__file__).parent / "revised"
-WENT_ON = "The run began under revision 1 of the method, and went on from its best points under revision 2."
+WENT_ON = "The run began under revision 1 of the method, and went on from its best points under revision 3."
 POOL = ThreadPoolExecutor(2)
 BOX = [(-5, 5)] * 10  # `auto` had 10 rows here, and now has 11
 
@@ -213,7 +213,8 @@ def test_the_parts_of_the_first_auto_still_make_its_search(copy):
     """This is the changelog's way to keep it, so its checkpoints must need no migration."""
     method = parts.Restarts(parts.LearnedBasis(), parts.AxisStep(), 0.08, 0.2, 0.48, 0.24)
     result = solved("default", copy, method=method, callback=lambda now: True)
-    assert (result.nfev, result.message) == (210, "Stopped by the callback.")
+    assert (result.nfev, result.status) == (210, js.Status.CALLBACK)
+    assert "revision" not in result.message
 
 
 @pytest.mark.parametrize("population", [None, 20])

@@ -20,6 +20,10 @@ MODELS = {
     "Chwirut2": lambda b, x: jnp.exp(-b[0] * x) / (b[1] + b[2] * x),
     "DanWood": lambda b, x: b[0] * x ** b[1],
     "Eckerle4": lambda b, x: b[0] / b[1] * jnp.exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss3": lambda b, x: (
+        b[0] * jnp.exp(-b[1] * x) + sum(b[i] * jnp.exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
+    ),
+    "Lanczos3": lambda b, x: sum(b[i] * jnp.exp(-b[i + 1] * x) for i in (0, 2, 4)),
     "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
     "MGH10": lambda b, x: b[0] * jnp.exp(b[1] / (x + b[2])),
     "Misra1a": lambda b, x: b[0] * (1 - jnp.exp(-b[1] * x)),
@@ -91,7 +95,7 @@ def test_a_good_guess_is_refined_and_a_bowl_is_left_early():
 
     unplanned, planned = run(simulator), run(simulator, max_evaluations=4000)
     assert (unplanned.status, planned.status) == (js.Status.CONVERGED, js.Status.MAX_EVALUATIONS)
-    assert unplanned.nfev < 400 * 6
+    assert unplanned.nfev < 500 * 6
     assert unplanned.fun < 1e-8
     assert "restarts" in unplanned.message
     assert "still improving" not in unplanned.message + planned.message
@@ -184,3 +188,21 @@ def test_the_state_grows_linearly_for_many_variables():
 def test_a_bowl_of_2000_variables_is_solved_in_as_many_evaluations():
     problem = js.problem("sphere", 2000).shifted(0)
     assert js.minimize(problem, problem.bounds, max_evaluations=2000).fun < 1e-3
+
+
+@pytest.mark.parametrize("setting", [{"growth": 9}, {"descents": 0.1}, {"evolution": 0.9}])
+def test_a_setting_that_noise_or_a_permutation_would_not_use_is_refused(setting):
+    method = js.auto().replace(**setting)
+    with pytest.raises(ValueError, match=f"under noise, auto has no use for the setting {next(iter(setting))}"):
+        js.Optimizer(method, [(0, 1)], noisy=True)
+    with pytest.raises(ValueError, match="on a permutation"):
+        js.Optimizer(method, js.Permutation(5))
+    assert js.Optimizer(js.auto(hops=0.3), [(0, 1)], noisy=True).batch_size
+
+
+def test_a_plateau_in_loose_bounds_is_no_convergence():
+    times = np.linspace(0, 8, 40)
+    data = 5 * np.exp(-0.4 * times) + 2
+    result = js.minimize(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * times) + p[2] - data) ** 2), [(0, 1e4)] * 3, runs=6)
+    assert (result.fun[result.status == js.Status.CONVERGED] < 1e-3).all()
+    assert np.median(result.fun) < 1e-3

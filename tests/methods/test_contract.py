@@ -223,7 +223,7 @@ def test_outside_jax_with_mixed_variables_constraints_and_a_restart(name, tmp_pa
 
     assert run(checkpoint=tmp_path / "run", callback=lambda result: result.nit == 4).status == js.Status.CALLBACK
     np.testing.assert_equal(vars(run(checkpoint=tmp_path / "run")), vars(whole))
-    assert len(seen) == 2 * whole.nfev
+    assert len(seen) == 2 * whole.nfev + 2  # two calls check the objective
 
 
 @pytest.mark.slow

@@ -51,12 +51,12 @@ FIRST = Search(population=6)
 
 
 def test_a_pin_names_the_current_revision_and_an_older_one_is_refused_with_its_upgrade_step(capsys, float32):
-    assert [js.method(name).revision for name in ("auto", "Auto@2", "qpso@1")] == [2, 2, 1]
-    for name in ("auto@3", "auto@0", "auto@", "auto@one"):
-        with pytest.raises(ValueError, match=r"unknown revision.*has auto@2"):
+    assert [js.method(name).revision for name in ("auto", "Auto@3", "qpso@1")] == [3, 3, 1]
+    for name in ("auto@4", "auto@0", "auto@", "auto@one"):
+        with pytest.raises(ValueError, match=r"unknown revision.*has auto@3"):
             js.method(name)
     for name in ("auto", "dcqga", "essqga"):
-        with pytest.raises(ValueError, match=f'{name}@1 has been replaced by {name}@2. Write "{name}" instead'):
+        with pytest.raises(ValueError, match=f'{name}@1 has been replaced by {name}@[23]. Write "{name}" instead'):
             js.minimize(**CALL, method=f"{name}@1")
     assert main(["audit", "dcqga@1"]) == 2
     assert "has been replaced" in capsys.readouterr().err

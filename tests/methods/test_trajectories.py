@@ -105,11 +105,11 @@ CASES = {
     if name not in PARETO
     for case, run in ({"": trajectory} | FURTHER.get(name, {})).items()
 }
-CASES["auto@2 noise"] = noisy_and_unbounded
-CASES["auto@2 wide"] = lambda method: trajectory(method.replace(population=64), generations=120)
+CASES["auto@3 noise"] = noisy_and_unbounded
+CASES["auto@3 wide"] = lambda method: trajectory(method.replace(population=64), generations=120)
 CASES["pso@1 islands"] = lambda method: trajectory(js.islands(method, 3, every=5))
 CASES["qpso@1 immediate"] = lambda method: trajectory(method.replace(updating="immediate"), generations=200)
-for name, count in [("auto@2", 2), ("auto@2", 3), ("smpso@1", 2), ("mo-qpso@1", 3), ("nsga-ii@1", 3), ("moead@1", 2)]:
+for name, count in [("auto@3", 2), ("auto@3", 3), ("smpso@1", 2), ("mo-qpso@1", 3), ("nsga-ii@1", 3), ("moead@1", 2)]:
     CASES[f"{name} {count} objectives"] = partial(traded, objectives=count)
 
 

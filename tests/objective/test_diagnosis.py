@@ -87,12 +87,20 @@ def test_data_that_is_never_read_may_be_anything():
         1.7e9 + np.array([0, 5, np.nan]),
     ],
 )
-def test_data_that_float32_would_spoil_gets_a_warning(data, dtype):
+def test_data_that_float32_would_spoil_is_refused(data, dtype):
     if dtype == np.float32:
-        with pytest.warns(RuntimeWarning, match=r"float32 cannot hold the values of args\[0\]"):
+        with pytest.raises(ValueError, match=r"float32 cannot hold the values of args\[0\]"):
             staged(data)
     else:
-        assert staged(data).numbers[0] is data  # a warning is an error here
+        assert staged(data).numbers[0] is data
+
+
+@pytest.mark.parametrize("seconds", [20, 3000])
+def test_timestamps_in_a_closure_are_refused_unless_numpy_shifts_them(seconds):
+    times = 1.7e9 + np.linspace(0, seconds, 50)
+    with pytest.raises(ValueError, match="float32 cannot hold the values of an array that the objective reads"):
+        compiled(lambda x: jnp.sum(x[0] * (times - x[1])))
+    assert compiled(lambda x: jnp.sum(x[0] * (times - times[0]) + np.full(50, 1e9))).functions.constants
 
 
 @pytest.mark.parametrize(

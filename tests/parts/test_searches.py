@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxswarm as js
-from jaxswarm.algorithms.auto.schedule import Votes
+from jaxswarm.algorithms.auto.convergence import Votes
 from jaxswarm.parts import AxisSearch, Box, Context, Fitness, Order, QuasiNewton, Scored, SuccessRate, Transfer
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -92,14 +92,14 @@ def test_line_searches_end_after_one_batch_where_variables_interact():
 def test_only_successes_enter_the_front_and_they_set_the_rates():
     evolver, context = SuccessRate(), context_at(np.zeros(2), 0)
     front = evolver.init(4, context)._replace(
-        written=jnp.int32(79), to_beat=Fitness(jnp.full(4, 5.0)), rates=jnp.array([0.5, 1, 1, 0.5])
+        written=jnp.int32(79), parent_fitness=Fitness(jnp.full(4, 5.0)), crossover_rates=jnp.array([0.5, 1, 1, 0.5])
     )
     batch = Scored(jnp.arange(8.0).reshape(4, 2), Fitness(jnp.array([2, np.nan, 4, 6])))
     after = evolver.learn(front, batch, jnp.asarray(40.0), jnp.bool(False), Order())
     np.testing.assert_array_equal(after.members.x[np.array([79, 0, 1])], [[0, 1], [4, 5], [0, 0]])  # a ring of 80
     lehmer = (3 * 0.5**2 + 1 * 1**2) / (3 * 0.5 + 1 * 1)
-    assert after.rate == pytest.approx(1 + 4 / 40 * 0.07 * (lehmer - 1))
-    assert (after.written, after.success) == (81, 0.5)
+    assert after.mean_crossover_rate == pytest.approx(1 + 4 / 40 * 0.07 * (lehmer - 1))
+    assert (after.written, after.success_rate) == (81, 0.5)
 
 
 def test_transfers_keep_the_sum_and_the_walls():
@@ -110,13 +110,19 @@ def test_transfers_keep_the_sum_and_the_walls():
     assert np.mean(np.abs(mutants.sum(axis=1) - 2.6) < 1e-12) == pytest.approx(13 / 20, abs=0.07)
 
 
-def test_a_better_valley_overrules_the_votes():
-    yes, no = jnp.bool(True), jnp.bool(False)
-    votes = Votes(jnp.int32(10), jnp.int32(2))
+def test_restarts_agree_by_their_points_and_a_better_valley_overrules_them():
+    context = context_at([0.5, 0.5], 3.0)
+    votes = Votes(jnp.int32(10), jnp.int32(2), jnp.int32(0))
+
+    def after(x, value, counts=True):
+        return votes.after(Scored(jnp.array(x), Fitness(jnp.array(value))), jnp.bool(counts), context)
+
     assert not votes.are_enough
-    assert votes.after(yes, yes, no).are_enough
-    assert tuple(votes.after(yes, no, yes)) == (1, 12)
-    assert tuple(votes.after(no, yes, no)) == (10, 2)
+    assert after([0.5, 0.50001], 3.000001).are_enough
+    assert tuple(after([0.9, 0.5], 4.0)) == (10, 3, 0)
+    assert tuple(after([0.9, 0.5], 3.0)) == (10, 3, 1)  # a plateau
+    assert tuple(votes.overruled()) == (0, 12, 0)
+    assert tuple(after([0.5, 0.5], 3.0, counts=False)) == (10, 2, 0)
 
 
 @pytest.mark.parametrize("build", [lambda: AxisSearch(2), lambda: QuasiNewton(0), lambda: js.auto(evolution=2)])

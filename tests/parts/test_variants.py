@@ -131,7 +131,9 @@ def test_bits_reach_every_value_of_a_discrete_variable():
     ids=["clpso", "fips", "cso", "binary-pso"],
 )
 def test_the_smallest_swarms_run(method):
-    assert js.minimize(jnp.sum, [(0, 1)], method=method, max_generations=5).success
+    result = js.minimize(jnp.sum, [(0, 1)], method=method, max_generations=5)
+    assert 0 <= result.fun == result.x[0] <= 1
+    assert result.nit == 5
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,7 @@ class Drift(parts.Motion):
         return particles.current.x + self.run, state
 
 
-def test_a_users_own_method_objective_and_space():
+def test_a_users_own_method_objective_and_space(x64):
     def loss(x, centre):
         return (x["a"] - centre) ** 2 + x["n"]
 
@@ -200,7 +200,7 @@ def test_any_number_of_runs_on_several_devices(python):
     assert python(code, SHARD="runs evaluations", JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1") == alone * 2
 
 
-@pytest.mark.parametrize(("names", "polish"), [(["sphere", "rosenbrock", "schwefel"], False), ("ackley", True)])
+@pytest.mark.parametrize(("names", "polish"), [(["sphere", "rosenbrock", "schwefel"], False), ("rosenbrock", True)])
 def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
     problems = {"name": names, "dim": 3, "shift": [1, 2], "target_error": [1e-3, 500], "polish": polish}
     study = {"runs": 2, "max_generations": 10, "methods": {"name": "pso", "population": 6, "c1": [1, 2]}}

@@ -53,6 +53,7 @@ class OrderingSearch(Method):
     orderings: tuple[tuple[int, int], ...] = static()
 
     polishes: ClassVar[bool] = True
+    _differentiable: ClassVar[bool] = False
 
     @property
     def population(self) -> int | None:

@@ -57,6 +57,7 @@ class ParallelPortfolio(Method):
     rows: int = static()
 
     polishes: ClassVar[bool] = True
+    _differentiable: ClassVar[bool] = False
     _bulky: ClassVar[bool] = True
 
     @property

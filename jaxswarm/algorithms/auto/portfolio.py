@@ -5,7 +5,7 @@ import numpy as np
 from jaxswarm.algorithms.auto.ordering_search import OrderingSearch
 from jaxswarm.algorithms.auto.parallel import MIN_LANES, ParallelPortfolio, usual_batch_size
 from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
-from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis
+from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.gaussian.population_control import PopulationControl
 from jaxswarm.algorithms.gaussian.restarts import Restarts
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
@@ -22,7 +22,7 @@ class Portfolio(SequentialPortfolio):
 
     It takes the settings of `Restarts`, and `descents` and `evolution` as in `auto`. `axis_search`, `quasi_newton` and
     `success_rate` are the further searches, and None leaves one out. Noise, permutations and several objectives
-    use none of them.
+    use none of them, and refuse a change to one.
     """
 
     def _suited_to(self, traits: Traits) -> Method:
@@ -43,6 +43,13 @@ class Portfolio(SequentialPortfolio):
         if rows is not None and rows >= MIN_LANES * usual_batch_size(self, traits.dim):
             return ParallelPortfolio(sequential, rows, revision=self.revision)
         return sequential
+
+    def _unused_settings(self, traits: Traits) -> list[str]:
+        """Return the fields that have no effect on a problem with noise or orderings."""
+        names = ["growth", "descents", "evolution", "quasi_newton", "axis_search", "success_rate"]
+        if sum(stop - start for start, stop in traits.orderings) == traits.dim:
+            return [*names, "motion", "mutagen", "hops", "near", "large", "small", "reward"]
+        return names if type(self.motion) in (LearnedBasis, MirroredBasis) else [*names, "motion"]
 
     def _plain_restarts(self) -> Restarts:
         """Return `Restarts` with these settings, which is all that noise and orderings can use."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.platform import inverse_erf
 from jaxswarm.components.boundaries import halfway
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, positive_number
@@ -132,7 +133,7 @@ class SuccessRate(PyTree):
         chosen = _choose_members(state.members.fitness, random_members, tournament_size, context.order)
         leader, a, b, x = jnp.moveaxis(take(state.members.x, chosen), 1, 0)
 
-        normal = np.sqrt(2).astype(dtype) * jax.lax.erf_inv(2 * u[:, 1:3] - 1)  # for F and for CR
+        normal = np.sqrt(2).astype(dtype) * inverse_erf(2 * u[:, 1:3] - 1)  # for F and for CR
         factor = _BASE_FACTOR + _FACTOR_GAIN * jnp.tanh(5 * state.success_rate) + _FACTOR_STD * normal[:, :1]
         forced = (u[:, 3:4] * dim).astype(jnp.int32) == jnp.arange(dim, dtype=jnp.int32)[None]
         crossed = forced | (crossover_draws < state.mean_crossover_rate + _CROSSOVER_STD * normal[:, 1:])

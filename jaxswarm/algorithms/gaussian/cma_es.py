@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,8 @@ class CovarianceAdaptation(SizedByDimension):
     value_tolerance: Scalar = 1e-12
     step_tolerance: Scalar = 1e-11
     doublings: int = static(default=8)
+
+    _differentiable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,7 +4,7 @@ The rule is after Hellwig and Beyer, "Evolution Under Strong Noise: A Self-Adapt
 Lower Performance Bound - the pcCMSA-ES".
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,8 @@ class PopulationControl(Method):
     """
 
     restarts: Restarts
+
+    _differentiable: ClassVar[bool] = False
 
     @property
     def population(self) -> int | None:

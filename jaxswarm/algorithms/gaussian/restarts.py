@@ -168,6 +168,7 @@ class Restarts(Method):
     initializer: Any = static(default="uniform", kw_only=True)  # given by name or not, it is held as an `Initializer`
 
     polishes: ClassVar[bool] = True
+    _differentiable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         shares = {name: real_number(name, getattr(self, name), low=0) for name in ("hops", "near", "large", "small")}

@@ -1,6 +1,6 @@
 """A population of qubit chromosomes, each of which decodes to several points."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,8 @@ class DoubleChain(Population):
     rotation_rate: Coefficient = 0.8
     mutation_rate: Coefficient = 0.1
     initializer: str | Initializer = static(default="arcsine", kw_only=True)
+
+    _differentiable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

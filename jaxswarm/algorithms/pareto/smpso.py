@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.pareto.base import ParetoMethod, unevaluated
+from jaxswarm.backend.derivatives import root
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, real_number
 from jaxswarm.core.dominance import crowding, dominates
@@ -51,7 +52,7 @@ class SpeedConstrained(ParetoMethod):
         r1, r2, u1, u2 = draws.uniform(key, (4, len(x), 1), x.dtype)
         c1, c2 = 1.5 + u1, 1.5 + u2
         phi = c1 + c2
-        chi = jnp.where(phi > 4, 2 / (2 - phi - jnp.sqrt(jnp.abs(phi * (phi - 4)))), 1)
+        chi = jnp.where(phi > 4, 2 / (2 - phi - root(jnp.abs(phi * (phi - 4)))), 1)
         pull = c1 * r1 * (best.x - x) + c2 * r2 * (_followed(leaders, key) - x)
         velocity = jnp.clip(chi * (self.inertia * state.velocity + pull), -box.width[None] / 2, box.width[None] / 2)
         moved, velocity = box.clip(x + velocity), jnp.where(box.outside(x + velocity), -velocity, velocity)

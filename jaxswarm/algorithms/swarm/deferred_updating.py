@@ -18,6 +18,7 @@ from jaxswarm.core.fitness import Order, Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import take
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.core.users_parts import are_all_nan, has_users_parts, points_and_state
 from jaxswarm.types import Tree
 
 _TOPOLOGY_KEY = 2**31 - 1  # is folded into the topology's key. The operators take the numbers from 0 up.
@@ -109,18 +110,22 @@ def move_particles(
 ) -> tuple[jax.Array, Tree, Tree]:
     """Return the particles' next positions, and the new states of the motion and the topology."""
     neighbours, topology = swarm.topology.connect(state.topology, swarm.population, _topology_key(swarm, key), context)
-    proposed, motion = swarm.motion.move(state.motion, particles._replace(neighbours=neighbours), key, context)
-    return swarm.boundary(particles.current.x, proposed, context.box), motion, topology
+    moved = swarm.motion.move(state.motion, particles._replace(neighbours=neighbours), key, context)
+    proposed, motion = points_and_state(moved, f"{type(swarm.motion).__name__}.move")
+    positions = swarm.boundary(particles.current.x, proposed, context.box)
+    if has_users_parts(swarm.motion):  # a boundary rule would hide from the engine that the motion is broken
+        positions = jnp.where(are_all_nan(proposed), jnp.nan, positions)
+    return positions, motion, topology
 
 
 def propose_candidates(
     swarm: SwarmParts, state: SwarmState, particles: Particles, key: jax.Array, context: Context
 ) -> tuple[list[jax.Array], tuple[Tree, ...]]:
     """Return each operator's candidates, and each one's new state."""
-    proposals = [
-        operator.propose(operator_state, particles, draws.fold_in(key, 2 * i), context)
-        for i, (operator, operator_state) in enumerate(zip(swarm.operators, state.operators, strict=True))
-    ]
+    proposals = []
+    for i, (operator, operator_state) in enumerate(zip(swarm.operators, state.operators, strict=True)):
+        proposed = operator.propose(operator_state, particles, draws.fold_in(key, 2 * i), context)
+        proposals.append(points_and_state(proposed, f"{type(operator).__name__}.propose"))
     return [candidates for candidates, _ in proposals], tuple(new_state for _, new_state in proposals)
 
 

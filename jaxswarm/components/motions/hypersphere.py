@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
+from jaxswarm.backend.derivatives import norm
 from jaxswarm.components.particles import Motion, Particles
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
@@ -51,9 +52,9 @@ class Hypersphere(Motion):
         pull = value_of(self.acceleration, context) * jnp.where(  # G - x
             leads, (personal_best - x) / 2, ((personal_best - x) + (neighbourhood_best - x)) / 3
         )
-        radius = jnp.linalg.norm(pull / jnp.where(box.width > 0, box.width, 1)[None], axis=1, keepdims=True)
+        radius = norm(pull / jnp.where(box.width > 0, box.width, 1)[None], axis=1, keepdims=True)
         direction = jnp.where(box.width[None] > 0, draws.normal(key, x.shape, x.dtype), 0)
-        length = jnp.maximum(jnp.linalg.norm(direction, axis=1, keepdims=True), 1e-9)
+        length = jnp.maximum(norm(direction, axis=1, keepdims=True), 1e-9)
         offset = draws.uniform(key, radius.shape, x.dtype, stream=1) * radius / length * direction * box.width[None]
 
         random_point = box.from_unit(draws.weights(key, x.shape, x.dtype, stream=2)[0])

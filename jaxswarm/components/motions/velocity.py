@@ -6,6 +6,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxswarm.backend.derivatives import root
 from jaxswarm.backend.platform import stored
 from jaxswarm.components.particles import Motion, Particles
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
@@ -22,7 +23,7 @@ def constriction_factor(c1: Scalar, c2: Scalar) -> jax.Array:
     0.7298
     """
     phi = jnp.maximum(c1 + c2, 4)
-    return 2 / (phi - 2 + jnp.sqrt(phi * (phi - 4)))
+    return 2 / (phi - 2 + root(phi * (phi - 4)))
 
 
 def advance(x: jax.Array, velocity: jax.Array, box: Box) -> tuple[jax.Array, jax.Array]:

@@ -3,7 +3,6 @@
 import functools
 import weakref
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
@@ -14,6 +13,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxswarm.backend.packing import host_unpacker, pack
 from jaxswarm.backend.programs import ProgramCache
+from jaxswarm.backend.threads import Threads
 from jaxswarm.types import Array, Tree
 
 _CHUNK_SECONDS = 0.2
@@ -86,9 +86,7 @@ class ChunkProgram:
         placement: dict[str, Any] = {} if sharding is None else {"out_shardings": sharding}
         jitted = jax.jit(chunk, compiler_options=dict(options), donate_argnums=(1,) * in_place, **placement)
         lowered = jitted.lower(leaves, self.shapes, np.int32(0))  # only this thread sees the caller's JAX settings
-        compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(lowered.compile)
-        compiler.shutdown(wait=False)
+        self._compiled = Threads().submit(lowered.compile)
 
     @property
     def is_compiled(self) -> bool:

@@ -214,7 +214,7 @@ class CompiledExecutor(Executor):
         if states is not None and states.tally.batches.any():
             self._resume(states)
         elif strategy.linked or not begins:
-            groups = (structure.unflatten(leaves) for leaves in self._inputs)
+            groups = (jax.tree.unflatten(structure, leaves) for leaves in self._inputs)
             self._states = [_first_states(generation.quick_first_states, inputs) for inputs in groups]
         self._polish = None
         if job.polish:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.processes import exchange
 from jaxswarm.backend.settings import ThreadSettings
+from jaxswarm.backend.threads import Threads
 from jaxswarm.types import Array, Tree
 
 BY_RUN = PartitionSpec("runs")
@@ -94,7 +94,7 @@ class Placement(NamedTuple):
         if self.groups == 1:
             return [function(0)]
         work = functools.partial(_under_settings, ThreadSettings(), function)
-        with ThreadPoolExecutor(self.groups - 1) as pool:
+        with Threads(self.groups - 1) as pool:
             others = pool.map(work, range(1, self.groups))
             return [function(0), *others]
 

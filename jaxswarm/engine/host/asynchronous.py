@@ -80,8 +80,8 @@ class _Stream:
 
     def status(self, deadline: float = math.inf) -> Status:
         """Return why no further call is to start, or `Status.RUNNING`. The calls under way count as made."""
-        if self.pipeline.asked.tallies.status[0] == Status.CONVERGED:
-            self.end(Status.CONVERGED)
+        if (own := Status(int(self.pipeline.asked.tallies.status[0]))) in (Status.CONVERGED, Status.INVALID):
+            self.end(own)
         nit = self.started // self._size - 1
         limit = Status(int(self._limits.status(UNKNOWN, self.started, nit, self.stall)))  # the ledger judges a target
         if limit == Status.PATIENCE:  # a gain by a call that was under way does not start the run again
@@ -204,7 +204,7 @@ class AsynchronousExecutor(HostExecutor):
     def _update_tallies(self, tallies: Tally, batches: Any) -> None:
         """Take these best points and numbers of batches, with each run's status and what its method has noted."""
         own = [stream.pipeline.asked.tallies for stream in self._streams]
-        notes = {name: np.concatenate([getattr(each, name) for each in own]) for name in ("at_resolution", "variation")}
+        notes = {name: np.concatenate([getattr(each, name) for each in own]) for name in ("contrast", "variation")}
         status: Any = [Status.RUNNING if stream.is_busy else self._status(stream) for stream in self._streams]
         tallies = tallies._replace(status=np.array(status, np.int32), batches=batches, **notes)  # type: ignore[arg-type]
         self.tallies = self.ledgers.entered(self.ledgers.with_new_records(tallies))

@@ -102,7 +102,9 @@ class Ledgers(list[Ledger]):
         records = [ledger.best for ledger in self]
         if self._best is None or self.estimates or any(map(operator.is_not, records, self._best[0])):
             self._best = records, self._best_points(tallies)
-        return tallies._replace(best=self._best[1], nfev=nfev)
+        has_varied = [ledger.has_varied for ledger in self]  # perhaps in calls that the method was not told
+        variation: Any = np.maximum(tallies.variation, has_varied)
+        return tallies._replace(best=self._best[1], nfev=nfev, variation=variation)
 
     def _fronts(self, archives: Scored, forgets: bool) -> Scored:
         values: Any = np.array(archives.fitness.value, float)

@@ -98,7 +98,8 @@ class _OutsideExecutor(HostExecutor):
         fitness = outside.answer.fitness
         best = outside.answer._replace(fitness=fitness if self._job.constrained else fitness._replace(violation=None))
         nfev, calls, stall = np.array([outside.ledger.calls, outside.calls, 0], setup.limits.max_evaluations.dtype)
-        tally = Tally(best, nfev, calls, stall, np.int32(outside.status), False, np.int32(Variation.COARSE))  # type: ignore[arg-type]
+        contrast = np.zeros((), best.x.dtype)
+        tally = Tally(best, nfev, calls, stall, np.int32(outside.status), contrast, np.int32(Variation.COARSE))  # type: ignore[arg-type]
         self.tallies = jax.tree.map(lambda leaf: np.array([leaf]), tally)
 
     def polish(self, seconds_left: float) -> None:

@@ -10,6 +10,7 @@ import jax
 
 from jaxswarm.backend.processes import exchange, together
 from jaxswarm.backend.settings import engine_settings
+from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices
@@ -53,6 +54,7 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
 @engine_settings()
 def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
+    refuse_after_fork()
     with together():
         study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
     study = with_stored_precisions(study, out)

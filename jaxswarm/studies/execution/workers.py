@@ -15,6 +15,7 @@ import numpy as np
 from jaxswarm.backend.machine import cores
 from jaxswarm.backend.platform import tuned_platform
 from jaxswarm.backend.settings import ThreadSettings, run_settings
+from jaxswarm.backend.threads import Threads
 from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.execution.blocks import BlockRunner, Stopped
 from jaxswarm.studies.execution.groups import Block, Group
@@ -118,8 +119,8 @@ class WorkerPool:
         if tuned_platform() != "cpu":
             self._threads.enter_context(_short_switch_interval())
             compilers = min(cores(), max(_PROGRAMS_AHEAD, len(self._devices)))
-            self._compilers = self._threads.enter_context(futures.ThreadPoolExecutor(compilers))
-        workers = self._threads.enter_context(futures.ThreadPoolExecutor(len(self._devices)))
+            self._compilers = self._threads.enter_context(Threads(compilers))
+        workers = self._threads.enter_context(Threads(len(self._devices)))
         self._working = [workers.submit(self._work, device) for device in self._devices]
         return self
 
