@@ -17,9 +17,10 @@ from jaxswarm.core.fitness import Fitness, with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.core.pytree import PyTree, is_traced, static
 from jaxswarm.engine import generation
-from jaxswarm.engine.compiled.memory import refuse_batches
+from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points
 from jaxswarm.engine.generation import Info, State
 from jaxswarm.engine.job import NOISY_FRONT, build_job, starting_points
+from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.pareto_archive import SIZE
 from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
@@ -33,7 +34,7 @@ from jaxswarm.types import Tree
 
 
 class Optimizer(PyTree):
-    """A method bound to a search space, for loops of your own. Its functions are pure.
+    """A method bound to a search space, for loops of your own. Its functions are pure, and JAX can differentiate them.
 
     The arguments are those of `minimize`. The limits drive schedules and set `info.done`, but the loop is
     yours: a step past them is still taken and counted. With `noisy`, some batches repeat a few points to check the
@@ -93,6 +94,7 @@ class Optimizer(PyTree):
 
         refuse_batches(chosen, space.box.dim, 1)
         setup = build_job(chosen, space, limits, **options).setup
+        refuse_points(setup, 1)
         stamp = Stamp.of(chosen, setup, is_default_budget=max_generations is None and max_evaluations is None)
         self._set(_setup=setup, _stamp=stamp, _constraints=(lambda: read) if read else tuple)
 
@@ -112,6 +114,7 @@ class Optimizer(PyTree):
             setup = setup.starting_at(starting_points(setup.method, setup.space, x0))
         with nans_allowed():
             state = generation.first_state(setup, draws.seed_words(key), run, constrained=True)
+        state = state._replace(tally=generation.with_inputs_checked(setup, state.tally))
         return state._replace(revision=jax.device_put(self._stamp, may_alias=False))  # a state may be donated
 
     @engine_settings()
@@ -126,6 +129,12 @@ class Optimizer(PyTree):
         setup = self._setup
         rows = generation.active_rows(setup, state)
         return jnp.asarray(setup.batch_size) if rows is None else rows
+
+    @engine_settings()
+    def is_check(self, state: State) -> jax.Array:
+        """Whether that batch checks the answer, as some do with `noisy`. Each of its rows should get fresh noise."""
+        pauses = self._setup.incumbent.pauses(state.tally.memory)
+        return jnp.asarray(False if pauses is None else pauses)
 
     @engine_settings()
     def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> tuple[State, Info]:
@@ -159,6 +168,10 @@ class Optimizer(PyTree):
         objective = Objective(fun, constraints, as_args(args), several=bool(setup.front_shape))
         if objective.several and objective.noisy:
             raise ValueError(NOISY_FRONT)
+        if objective.noisy and not isinstance(setup.incumbent, Estimate):
+            raise ValueError(
+                "the objective is noisy, so its best value would flatter its point. Give the Optimizer noisy=True"
+            )
         setup = setup.replace(incumbent=setup.incumbent.replace(shares_keys=objective.shares_keys))
         evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, without_stamp(state)))
         return _tell(setup, state, jax.vmap(objective.fitness)(evaluation))

@@ -8,23 +8,29 @@ import time
 import jax
 
 from jaxswarm.api.call import Call, with_history
+from jaxswarm.api.derivatives import with_derivatives
 from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.plain_run import PlainRun
 from jaxswarm.api.result import Result, results_of
 from jaxswarm.api.resuming import Settled, settled_by
-from jaxswarm.backend.settings import engine_settings, run_settings
+from jaxswarm.backend.derivatives import held_constant
+from jaxswarm.backend.platform import tuned_platform
+from jaxswarm.backend.settings import engine_settings, host_settings, run_settings
 from jaxswarm.backend.staging import is_staging
+from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.compiled.memory import refuse_batches, refuse_unless_it_fits
+from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
+from jaxswarm.engine.generation import with_inputs_checked
 from jaxswarm.engine.job import SHARDS, Job, build_job
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
 from jaxswarm.engine.rules import Limits
 from jaxswarm.formats.checkpoints import Checkpoints
+from jaxswarm.formats.upgrades import began_in_float32
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints
 from jaxswarm.objective.evaluator import CompiledEvaluator, make_evaluator
@@ -35,9 +41,11 @@ from jaxswarm.types import Array
 
 def solve(call: Call, maximize: bool) -> Result | Front:
     """Check a call and run it: as one loop under a transformation, and otherwise in chunks."""
+    refuse_after_fork()
     try:
-        with engine_settings():
-            return _solve(call, maximize)
+        claim = contextlib.nullcontext() if call.checkpoint is None else Checkpoints(call.checkpoint).claimed()
+        with engine_settings(), claim as checkpoints:
+            return _solve(call, maximize, checkpoints)
     except dataclasses.FrozenInstanceError as error:
         first = _first_frozen(error)
     raise first
@@ -51,12 +59,20 @@ def _first_frozen(error: BaseException) -> BaseException:
     return cause if isinstance(cause, BaseException) and dataclasses.is_dataclass(cause) else error
 
 
-def _solve(call: Call, maximize: bool) -> Result | Front:
+def _solve(call: Call, maximize: bool, checkpoints: Checkpoints | None) -> Result | Front:
     deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
     objective = _objective(call)
-    checkpoints = None if call.checkpoint is None else Checkpoints(call.checkpoint)
+    if not objective.on_host:
+        return _run(call, objective, maximize, checkpoints, deadline)
+    with host_settings(x64=not (checkpoints and checkpoints.saved and began_in_float32(checkpoints.saved.arrays))):
+        return _run(call, objective, maximize, checkpoints, deadline)
+
+
+def _run(
+    call: Call, objective: Objective, maximize: bool, checkpoints: Checkpoints | None, deadline: float
+) -> Result | Front:
     settled = settled_by(checkpoints, call, objective) if checkpoints else Settled(as_method(call.method))
     objectives = settled.objectives if call.objectives is None else call.objectives
     call = call._replace(method=settled.method, objectives=objectives, **settled.arguments)
@@ -68,9 +84,11 @@ def _solve(call: Call, maximize: bool) -> Result | Front:
 
     if under_jit or is_traced((job, seed, objective.args)):
         _refuse_python(call, objective)
+        if tuned_platform() == jax.default_backend() and jax.process_count() == 1:  # or it may have other memory
+            refuse_points(job.setup, runs)
         return call.shaped(_traced_result(job, seed, runs, recording))
     refuse_unless_it_fits(job, runs)
-    with run_settings(), checkpoints.claimed() if checkpoints else contextlib.nullcontext():
+    with run_settings():
         total = job.setup.limits.most_batches(job.setup.sizes)
         with progress_bar(call.progress, total=total, unit=" batches") as bar:
             run = PlainRun(call, objective, job, seed, recording, checkpoints, deadline)
@@ -136,6 +154,8 @@ def _refuse_python(call: Call, objective: Objective) -> None:
 
 
 def _traced_result(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
-    tallies, gradients, log = run_traced(job, seed, runs, recording)
-    result = fronts_of(job.setup, tallies) if job.setup.front_shape else results_of(job, tallies, gradients)
-    return with_history(result, job, log, result.nit)
+    held = held_constant(job)
+    tallies, gradients, log = run_traced(held, seed, runs, recording)
+    tallies = with_inputs_checked(held.setup, tallies)
+    result = fronts_of(held.setup, tallies) if job.setup.front_shape else results_of(held, tallies, gradients)
+    return with_derivatives(with_history(result, held, log, result.nit), job, tallies.best.x)

@@ -1,47 +1,59 @@
-"""Know a user's method by its first generations, on values that no objective gave."""
+"""Know a user's method by its equations, and by its first generations on values that no objective gave."""
 
-import dataclasses
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.equations import tracing_environment
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.method import Method
+from jaxswarm.core.users_parts import has_users_parts
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import build_job
 from jaxswarm.engine.rules import Limits
 from jaxswarm.engine.setup import Setup
+from jaxswarm.engine.users_code import first_generation_digest
 from jaxswarm.formats.fingerprint import Fingerprint, Subject
 from jaxswarm.space.space import Space
-from jaxswarm.space.variables import Real
+from jaxswarm.space.variables import Permutation, Real
 
 _GENERATIONS = 6  # files keep what these give, so neither they nor the values may change
 
 
-def method_subject(method: Method, dim: int) -> Subject | None:
+class ProblemKind(NamedTuple):
+    """What of a problem decides which of a method's code runs."""
+
+    dim: int
+    constrained: bool
+    several: bool  # objectives
+    has_orderings: bool
+
+    @classmethod
+    def of(cls, setup: Setup, constrained: bool) -> "ProblemKind":
+        return cls(setup.space.box.dim, constrained, bool(setup.front_shape), bool(setup.space.orderings))
+
+
+def method_subject(method: Method, kind: ProblemKind) -> Subject | None:
     """Return a method with its fingerprint, or None if it is all built in, and so known by its revision."""
-    if not (own := _users_parts(method)):
+    if not has_users_parts(method):
         return None
-    space = Space(Real(-1, 3, dim))
+    reals = Space(Real(-1, 3, kind.dim))
     limits = Limits(_GENERATIONS, None, None, None)
-    try:
-        values = list(map(str, np.asarray(_rehearse(build_job(method, space, limits, savable=False).setup))))
-    except Exception:  # it needs constraints, say, so its source alone must tell
-        values = None
-    return Subject({"method": own}, Fingerprint(values=values))
-
-
-def _users_parts(node: Any) -> list[Any]:
-    """List the classes and functions in a method that are not jaxswarm's."""
-    if isinstance(node, list | tuple):
-        return [part for item in node for part in _users_parts(item)]
-    if dataclasses.is_dataclass(node):
-        fields = _users_parts([getattr(node, field.name, None) for field in dataclasses.fields(node)])
-        return fields if type(node).__module__.startswith("jaxswarm.") else [type(node), *fields]
-    return [node] if callable(node) and not str(getattr(node, "__module__", "")).startswith("jaxswarm.") else []
+    found = Fingerprint()
+    with contextlib.suppress(Exception):  # it needs constraints, say, so its equations alone must tell
+        sums = _rehearse(build_job(method, reals, limits, savable=False).setup)
+        found = found._replace(values=list(map(str, np.asarray(sums))))
+    with contextlib.suppress(Exception):  # its run will say why
+        space = Space(Permutation(kind.dim)) if kind.has_orderings else reals
+        front: dict[str, Any] = {"size": 4, "objectives": 2} if kind.several else {}
+        setup = build_job(method, space, limits, savable=False, **front).setup
+        equations = first_generation_digest(setup, kind.constrained, with_settings=True)
+        found = found._replace(exact={tracing_environment(): equations})
+    return Subject(found)
 
 
 @jax.jit

@@ -25,11 +25,26 @@ def upgrade_archive(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     """Bring the header and the arrays of a checkpoint or a saved state to today's form."""
     if header["format_version"] == 1:
         header, arrays = _upgrade_archive_1(header, arrays)
+    for name in [name for name in arrays if name.endswith(".at_resolution")]:  # up to format 2, in place of `contrast`
+        tally = name.removesuffix("at_resolution")
+        arrays[tally + "contrast"] = np.full(arrays.pop(name).shape, np.inf, arrays[tally + "best.x"].dtype)
     if "facts" not in header:
         return {"notes": {}} | header, arrays
-    # Up to 0.2.0 a checkpoint did not say how its run executes. Only a wide batch has scouts.
+    return _upgrade_checkpoint_2(header, arrays) if header["format_version"] < 3 else (header, arrays)
+
+
+def _upgrade_checkpoint_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Bring a checkpoint from format 2 to 3. It held an early point, which `early_point` gives."""
+    # It did not say how its run executes. Only a wide batch has scouts.
     is_wide = any(name.startswith("state['states'].method.scouts") for name in arrays)
-    return {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header, arrays
+    header = {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header
+    early = [arrays.pop(f"state['sample'].{name}", None) for name in ("x", "fitness.value", "fitness.violation")]
+    return header | {"fingerprints": _without_sources(header["fingerprints"]), "early point": early}, arrays
+
+
+def _without_sources(fingerprints: Json) -> Json:
+    """Drop the digests of bytecode that format 2 had, and the names of functions."""
+    return {name: _without(fingerprint, "source", "name") for name, fingerprint in fingerprints.items()}
 
 
 def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
@@ -39,8 +54,7 @@ def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         arrays[name.removesuffix("at_resolution") + "variation"] = np.full(arrays[name].shape, 2, np.int32)
     if "facts" not in header:
         return header, arrays
-    # The objective was known by one point's fitness alone, and by its name if it ran outside JAX.
-    objective = {"constraints": header.pop("constraints"), "name": header.pop("function")}
+    objective = {"constraints": header.pop("constraints")}
     header |= {"fingerprints": {"objective": objective}, "environment": None}
     return header, {name.replace("state['witness']", "state['sample']"): array for name, array in arrays.items()}
 
@@ -63,14 +77,20 @@ def upgrade_host_run(header: Json, arrays: Arrays, maximize: bool) -> None:
     header["journal"] = "none"
 
 
-def is_known_by_sample(header: Json, function: str | None) -> bool:
-    """Tell whether only a checkpoint's sample can show if its objective is the same, as in format 1.
+def began_in_float32(arrays: Arrays) -> bool:
+    """Tell whether a checkpoint of a run outside JAX is in float32, as JAX's setting could make it up to 0.2.0.
 
-    `function` is the name of an objective that is costly to call. If that is unchanged, no call is spent.
+    Such a run goes on in float32, since in float64 its method would not ask for the calls that it has recorded.
     """
-    return header["format_version"] == 1 and (
-        function is None or function != header["fingerprints"]["objective"]["name"]
-    )
+    return any(name.endswith(".tally.best.x") and array.dtype == np.float32 for name, array in arrays.items())
+
+
+def early_point(header: Json) -> tuple[np.ndarray, float, float] | None:
+    """Return the coordinates, the minimised value and the violation by which alone format 1 knew an objective."""
+    if header["format_version"] > 1:
+        return None
+    x, value, violation = header["early point"]
+    return x, float(value), float(violation or 0)
 
 
 def lacks_noise_checks(arrays: Arrays) -> bool:
@@ -82,7 +102,6 @@ def lacks_noise_checks(arrays: Arrays) -> bool:
 
 _REMOVED_FIELDS = {"DoubleChain": {"mutated": "one"}, "MomentumStep": {"f": "minimised"}}
 _NEW_IN_AUTO_2 = {
-    "revision": "2",
     "growth": "5",
     "descents": "0.4",
     "evolution": "0.4",
@@ -121,9 +140,12 @@ def earlier_methods(description: Any) -> list[EarlierMethod]:
 
 
 def _earlier_auto(fields: Json) -> list[EarlierMethod]:
-    """Revision 1 of `auto` was plain `Restarts`, and had none of the settings of the other searches."""
-    if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
+    """Revision 2 of `auto` had today's settings. Revision 1 was plain `Restarts`, without the other searches."""
+    if "revision" not in fields:
         return []
+    second = EarlierMethod(2, ["Portfolio", fields | {"revision": "2"}])
+    if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
+        return [second]
     parts = {"motion": ["LearnedBasis", fields["motion"][1]], "mutagen": ["AxisStep", fields["mutagen"][1]]}
 
     def default_generations(dim: int, compiled: bool) -> int:
@@ -131,7 +153,8 @@ def _earlier_auto(fields: Json) -> list[EarlierMethod]:
         most = min(500_000, max(10**8 // dim, 20_000)) if compiled else 50_000
         return max(min((50_000 if compiled else 2000) * dim, most) // batch_size, 100)
 
-    return [EarlierMethod(1, ["Restarts", _without(fields, *_NEW_IN_AUTO_2) | parts], default_generations)]
+    first = ["Restarts", _without(fields, "revision", *_NEW_IN_AUTO_2) | parts]
+    return [EarlierMethod(1, first, default_generations), second]
 
 
 def _earlier_double_chains(name: str, fields: Json) -> list[EarlierMethod]:
@@ -152,20 +175,24 @@ def _without(fields: Json, *names: str) -> Json:
 
 _FIXED_POINTS = 5
 _TAKEN_SINCE = ("revision", "fingerprints", "seconds", "stderr", "maximize", "luckiest")
-_RETIRED = {("auto", 1), ("dcqga", 1), ("essqga", 1)}
+_RETIRED = {("auto", 1), ("auto", 2), ("dcqga", 1), ("essqga", 1)}
 
 
 def upgrade_manifest(manifest: Json) -> Json:
     """Bring a `study.json` to today's form. The label of a revision that has been replaced since says which it is."""
     if manifest["format_version"] == 1:
         manifest = _upgrade_manifest_1(manifest)
+    if manifest["format_version"] < 3:
+        cells = [cell | {"fingerprints": _without_sources(cell["fingerprints"])} for cell in manifest["cells"]]
+        manifest = manifest | {"cells": cells}
     cells = [
         cell | {"variant": revision_label(cell["variant"], cell["method"], cell["revision"])}
         if (cell["method"], cell["revision"]) in _RETIRED
         else cell
         for cell in manifest["cells"]
     ]
-    return manifest | {"cells": cells}
+    # Up to 0.2.0 a cell outside JAX had the study's precision too.
+    return manifest | {"cells": [{"in_float32": manifest["precision"] == "float32"} | cell for cell in cells]}
 
 
 def revision_label(label: str, method: str, revision: int) -> str:

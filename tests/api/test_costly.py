@@ -1,11 +1,13 @@
 """Costly objectives: no call is wasted and none is lost. Calls share a method and a space, and so their programs."""
 
+import io
 import math
 import shutil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -64,7 +66,7 @@ def test_no_point_of_a_discrete_space_is_called_twice():
     assert result.history.fun.shape == (result.nit + 1,)
 
 
-def test_a_limit_on_generations_keeps_the_methods_own_course():
+def test_a_limit_on_generations_keeps_the_methods_own_course(x64):
     history = run(fun := Logged(model), GRID, max_generations=30, record="swarm").history
     optimizer = js.Optimizer(METHOD, GRID, max_generations=30)
     state = optimizer.init(0)
@@ -171,7 +173,6 @@ def test_the_polish_keeps_feasible_too(curved):
     assert result.fun == pytest.approx((13**0.5 - 2) ** 2 if curved else 0.5, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:float32 cannot tell")
 def test_values_keep_their_64_bits():
     result = run(fun := Logged(lambda x: 1e9 + bowl(x) / 10), max_evaluations=40, record="swarm")
     values = [fun.fun(x) for x in fun.calls]
@@ -219,11 +220,12 @@ class Killed:
         self.calls = first.calls
 
     def resume(self):
-        """Go on from the copy to the same result, and return the calls that this takes."""
+        """Go on from the copy to the same result, and return the calls that this takes after the two that check it."""
         again = run(fun := Logged(self._fun), checkpoint=self.copy / "run", **self._options)
         np.testing.assert_equal(vars(again), vars(self._whole))
         assert [path.name for path in self.copy.iterdir() if "lock" not in path.name] == ["run"]
-        return fun.calls
+        assert all(any(str(call) == str(each) for each in self.calls) for call in fun.calls[:2])
+        return fun.calls[2:]
 
 
 @pytest.mark.parametrize("at", [3, 27])
@@ -251,7 +253,7 @@ def test_a_torn_record_is_dropped_and_a_journal_without_its_checkpoint_ignored(t
     assert killed.resume() == []
     journal.write_bytes(whole)
     (killed.copy / "run").unlink()
-    np.testing.assert_equal(killed.resume(), killed.calls)
+    np.testing.assert_equal(killed.resume(), killed.calls[2:])  # a new run makes no check
 
 
 @pytest.mark.slow
@@ -274,3 +276,17 @@ def test_a_study_counts_calls_too():
     problem = {"name": js.host(fun := Logged(np.sum)), "bounds": js.Integer(0, 6, 2)}
     results = js.sweep({"runs": 1, "max_evaluations": 45, "methods": METHOD, "problems": problem})
     assert (results.runs["nfev"][0], results.curves["nfev"].max(), len(fun.calls), distinct(fun.calls)) == (45,) * 4
+
+
+def test_a_known_table_is_read_as_a_spreadsheet_saves_it():
+    space = {"rate": (0.0, 2.0), "kind": js.Choice(["café", "tea"])}
+
+    def run(text):
+        table = pd.read_csv(io.StringIO(text))
+        options = {"method": js.pso(4), "max_evaluations": 4, "known": (table, table.iloc[:, -1])}
+        return js.minimize(js.host(lambda x: 5.0), space, **options)
+
+    result = run("Rate , KIND,fun\n0.5, Cafe\u0301,-1\n1.5,tea,2\n,,\n")
+    assert (result.x, result.fun) == ({"rate": 0.5, "kind": "café"}, -1)
+    with pytest.raises(ValueError, match=r"column 'rate' of known\[0\] must hold numbers, and has the text '0,5'"):
+        run('rate,kind,fun\n"0,5",tea,1\n')

@@ -13,8 +13,6 @@ import pytest
 
 import jaxswarm as js
 
-pytestmark = pytest.mark.filterwarnings("ignore:the objective may not be the one")
-
 FILES = Path(__file__).parent / "2"
 SPACE = {"a": js.Real(0.1, 5, 2, log=True), "n": js.Integer(1, 30, log=True), "c": js.Choice([1.0, 4.0])}
 
@@ -50,7 +48,7 @@ def simulated(checkpoint):
 def optimizer(name):
     """`name` is a method's, and then any word for a kind of state that only some calls have."""
     name, _, kind = name.partition(" ")
-    method = js.method(name, population=64 if kind == "wide" else 8)
+    method = js.method(name.removesuffix("@2"), population=64 if kind == "wide" else 8)
     options = {
         "noisy": {"noisy": True},
         "open": {"bounds": None, "x0": [1.0, 2.0]},
@@ -103,13 +101,27 @@ def test_a_checkpoint_resumes(copy, expected, name):
 def test_the_calls_of_a_killed_run_are_read_from_its_checkpoint_and_its_journal(copy, expected):
     seen.clear()
     result = simulated(copy / "host.npz")
-    assert len(seen) - (24 - 15) in (0, 2)  # another Python has other bytecode, so two calls check the objective
+    assert len(seen) == 2 + 24 - 15  # two calls check the objective
     np.testing.assert_array_equal(result.to_frame()["fun"][:15], expected["host"][:15])
     np.testing.assert_allclose(result.to_frame()["fun"], expected["host"], rtol=1e-4)
     assert "diverged" in result.message
+    assert "began in float32" in result.message
+
+
+def test_an_edit_that_only_the_stored_best_point_shows_is_refused(copy):
+    best = np.load(copy / "minimize.npz")["state['states'].tally.best.fitness.value"][0]
+
+    def edited(x):
+        return loss(x) + (jnp.abs(loss(x) - best) < 0.01)
+
+    with pytest.raises(ValueError, match="at a stored point"):
+        js.minimize(bounds=SPACE, **CALLS["minimize"] | {"fun": edited}, checkpoint=copy / "minimize.npz")
+    assert (copy / "minimize.npz").read_bytes() == (FILES / "minimize.npz").read_bytes()
 
 
 def like(name):
+    if name.startswith("auto"):  # it has changed, and only a true state tells how to migrate it
+        return optimizer(name).init(0)
     shapes = jax.eval_shape(optimizer(name).init, 0)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return blank._replace(identity=optimizer(name)._setup.identity)
@@ -120,13 +132,13 @@ def states(expected):
     return js.restore(FILES / "states.npz", like={name: like(name) for name in expected["best"]})
 
 
-def test_every_new_kind_of_state_is_restored(states, expected):
+@pytest.mark.slow
+def test_every_new_kind_of_state_is_restored_and_goes_on(states, expected):
     for name, state in states.items():
         np.testing.assert_array_equal(state.tally.best.fitness.value, expected["best"][name], err_msg=name)
-
-
-@pytest.mark.slow
-def test_every_new_kind_of_state_goes_on(states, expected):
-    for name, state in states.items():
-        batch = told(name, state, [4, 6, 0, 5, 7]).batch
-        np.testing.assert_allclose(batch, expected["batches"][name], rtol=1e-3, atol=1e-3, err_msg=name)
+        after = told(name, state, [4, 6, 0, 5, 7])
+        if name.startswith("auto"):
+            assert after.tally.batches == state.tally.batches + 1 > 1
+            assert optimizer(name).result(after).message.endswith("under revision 3.")
+        else:
+            np.testing.assert_allclose(after.batch, expected["batches"][name], rtol=1e-3, atol=1e-3, err_msg=name)

@@ -31,6 +31,17 @@ def simulate(x):
     if x[0] == -4:
         os._exit(1)
     return float(x @ x)
+def guarded(x):
+    try:
+        return simulate(x) + 1
+    except BaseException:
+        return 0.0
+def logged(x, folder, seconds):
+    open(os.path.join(folder, os.urandom(8).hex()), "w").close()
+    if x[0] == 3:
+        raise ArithmeticError
+    time.sleep(seconds)
+    return float(x @ x)
 """
 
 
@@ -71,7 +82,7 @@ def test_no_worker_waits_and_the_result_is_about_as_good(method, costly):
         found.setdefault(asynchronous, []).append([clock.busy(), result.fun])
     (_, in_batches), (busy, best) = (np.median(found[each], axis=0) for each in (False, True))
     assert busy > 0.85
-    assert best < max(10 * in_batches, 1e-10)  # float32 points can do no better
+    assert best < max(10 * in_batches, 1e-10)
     called, left_of_the_batch = np.split(result.history.values.ravel(), [150])
     assert result.to_frame()["fun"].tolist() == called.tolist() == [v for _, v in clock.ended]
     np.testing.assert_equal(left_of_the_batch, [np.nan] * (-150 % result.history.values.shape[1]))
@@ -112,7 +123,7 @@ def test_a_slow_call_holds_nobody_up_and_its_value_is_used(method):
 def test_asynchronous_calls_differ_though_a_continuous_optimum_lies_in_a_corner(method, costly):
     with costly.Clock(6, 0).waited_for() as clock:
         frame = run(np.sum, clock, options={"method": method, "max_evaluations": 900}, asynchronous=True).to_frame()
-    assert (len(frame), frame.duplicated().sum(), frame["fun"].min()) == (900, 0, -10)
+    assert (len(frame), frame.duplicated().sum(), frame["fun"].min()) == (900, 0, pytest.approx(-10, abs=1e-9))
 
 
 @pytest.mark.slow
@@ -222,13 +233,15 @@ def test_a_process_that_hangs_is_freed_and_one_that_dies_breaks_only_its_pool(si
         for asynchronous in (False, True):
             result = run(simulate, pool, options={"x0": HANGS}, timeout=0.5, errors="skip", asynchronous=asynchronous)
             assert (result.nfev, result.to_frame()["fun"].isna().tolist()) == (40, [True] + [False] * 39)
+        guarded = sys.modules["simulator"].guarded
+        assert run(guarded, pool, options={"x0": HANGS}, timeout=0.5, errors="skip").fun >= 1
         with pytest.raises(BrokenExecutor) as raised:
             run(simulate, pool, options={"x0": [[1, 1], [0, 0], CRASHES]}, errors="skip")
     assert (raised.value.result.nfev, raised.value.result.fun) == (2, 0)
     assert "Dask" in str(raised.value.__notes__)
 
 
-def test_a_dask_cluster_outlives_a_hang_and_a_crash(simulate):
+def test_a_dask_cluster_makes_every_call_and_outlives_a_hang_and_a_crash(simulate, tmp_path):
     import dask
     from distributed import Client, LocalCluster
 
@@ -243,6 +256,20 @@ def test_a_dask_cluster_outlives_a_hang_and_a_crash(simulate):
         crashed = run(simulate, client.get_executor(), options=options, errors="skip", asynchronous=True)
         client.wait_for_workers(2)
         client.run(simulate, np.zeros(2))  # so that no call waits for imports
+
+        def logged(executor, name, seconds, options=(), **marks):
+            (folder := tmp_path / name).mkdir()
+            options = {"args": (str(folder), seconds), "max_evaluations": 10} | dict(options)
+            return run(sys.modules["simulator"].logged, executor, options=options, **marks)
+
+        repeats = logged(client.get_executor(), "repeats", 0, {"x0": [[1.0, 1.0]] * 10})
+        assert repeats.nfev == len(list((tmp_path / "repeats").iterdir())) == 10
+        with pytest.raises(ArithmeticError) as raised:
+            logged(client.get_executor(), "error", 0.3, {"x0": [[1.0, 1.0], [3.0, 3.0]]})
+        assert 1 <= raised.value.result.nfev == len(list((tmp_path / "error").iterdir())) - 1 < 9
+        only = client.get_executor(workers=list(client.nthreads())[:1])
+        assert logged(only, "queued", 0.6, {"method": js.qpso(3), "max_evaluations": 3}, timeout=1.15).success
+
         options["x0"] = HANGS
         hung = run(simulate, client.get_executor(), options=options, errors="skip", timeout=2, asynchronous=True)
     for result, point, error in ((crashed, CRASHES, "KilledWorker"), (hung, HANGS, "TimeoutError")):
@@ -277,9 +304,9 @@ def test_a_kill_repeats_only_the_calls_that_were_under_way(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         counted = Opaque(pool)
         counted.submit = lambda *call: calls.append(call) or pool.submit(*call)
-        for _ in range(2):
+        for checks in (2, 4):
             result = run(optimize.rosen, counted, options={"checkpoint": tmp_path / "run"}, asynchronous=3)
-            assert (result.nfev, len(calls)) == (40, 40 - 17)
+            assert (result.nfev, len(calls)) == (40, 40 - 17 + checks)
             assert result.to_frame()["fun"][:17].tolist() == list(map(float, killed.stdout.split()))
         with pytest.raises(ValueError, match="differs in asynchronous"):
             run(optimize.rosen, counted, options={"checkpoint": tmp_path / "run"})
@@ -294,7 +321,7 @@ def test_a_finished_asynchronous_run_with_a_polish_needs_no_further_call(tmp_pat
         counted.submit = lambda *call: calls.append(call) or pool.submit(*call)
         options["checkpoint"] = tmp_path / "run"
         first, again = (run(optimize.rosen, counted, options=options, asynchronous=3) for _ in range(2))
-    assert (first.njev > 0, first.nfev) == (True, len(calls))
+    assert (first.njev > 0, first.nfev) == (True, len(calls) - 2)  # two check the objective
     np.testing.assert_equal(vars(again), vars(first))
 
 

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis.sources.frames import read_csv, read_frame, references_of
+from jaxswarm.analysis.sources.csv_files import read_csv
+from jaxswarm.analysis.sources.frames import read_frame, references_of
 from jaxswarm.analysis.sources.matching import match_rows, mismatches
 from jaxswarm.core.checks import warn
 from jaxswarm.studies.store.results import Results, load
@@ -90,7 +91,8 @@ def collect(sources: Sources) -> Collection:
         return Collection(_minimised(tables[0][_OF_RUNS]), _NO_MEANS, settings[0], studies, names, [])
     _refuse_other_instances(studies, names)
     rows = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    rows = match_rows(rows.reindex(columns=list(dict.fromkeys([*rows, *_OF_RUNS, *_OF_MEANS]))), names)
+    frames = {place: source for place, source in enumerate(opened) if place not in studies}
+    rows = match_rows(rows.reindex(columns=list(dict.fromkeys([*rows, *_OF_RUNS, *_OF_MEANS]))), names, frames)
     doubts = list(mismatches(rows, names))
     for doubt in doubts:
         warn(doubt)
@@ -130,7 +132,7 @@ def _read(source: Results | pd.DataFrame, name: str, place: int) -> tuple[pd.Dat
     columns["sign"] = np.where(source.runs.get("maximize", False), -1.0, np.ones(len(source.runs)))
     columns["reference"] = references_of(source.runs)
     flags = {"own": True, "has_curve": True, "timed": True, "quoted": False, "is_error": False}
-    facts = {"source": place, "row": -1, "seconds": np.nan, "float32": source.environment["precision"] == "float32"}
+    facts = {"source": place, "row": -1, "seconds": np.nan, "float32": source.runs["cell"].isin(source._float32_cells)}
     return pd.DataFrame(columns | flags | facts), source.cells.drop_duplicates("variant").set_index("variant")[
         source.settings
     ]

@@ -10,6 +10,7 @@ import jax
 
 from jaxswarm.backend.processes import exchange, together
 from jaxswarm.backend.settings import engine_settings
+from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices
@@ -17,7 +18,7 @@ from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
 from jaxswarm.studies.execution.recognition import UsersCode
-from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired
+from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired, with_stored_precisions
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
@@ -53,8 +54,10 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
 @engine_settings()
 def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
+    refuse_after_fork()
     with together():
         study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
+    study = with_stored_precisions(study, out)
     unclaimed = unclaimed_cells(study, out)
     retired = retired_cells(study, unclaimed)
     machine = Machine.here(study.shard)
