@@ -5,6 +5,7 @@ import inspect
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxswarm.core.box import Box, Frame
@@ -94,8 +95,12 @@ class Method(PyTree, abc.ABC):
         return self
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
-        """Whether a method that `polishes` gains by it even in a run that has converged, with this budget."""
+        """Whether a method that `polishes` gains by it even in a run that `_has_confirmed` its best."""
         return True
+
+    def _has_confirmed(self, state: Any, context: Context) -> jax.Array:
+        """Whether restarts have found the best point again, so that it is no unfinished descent."""
+        return jnp.bool(False)
 
     def _has_converged(self, state: Any, context: Context) -> jax.Array | None:
         """Whether there is nothing left to find, so that the run may stop. None for a method that cannot tell."""

@@ -186,6 +186,10 @@ def tell(
         batch, memory = _update(setup.method, state.method, scored, draws.as_key(words), _within(window, context))
     if (converged := setup.method._has_converged(state.method, context)) is not None:
         tally = tally._replace(status=jnp.where(converged, np.int32(Status.CONVERGED), tally.status))
+    if setup.polish_share is not None and setup.limits.max_evaluations is not None:
+        is_left = (setup.polish_share > 0) & (setup.limits.max_evaluations - tally.nfev <= setup.polish_share)
+        makes_way = tally.is_running & is_left & ~setup.method._has_confirmed(state.method, context)
+        tally = tally._replace(status=jnp.where(makes_way, np.int32(Status.MAX_EVALUATIONS), tally.status))
     proposed = batch
     batch = _checked_batch(setup, proposed)
     is_invalid = state.tally.status == Status.INVALID

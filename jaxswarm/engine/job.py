@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.algorithms.auto.portfolio import Portfolio
@@ -105,6 +106,8 @@ def build_job(
     facts = (asked, (space.names, space.codings), limits, starts, maximize)
     identity = np.array([_digest(fact) if savable else 0 for fact in facts], np.uint32)
     setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize), on_host=on_host)
+    if method._bulky:  # even with no polish, so that all such runs share a program
+        setup = setup.replace(polish_share=np.zeros((), jnp.result_type(int)))
     constrained = evaluator is None or evaluator.constrained
     if size is not None:
         _refuse_for_a_front(noisy or estimate, target, polish)

@@ -44,11 +44,14 @@ class PolishPlan(PyTree):
     enough: int = static()  # the evaluations that it gets however short the search was, if the budget has them
     follows_constraints: bool = static()  # by SQP. Otherwise it is L-BFGS.
     by_differences: bool = static()
-    on_demand: bool = static(default=False)  # a run that has converged gets none, so it may never be compiled
+    on_demand: bool = static(default=False)  # a search that confirms its best gets none, so it may never be compiled
 
     def is_due(self, searched: Tally) -> Any:
         """Return whether a search has ended in a way that wants a polish."""
-        return _has_finished(searched) & ~(self.on_demand & (searched.status == Status.CONVERGED))
+        if not self.on_demand:
+            return _has_finished(searched)
+        has_left_a_share = self.budget - searched.nfev >= self.budget // (2 * _USUAL_PARTS)
+        return _has_finished(searched) & (searched.status != Status.CONVERGED) & has_left_a_share
 
     def allowance(self, spent: Any) -> Any:
         """Return the evaluations that it may take after a search that took `spent`."""
@@ -97,24 +100,26 @@ def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -
     by_differences = not isinstance(evaluator, CompiledEvaluator)
     follows_constraints = _can_follow_constraints(setup, evaluator)
     on_demand = False
+    budget = setup.limits.max_evaluations
     if not follows_constraints:
         if not asked and by_differences:
             return setup, None
         on_demand = not asked and _can_wait(setup, cast(CompiledEvaluator, evaluator))
-        if obstacle := _obstacle(setup, evaluator, traces=not on_demand):
+        if obstacle := _obstacle(setup, evaluator, traces=not on_demand or budget is not None):
             if asked:
                 raise TypeError(f"polish=True needs a gradient, but {obstacle}")
             return setup, None
     enough = _enough(setup, follows_constraints, by_differences)
-    budget = setup.limits.max_evaluations
     if budget is None:
         budget = _implied_budget(setup, by_differences)
         return setup, PolishPlan(budget, enough, follows_constraints, by_differences, on_demand)
     xp = array_module(budget)
     held = xp.maximum(budget // _USUAL_PARTS, xp.minimum(enough, budget // _FEWEST_PARTS))
     search = xp.asarray(xp.maximum(budget - held, xp.minimum(setup.batch_size, budget)), budget.dtype)
-    setup = setup.replace(limits=setup.limits._replace(max_evaluations=search))
-    return setup, PolishPlan(budget, enough, follows_constraints, by_differences)
+    plan = PolishPlan(budget, enough, follows_constraints, by_differences, on_demand)
+    if on_demand:
+        return setup.replace(polish_share=xp.asarray(held, budget.dtype)), plan
+    return setup.replace(limits=setup.limits._replace(max_evaluations=search)), plan
 
 
 def _enough(setup: Setup, follows_constraints: bool, by_differences: bool) -> int:
@@ -155,9 +160,9 @@ def _can_follow_constraints(setup: Setup, evaluator: Evaluator | None) -> bool:
 
 
 def _can_wait(setup: Setup, evaluator: CompiledEvaluator) -> bool:
-    """Tell whether a search that converges can do without a polish, and none of the budget is held back for one."""
+    """Tell whether a search that confirms its best point can do without a polish."""
     evaluations = setup.limits.most_evaluations(setup.sizes)
-    if evaluations is None or evaluator.constrained or setup.limits.max_evaluations is not None:
+    if evaluations is None or evaluator.constrained:
         return False
     evaluations *= _LOOPED if evaluator.work == np.inf else 1
     return not setup.method._needs_polish(setup.space.box.dim, evaluations)

@@ -34,6 +34,7 @@ class Setup(PyTree):
     maximize: bool = static()
     incumbent: Incumbent = dataclasses.field(default_factory=BestPoint)
     on_host: bool = static(default=False)  # the objective runs outside JAX
+    polish_share: Array | None = None  # evaluations that a search leaves to a polish, unless it has confirmed its best
     users_code: str | None = static(default=None)  # a digest of what the method computes, if it has the user's parts
 
     @property
@@ -95,7 +96,7 @@ class Setup(PyTree):
     def after_search(self) -> "Setup":
         """Return only what a polish or a result needs, so that all methods and budgets share their programs."""
         limits = Limits(None, None, self.limits.target, None)
-        return self.replace(method=None, x0=None, limits=limits, users_code=None)
+        return self.replace(method=None, x0=None, limits=limits, polish_share=None, users_code=None)
 
 
 def batch_sizes(method: Method, dim: int, on_host: bool = False) -> BatchSizes:

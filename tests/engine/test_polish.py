@@ -193,3 +193,13 @@ def test_its_slopes_agree_with_jaxs_and_compile_to_a_program_that_is_no_longer_t
     if jacobian:
         np.testing.assert_allclose(found.jacobian, np.diag(3 * point**2), atol=2e-5)
     assert len(compiled.as_text().splitlines()) < 4 * evaluator.functions.length
+
+
+def test_an_ample_budget_is_polished_only_where_restarts_have_not_confirmed_the_best():
+    def fun(x, ripple):
+        return jnp.sum((x - 1) ** 2) + (x[0] - x[1]) ** 2 + ripple * jnp.sin(1e3 * x[0] * x[1])
+
+    smooth, rugged = (js.minimize(fun, [(-5, 5)] * 2, args=(each,), max_evaluations=4000) for each in (0.0, 50.0))
+    assert (smooth.njev, smooth.nfev) == (0, 4000)
+    assert 0 < rugged.njev <= 200
+    assert rugged.nfev <= 4000

@@ -18,6 +18,7 @@ from jaxswarm.core.stored_names import stored_as
 _SEPARABILITY_TESTS = 2  # batches whose first row tests whether the changes of value add up
 _UNIMODAL_SAMPLES = 16  # of each axis without a second local minimum, after which BFGS does better
 _SPLIT_EVERY = 4  # one sample in so many splits an interval, whatever the parabolas promise
+_MIN_PLATEAU = 0.01  # between two neighbouring samples of the least value, in widths of the range
 _MIN_INTERVAL = 1e-4  # that is still split, in widths of the range
 
 
@@ -39,8 +40,12 @@ class AxisSearchState(NamedTuple):
 
     @property
     def is_separable(self) -> jax.Array:
-        """Whether the search has outlasted its tests of separability."""
-        return self.batches > _SEPARABILITY_TESTS + 1
+        """Whether the search has outlasted its tests of separability, and no axis is flat about its least value."""
+        is_lowest = self.deltas <= self.lowest_deltas[:, None]
+        gaps = jnp.diff(self.coordinates, axis=1)
+        extents = jnp.max(jnp.where(jnp.isfinite(self.coordinates), self.coordinates - self.coordinates[:, :1], 0), 1)
+        is_flat = is_lowest[:, 1:] & is_lowest[:, :-1] & (gaps > _MIN_PLATEAU * extents[:, None])
+        return (self.batches > _SEPARABILITY_TESTS + 1) & ~is_flat.any()
 
 
 class _AxisRanges(NamedTuple):

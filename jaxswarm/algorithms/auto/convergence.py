@@ -58,6 +58,11 @@ class Votes(NamedTuple):
         """Whether so many agree that the run may stop."""
         return 2 * self.agreed >= 2 * _MIN_AGREEMENT + self.disagreed
 
+    @property
+    def have_repeated(self) -> jax.Array:
+        """Whether a few have ended at the best point."""
+        return self.agreed >= _MIN_HELD_VOTES
+
     def after(self, end: Scored, counts: jax.Array, context: Context) -> "Votes":
         """Record an episode that has ended at this point. It has a vote only if it `counts`."""
         is_elsewhere = ~is_same_minimum(end, context.best, context)
@@ -88,8 +93,9 @@ class BestBasin(NamedTuple):
         """Return whether the basin is feasible, is no plateau, and has held for far longer than it took to find.
 
         An early find may be luck among many minima. So a few restarts must repeat it, unless line searches have
-        covered a separable objective.
+        covered a separable objective and found no plateau.
         """
         held = (context.generation // _MIN_HELD_RATIO >= self.generation) & (context.progress >= _MIN_HELD_PROGRESS)
-        held &= (votes.agreed + jnp.where(is_separable, votes.disagreed, 0) >= _MIN_HELD_VOTES) & (votes.tied == 0)
+        is_repeated = votes.have_repeated & (votes.tied == 0)
+        held &= is_repeated | (is_separable & (votes.agreed + votes.disagreed >= _MIN_HELD_VOTES))
         return held & context.best.fitness.feasible

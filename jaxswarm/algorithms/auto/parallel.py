@@ -112,6 +112,9 @@ class ParallelPortfolio(Method):
         all_may_stop = jnp.all(lanes_may_stop(state.narrow, context)) & jnp.all(lanes_may_stop(state.broad, context))
         return all_may_stop & votes.are_enough & jnp.any(broad_votes.agreed > 0)
 
+    def _has_confirmed(self, state: ParallelPortfolioState, context: Context) -> jax.Array:
+        return jnp.any(state.narrow.schedule.votes.have_repeated) | jnp.any(state.broad.schedule.votes.have_repeated)
+
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
         generations = evaluations // self.rows
         return self.sequential._needs_polish(dim, generations * usual_batch_size(self.sequential, dim) * MIN_LANES)

@@ -60,7 +60,7 @@ class PortfolioState(NamedTuple):
     slow_batches: jax.Array  # in a row in which BFGS or differential evolution has hardly moved
     initial_spread: jax.Array  # of the first batch, as a share of a uniform one's
     constrained: jax.Array  # some point has broken a constraint
-    separable: jax.Array  # the line searches have found that the variables act independently
+    separable: jax.Array  # the line searches have found that the variables act independently, and all matter
     ma_es: MaEsState
     mutagen: Tree  # whatever state the mutagen keeps
     bfgs: BfgsState | None
@@ -183,12 +183,11 @@ class SequentialPortfolio(Restarts):
         opens = (state.schedule.kind == SearchKind.FIRST_BATCH) & _affords(_SWEEPS_FOR_AXES, len(batch.x), context)
         kind = jnp.where(opens, SearchKind.AXES, state.schedule.kind)
 
-        def step(operand: tuple[jax.Array, AxisSearchState]) -> tuple[jax.Array, AxisSearchState]:
-            _, axes = operand
-            return search.step(axes, batch, key, context)
+        def step(operand: tuple[jax.Array, AxisSearchState, jax.Array]) -> tuple[jax.Array, AxisSearchState, jax.Array]:
+            points, axes = search.step(operand[1], batch, key, context)
+            return points, axes, jnp.where(kind == SearchKind.AXES, axes.is_separable, state.separable)
 
-        points, axes = when(kind == SearchKind.AXES, step, (batch.x, state.axes))
-        separable = state.separable | ((kind == SearchKind.AXES) & axes.is_separable)
+        points, axes, separable = when(kind == SearchKind.AXES, step, (batch.x, state.axes, state.separable))
         return points, state._replace(schedule=state.schedule._replace(kind=kind), axes=axes, separable=separable)
 
     def _propose(
@@ -321,6 +320,9 @@ class SequentialPortfolio(Restarts):
         votes = state.schedule.votes
         has_held = state.best_basin.has_held(votes, state.separable, context)
         return self.may_stop(state, context) & (votes.are_enough | has_held)
+
+    def _has_confirmed(self, state: PortfolioState, context: Context) -> jax.Array:
+        return state.schedule.votes.have_repeated | state.separable
 
     def _needs_polish(self, dim: int, evaluations: int) -> bool:
         return self.quasi_newton is None or dim > _FEW_VARIABLES or evaluations < _AMPLE_EVALUATIONS * dim
