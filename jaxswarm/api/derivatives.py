@@ -1,7 +1,7 @@
 """The derivatives of a result under `jax.grad`. Each is true or refused, and `x` carries none.
 
 By the envelope theorem, the slope of a least value in the data is the objective's own, with the optimum held in place.
-So the search itself is never differentiated.
+So the search itself is never differentiated. At a kink that slope is a mean over the sides that meet there.
 """
 
 import functools
@@ -17,6 +17,7 @@ from jaxswarm.backend.settings import engine_settings
 from jaxswarm.core.box import Box
 from jaxswarm.engine.job import Job
 from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.kinks import balanced_samples, walls_that_hold
 from jaxswarm.space.space import Space
 from jaxswarm.types import Tree
 
@@ -29,7 +30,6 @@ _CONSTRAINTS = (
     f"differentiated. Move that term into the objective as a penalty. {_HOLD}"
 )
 _SECOND_ORDER = "result.fun has no second derivative, which would need that of the optimum's position"
-_WALL_REACH = 0.01  # of the width: a best point that is nearer to a wall than this moves with it
 
 
 def with_derivatives(result: Result | Front, job: Job, points: jax.Array) -> Result | Front:
@@ -67,12 +67,14 @@ def _envelope(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
     leaves, structure = jax.tree.flatten(problem)
     moves = dict(filter(lambda item: is_perturbed(item[1]), enumerate(jax.tree.leaves(tangents[2]))))
     inputs = {index: jnp.asarray(leaves[index]) for index in moves}
-    points = without_derivative(points, inputs, _SECOND_ORDER)
+    samples, weights = jax.vmap(functools.partial(balanced_samples, *held_constant(problem)))(held_constant(points))
+    samples = without_derivative(samples, inputs, _SECOND_ORDER)
 
     def at_the_points(inputs: dict[int, jax.Array]) -> jax.Array:
         moved = [inputs.get(index, leaf) for index, leaf in enumerate(leaves)]
         space, evaluator = jax.tree.unflatten(structure, moved)
-        return jax.vmap(functools.partial(_value_at, space, evaluator))(points)
+        at_samples = jax.vmap(jax.vmap(functools.partial(_value_at, space, evaluator)))(samples)
+        return jnp.sum(weights * at_samples, axis=1)
 
     try:
         slopes = jax.jvp(at_the_points, [inputs], [moves])[1]
@@ -95,7 +97,7 @@ def _value_at(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> j
 
 def _with_the_walls(walls: Box, point: jax.Array) -> jax.Array:
     """Return a point that moves with any wall that holds it."""
-    low, high = held_constant(walls)
-    reach = _WALL_REACH * jnp.where(jnp.isfinite(high - low), high - low, 1 + jnp.abs(point))
-    with_low = jnp.where(point - low <= reach, point + (walls.low - low), point)
-    return jnp.where(high - point <= reach, point + (walls.high - high), with_low)
+    low, high = held = held_constant(walls)
+    at_low, at_high = walls_that_hold(held, point)
+    with_low = jnp.where(at_low, point + (walls.low - low), point)
+    return jnp.where(at_high, point + (walls.high - high), with_low)

@@ -49,6 +49,11 @@ def tracing_environment() -> str:
     return f"{_hash(software, hardware):032x}"[:8]
 
 
+def numpy_environment() -> str:
+    """Return a digest of what decides the last digits of NumPy's results."""
+    return f"{_hash(np.__version__, _processor()):032x}"[:8]
+
+
 def _outputs(program: Any, inputs: list[Node]) -> list[Node]:
     """Return the nodes of the outputs of a jaxpr, closed or not."""
     jaxpr = getattr(program, "jaxpr", program)

@@ -30,7 +30,7 @@ def with_differences(tally: Tally, before: Tally, values: jax.Array, count: Arra
     close = total((jnp.abs(values - earlier) <= _TIE * _rounding(earlier)).astype(jnp.int32))
     variation = jnp.where(close > equal, np.int32(Variation.FINE), (equal < count).astype(jnp.int32))
 
-    typical = _median([jnp.abs(value - best) for value in values[-_SAMPLED:]])
+    typical = _median([jnp.fmin(jnp.abs(value - best), np.inf) for value in values[-_SAMPLED:]])  # NaN is far
     is_early = before.batches < -(-_SAMPLED // len(values))
     gain = jnp.where(is_first, 0, jnp.abs(earlier - best))
     contrast = jnp.fmax(before.contrast, before.contrast + gain)
@@ -39,13 +39,13 @@ def with_differences(tally: Tally, before: Tally, values: jax.Array, count: Arra
 
 
 def _median(numbers: list[jax.Array]) -> jax.Array:
-    """Return the upper median of a few scalars, by comparisons that need no kernel of their own. NaN is passed over."""
+    """Return the upper median of a few scalars, by comparisons that need no kernel of their own."""
     for _ in range((len(numbers) + 1) // 2):
         largest, *others = numbers
         numbers = []
         for number in others:
             numbers.append(jnp.minimum(largest, number))
-            largest = jnp.fmax(largest, number)
+            largest = jnp.maximum(largest, number)
     return largest
 
 
@@ -76,9 +76,10 @@ def _share_of_size(width: Any, x: Any) -> Any:
 
 def is_blind(space: Space, tally: Tally) -> Any:
     """Return whether a run's values were no guide to its answer. Under constraints, a constant objective is one."""
-    is_unguided = is_flat(tally) & _can_move(space) & (tally.best.fitness.violation is None)
+    has_untried_points = _can_move(space) & (tally.status != Status.EXHAUSTED)
+    is_unguided = is_flat(tally) & has_untried_points & (tally.best.fitness.violation is None)
     return is_unguided | is_spoilt_by_rounding(space, tally)
 
 
 def _can_move(space: Space) -> Any:
-    return array_module(space).any(space.smooth & (space.box.low < space.box.high))
+    return array_module(space).any(space.box.low < space.box.high)

@@ -19,6 +19,8 @@ _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+_MOST_COLUMNS = 64  # of a table
+_LARGE = 10  # numbers nearer to 1 that differ little are more often weights than times or places
 _MOST_ERROR = 5e-4  # of a cast, as a share of the range of the values
 
 
@@ -54,29 +56,54 @@ def _hints(error: Exception, args: tuple[Any, ...]) -> Iterator[str]:
         yield "Numbers in args are traced, so one that sets a shape or a slice belongs in the function's closure."
 
 
-def check_cast(name: str, data: Any, is_read: Callable[[], bool]) -> None:
-    """Without x64, JAX casts 64-bit data to 32 bits, and says nothing of what is lost."""
+def check_cast(name: str, data: Any, is_read: Callable[[], bool], as_floats: bool = False) -> None:
+    """Without x64, JAX casts 64-bit data to 32 bits, and says nothing of what is lost.
+
+    `as_floats` says that the function computes with integers as floats.
+    """
     if not isinstance(data, np.ndarray | np.generic) or data.dtype.kind not in "iuf" or not data.size:
         return
     if (narrow := jax.dtypes.canonicalize_dtype(data.dtype)) == data.dtype:
         return
-    low, high = (end.reduce(np.asarray(data), axis=None).item() for end in (np.fmin, np.fmax))
     if data.dtype.kind != "f":
-        if (low < np.iinfo(narrow).min or high > np.iinfo(narrow).max) and is_read():
+        if (data.min() < np.iinfo(narrow).min or data.max() > np.iinfo(narrow).max) and is_read():
             raise ValueError(f"{name} holds integers too large for {narrow}. Rescale them, or run {ENABLE_X64}")
-    elif _is_spoilt(np.asarray(data), low, high, np.finfo(narrow)) and is_read():
-        problem = f"{narrow} cannot hold the values of {name}, which go from {low!r} to {high!r}"
-        raise ValueError(f"{problem}. Shift or rescale them, or run {ENABLE_X64}")
+        if not as_floats:
+            return
+    for series in _series(np.asarray(data)):
+        low, high = (end.reduce(series, axis=None).item() for end in (np.fmin, np.fmax))
+        if _is_spoilt(series, low, high, np.finfo(np.float32)) and is_read():
+            problem = f"float32 cannot hold the values of {name}, which go from {low!r} to {high!r}"
+            raise ValueError(f"{problem}. Shift or rescale them, or run {ENABLE_X64}")
+
+
+def _series(data: np.ndarray) -> list[np.ndarray]:
+    """Return an array, and if it is a table of a few quantities, each of those that begins with a large number."""
+    if data.ndim != 2 or not 1 < min(data.shape) <= _MOST_COLUMNS:
+        return [data]
+    columns = data.T if len(data) >= data.shape[1] else data
+    return [data, *(column for column in columns if abs(column[0]) > _LARGE)]
+
+
+def becomes_float(jaxpr: Any, var: Any) -> bool:
+    """Tell whether a jaxpr converts one of its inputs to floats as it is."""
+    conversions = (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "convert_element_type")
+    return any(eqn.invars[0] is var and eqn.params["new_dtype"].kind == "f" for eqn in conversions)
 
 
 def may_be_spoilt(constant: Any) -> bool:
     """Tell whether an array that a trace holds in float32 looks like what a cast leaves of data such as timestamps."""
     if not isinstance(constant, np.ndarray) or constant.dtype != np.float32 or constant.size < 2:
         return False
-    rounding = float(np.finfo(np.float32).eps) * abs(float(constant.flat[0]))
-    if not abs(float(constant.flat[-1]) - float(constant.flat[0])) * _MOST_ERROR < rounding:
+    return any(map(_runs_together, _series(constant)))
+
+
+def _runs_together(series: np.ndarray) -> bool:
+    first = float(series.flat[0])
+    rounding = float(np.finfo(np.float32).eps) * abs(first)
+    if not (abs(first) > _LARGE and abs(float(series.flat[-1]) - first) * _MOST_ERROR < rounding):
         return False
-    extent = float(constant.max()) - float(constant.min())
+    extent = float(series.max()) - float(series.min())
     return extent * _MOST_ERROR < rounding if extent else rounding > 1
 
 

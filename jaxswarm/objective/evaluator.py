@@ -18,7 +18,7 @@ from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness
 from jaxswarm.core.pytree import PyTree, static, take
 from jaxswarm.objective.constraints import entry_limits
-from jaxswarm.objective.diagnosis import check_cast, check_indices, may_be_spoilt
+from jaxswarm.objective.diagnosis import becomes_float, check_cast, check_indices, may_be_spoilt
 from jaxswarm.objective.functions import Evaluation, Objective
 from jaxswarm.objective.host import HostEvaluator
 from jaxswarm.problems.problem import Problem
@@ -168,7 +168,8 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
     check_indices(jaxpr, set(jaxpr.invars[len(functions.constants) :]))
     for place, index in enumerate(numeric, -len(numeric)):
         name = f"args{jax.tree_util.keystr(paths[index])}"
-        check_cast(name, leaves[index], functools.partial(functions.reads, place))
+        as_floats = becomes_float(jaxpr, jaxpr.invars[place])
+        check_cast(name, leaves[index], functools.partial(functions.reads, place), as_floats)
     if any(map(may_be_spoilt, functions.constants)):
         _check_closure(lambda: stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers), subject)
     reduction = None

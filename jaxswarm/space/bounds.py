@@ -135,8 +135,11 @@ def _variable(name: str, path: KeyPath, leaf: Tree) -> Variable:
 def _may_be_lows_and_highs(leaf: Tree, rows: Array) -> bool:
     """Return whether two rows of two, which would be read as pairs, look meant as `(lows, highs)`.
 
-    They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix a variable.
+    They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix a variable. A list
+    of tuples, the usual form of pairs, may fix one.
     """
     if rows.shape != (2, 2) or is_traced(rows) or (rows[0] >= rows[1]).any() or rows[0, 1] == rows[1, 0]:
         return False
-    return (type(leaf), *map(type, leaf)) == (tuple, list, list) or bool((rows[:, 0] == rows[:, 1]).any())
+    kinds = type(leaf), *map(type, leaf)
+    fixed_count = np.sum(rows[:, 0] == rows[:, 1])
+    return kinds == (tuple, list, list) or fixed_count > (kinds == (list, tuple, tuple))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxswarm as js
 
@@ -30,6 +31,18 @@ def test_the_slope_reaches_a_closure_and_the_bounds_when_maximising():
         return js.maximize(lambda p: data[0] ** 2 - (p["held"] - 1) ** 2 - p["free"] ** 2, bounds, **PSO).fun
 
     np.testing.assert_allclose(jax.grad(most)(jnp.array([3.0, 2.5])), [6, -3], atol=0.01)
+
+
+def test_the_slope_is_true_at_a_kink():
+    """That of a fit by least absolute deviations is the solution of the dual linear program."""
+
+    def least_deviations(y):
+        return js.minimize(lambda p: jnp.sum(jnp.abs(p[0] + p[1] * np.array([0, 1, 2, 3, 1.5]) - y)), BOX, **PSO).fun
+
+    y = np.array([0, 1.4, 1.5, 3, 1.6])
+    rows = np.column_stack([np.ones(5), [0, 1, 2, 3, 1.5]])
+    dual = optimize.linprog(-y, A_eq=rows.T, b_eq=[0, 0], bounds=(-1, 1)).x
+    np.testing.assert_allclose(jax.grad(least_deviations)(y), dual, atol=0.01)
 
 
 def test_under_constraints_the_slope_is_true_or_refused():

@@ -53,6 +53,14 @@ def test_equal_values_are_a_success_only_where_constraints_or_a_target_judge():
     assert js.minimize(bowl, BOX, args=(2.0, 0.0), constraints=lambda x, *_: x[0], **PSO).success.all()
 
 
+def test_equal_values_in_a_discrete_space_are_no_success():
+    assert not js.minimize(bowl, js.Integer(0, 1000, 3), args=(2.0, 0.0), **PSO).success.any()
+
+
+def test_a_start_at_the_optimum_is_a_success_where_most_values_are_nan():
+    assert js.minimize(lambda x: jnp.sum(x - jnp.log(x)), BOX, x0=[1.01, 1, 1], **PSO).success.all()
+
+
 def test_exact_steps_on_a_large_value_are_a_success():
     result = js.minimize(lambda x: 1e5 + jnp.sum(jnp.abs(jnp.round(x))), BOX, **PSO)
     assert result.success.all()

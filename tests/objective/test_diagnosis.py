@@ -95,6 +95,20 @@ def test_data_that_float32_would_spoil_is_refused(data, dtype):
         assert staged(data).numbers[0] is data
 
 
+def test_timestamps_are_found_in_a_table_and_as_integers_but_weights_pass():
+    seconds = 1_700_000_000 + np.arange(60)
+    table = np.column_stack([seconds, np.linspace(0, 1, 60)])
+    for fun, args in (
+        (lambda x, table: x[0] * table.sum(), [table]),
+        (lambda x: jnp.sum(x[0] * table), []),
+        (lambda x, seconds: x[0] * jnp.sum(seconds - 1.7e9), [seconds]),
+    ):
+        with pytest.raises(ValueError, match="float32 cannot hold"):
+            compiled(fun, *args)
+    assert compiled(lambda x, seconds: x[0] * jnp.sum(seconds - seconds[0]), seconds).numbers
+    assert compiled(lambda x: jnp.sum(x[0] * (1 + 1e-6 * np.arange(5)))).functions.constants
+
+
 @pytest.mark.parametrize("seconds", [20, 3000])
 def test_timestamps_in_a_closure_are_refused_unless_numpy_shifts_them(seconds):
     times = 1.7e9 + np.linspace(0, seconds, 50)

@@ -103,12 +103,12 @@ def test_ways_to_write_bounds(bounds, highs):
 
 
 @pytest.mark.parametrize(
-    "bounds", [([-5, -5], [5, 5]), ((0, 0), (5, 5)), ([0, 1], [5, 10]), [(0, 0), (5, 10)], ((0, 0), (None, None))]
+    "bounds", [([-5, -5], [5, 5]), ((0, 0), (5, 5)), ([0, 1], [5, 10]), [[0, 0], [5, 10]], ((0, 0), (None, None))]
 )
 def test_two_pairs_that_look_like_lows_and_highs_are_refused(bounds):
     with pytest.raises(ValueError, match=r"could be two \(low, high\) pairs.*js.Real\(lows, highs\)"):
         Space(bounds)
-    for plain in ([(0, 1), (5, 10)], ((0, 1), (5, 10)), ([0, 1], [0, 1])):
+    for plain in ([(1, 1), (2, 5)], [(0, 1), (5, 10)], ((0, 1), (5, 10)), ([0, 1], [0, 1])):
         assert Space(plain).box.high.tolist() == [plain[0][1], plain[1][1]]
 
 

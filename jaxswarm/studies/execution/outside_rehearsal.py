@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxswarm.backend.equations import tracing_environment
+from jaxswarm.backend.equations import numpy_environment
 from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.rules import Limits
 from jaxswarm.formats.fingerprint import Answer, Fingerprint, Subject
@@ -72,4 +72,4 @@ class SolverSubject(Subject):
         start: dict[str, Any] = {"x0": np.full(dim, 2.0), "spread": np.full(dim, 0.5)} if has_x0 else {}
         with contextlib.suppress(Exception, SystemExit):  # if it fails in a run too, its cells will say so
             run.solve(self._method, **start)
-        return Fingerprint(exact={tracing_environment(): f"{sum(checksums):x}"} if checksums else None)
+        return Fingerprint(exact={numpy_environment(): f"{sum(checksums):x}"} if checksums else None)

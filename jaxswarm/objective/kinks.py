@@ -1,0 +1,56 @@
+"""The points about an optimum whose slopes in the data, when weighted, give that of the least value.
+
+At a smooth optimum the point alone would do. At a kink, as of an absolute value, each side has its own slope. The true
+one weights the sides so that their gradients in the variables cancel.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.core.box import Box
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.space.space import Space
+
+_WALL_REACH = 0.01  # of the width: a best point that is nearer to a wall than this is held by it
+_RADIUS = 1e-3  # of the samples, as a share of a coordinate's size
+_MOST_VARIABLES = 100
+_MOST_WEIGHT = 8  # of all samples in size. More shows that the optimum is not among them.
+_TOLERANCE = 1e-3  # of the gradients' size, to which they must cancel
+
+
+def walls_that_hold(walls: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return which coordinates of a best point lie at their lower limit, and which at their upper."""
+    reach = _WALL_REACH * jnp.where(jnp.isfinite(walls.width), walls.width, 1 + jnp.abs(point))
+    return point - walls.low <= reach, walls.high - point <= reach
+
+
+def balanced_samples(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return `(n, dim)` points about a best one, and their weights. Where none balance, all are that point."""
+    alone = point[None], jnp.ones(1, point.dtype)
+    dim = len(point)
+    if evaluator.constrained or dim > _MOST_VARIABLES:
+        return alone
+    walls = space.box if space.limits is None else space.limits
+    is_free = space.smooth & (point > walls.low) & (point < walls.high)
+    size = jnp.minimum(jnp.maximum(jnp.abs(point), 1), space.box.width)
+    radii = jnp.where(is_free, jnp.minimum(_RADIUS * size, jnp.minimum(point - walls.low, walls.high - point)), 0)
+    directions = np.random.default_rng(0).uniform(-1, 1, (4 * dim + 4, dim)).astype(point.dtype)
+    samples = point[None] + radii[None] * np.concatenate([directions, -directions])
+
+    def value(x: jax.Array) -> jax.Array:
+        return jnp.asarray(evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x)).value)
+
+    try:
+        gradients = jax.vmap(jax.grad(value))(samples)
+    except (ValueError, TypeError, NotImplementedError):
+        return alone
+    is_pressed = jnp.logical_or(*walls_that_hold(walls, point)) & (jnp.abs(jnp.sign(gradients).sum(0)) == len(samples))
+    gradients = jnp.where((is_free & ~is_pressed)[None], gradients, 0)
+    gradients /= jnp.maximum(jnp.abs(gradients).max(axis=0, keepdims=True), jnp.finfo(point.dtype).tiny)
+    equations = jnp.concatenate([jnp.ones((1, len(samples)), point.dtype), gradients.T])
+    wanted = jnp.zeros(dim + 1, point.dtype).at[0].set(1)
+    weights = jnp.linalg.lstsq(equations, wanted, rcond=_TOLERANCE / 10)[0]
+    cancel = jnp.abs(jnp.sum(equations * weights[None], axis=1) - wanted).max() < _TOLERANCE
+    is_balanced = cancel & (jnp.abs(weights).sum() < _MOST_WEIGHT)
+    return jnp.where(is_balanced, samples, point[None]), jnp.where(is_balanced, weights, 1 / len(samples))
