@@ -186,8 +186,8 @@ def _times_to_error(collection: Collection, runs: pd.DataFrame, error: float) ->
     error, finest = real_number("error", error, low=0), optimum_tolerance(runs)
     if error and (too_fine := finest > np.maximum(error, runs["floor"].to_numpy())).any():
         first = int(too_fine.argmax())
-        warn(
-            f"error={error:g} is finer than the rounding of {runs['case'].iloc[first]!r}, where a run within "
-            f"{finest[first]:.1g} of the optimum counts as a success. Raise error, or compute in float64"
+        raise ValueError(
+            f"error={error:g} is finer than the rounding of {runs['case'].iloc[first]!r}, which hides errors below "
+            f"{finest[first]:.1g}. Raise error, or compute in float64. error=0 counts what rounds to the optimum"
         )
     return running_times(collection, runs, [error])[:, 0]

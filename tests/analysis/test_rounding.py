@@ -131,10 +131,11 @@ def test_an_error_is_negative_only_if_the_optimum_was_beaten(made_up, f_opt, val
     np.testing.assert_allclose(stats.summary(made_up({"f": {"a": [value]}}, f_opt=f_opt))["mean_error"], error)
 
 
-def test_an_error_that_float32_cannot_show_is_warned_of(made_up):
+def test_an_error_that_float32_cannot_show_is_refused(made_up):
     results = made_up({"f": {"a": above(F_OPT, [0, 1, 100, 100], "float32")}}, precision="float32", f_opt=F_OPT)
-    with pytest.warns(UserWarning, match="finer than the rounding of 'f'"):
-        assert stats.summary(results, error=1e-8)["success_rate"][0] == 0.5
+    with pytest.raises(ValueError, match="finer than the rounding of 'f'"):
+        stats.summary(results, error=1e-8)
+    assert stats.summary(results, error=0)["success_rate"][0] == 0.5
 
 
 def test_a_heatmap_gives_tied_medians_one_colour(made_up, ax):
