@@ -74,7 +74,7 @@ class PlainRun:
         if objective.on_host:
             records = checkpoints.records if checkpoints else []
             if job.setup.space.box.low.dtype == np.float32:
-                self._note = f"{self._note or ''} {_BEGAN_IN_FLOAT32}".lstrip()
+                self._note = f"{_BEGAN_IN_FLOAT32} {self._note or ''}".rstrip()
             self._executor = self._host_executor(cast(State, states), records, recording, log)
         else:
             strategy = strategy_for_call(

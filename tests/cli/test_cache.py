@@ -22,13 +22,13 @@ def test_programs_are_kept_in_the_users_own_folder_unless_they_say_no(tmp_path):
         command = [sys.executable, "-m", "jaxswarm", "run", "study.toml", "--out", out, *flags]
         log = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stderr
         assert "Error reading" not in log
-        return "cache hit for 'jit__advance'" in log, js.load(tmp_path / out).runs.fun.tolist()
+        return "cache hit for 'jit_chunk'" in log, js.load(tmp_path / out).runs.fun.tolist()
 
     hit, values = run("without", "--no-cache")
     assert not hit
     assert not (tmp_path / "cache" / "jaxswarm").exists()
     assert run("first") == (False, values)
-    for entry in (tmp_path / "cache" / "jaxswarm").glob("jit__advance*-cache"):  # as a full disk leaves it
+    for entry in (tmp_path / "cache" / "jaxswarm").glob("jit_chunk*-cache"):  # as a full disk leaves it
         entry.write_bytes(entry.read_bytes()[:1000])
     assert run("cut") == (False, values)
     assert run("second") == (True, values)

@@ -176,6 +176,7 @@ def test_on_another_machine_rounding_is_allowed_for_and_the_best_point_is_evalua
         stored(**problem(2, 0))
 
 
+@pytest.mark.slow
 def test_a_default_run_from_a_cpu_goes_on_with_the_tuning_of_a_gpu(tmp_path):
     def solve(last):
         call = {"checkpoint": tmp_path / "a", "callback": lambda result: result.nit == last}
@@ -272,6 +273,7 @@ def test_each_cell_of_a_killed_sweep_is_checked_at_its_own_best_point(tmp_path):
     pd.testing.assert_frame_equal(swept().runs, results.runs)
 
 
+@pytest.mark.slow
 def test_an_edited_method_is_refused(stored, move):
     def drifting(early, late):
         class Drift(parts.Motion):

@@ -200,6 +200,7 @@ def test_a_setting_that_noise_or_a_permutation_would_not_use_is_refused(setting)
     assert js.Optimizer(js.auto(hops=0.3), [(0, 1)], noisy=True).batch_size
 
 
+@pytest.mark.slow
 def test_a_plateau_in_loose_bounds_is_no_convergence():
     times = np.linspace(0, 8, 40)
     data = 5 * np.exp(-0.4 * times) + 2

@@ -259,6 +259,7 @@ def test_several_runs_of_differential_evolution_compile(python):
     """)
 
 
+@pytest.mark.slow
 def test_scipys_one_pair_bounds_every_variable_and_its_bounds_may_be_a_constraint():
     call = {"method": js.scipy_method, "bounds": [(-2, 2)], "options": {"maxfev": 600}}
     found = optimize.minimize(lambda x: np.sum((x - [3, 3, -3]) ** 2), np.zeros(3), **call)

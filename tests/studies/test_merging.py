@@ -177,7 +177,6 @@ def test_two_processes_cut_a_batch_among_their_devices(two_processes):
         jax.distributed.initialize("127.0.0.1:7001", 2, rank, cluster_detection_method="deactivate")
         import jaxswarm as js
         from jaxswarm.backend.platform import tuned_for
-from jaxswarm.backend.programs import ProgramCache
         problems = {"name": ["sphere", "rosenbrock"], "dim": 2}
         study = {"runs": 3, "max_generations": 3, "methods": {"name": "random", "population": 4}, "problems": problems}
         with tuned_for("gpu"):

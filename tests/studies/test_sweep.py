@@ -184,12 +184,13 @@ def test_a_curve_spans_its_run(batches):
 def test_any_number_of_runs_on_several_devices(python):
     code = """
         import os, jax, jaxswarm as js
-        from jaxswarm.studies.execution import blocks
-        used, run = set(), blocks.BlockRunner.run
-        def spied(self, block):
-            used.update(self._setup.start.low.devices())
-            return run(self, block)
-        blocks.BlockRunner.run = spied
+        from jaxswarm.engine.compiled.chunks import ChunkProgram
+        used, call = set(), ChunkProgram.__call__
+        def spied(*inputs):
+            outputs = call(*inputs)
+            used.update(jax.tree.leaves(outputs[0])[0].devices())
+            return outputs
+        ChunkProgram.__call__ = spied
         study = {"runs": 7, "max_generations": 20, "methods": {"name": "pso", "population": 5}, "problems": "ackley"}
         for shard in os.environ["SHARD"].split():
             used.clear()
@@ -200,7 +201,7 @@ def test_any_number_of_runs_on_several_devices(python):
     assert python(code, SHARD="runs evaluations", JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1") == alone * 2
 
 
-@pytest.mark.parametrize(("names", "polish"), [(["sphere", "rosenbrock", "schwefel"], False), ("rosenbrock", True)])
+@pytest.mark.parametrize(("names", "polish"), [(["sphere", "rosenbrock", "schwefel"], False), ("griewank", True)])
 def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
     problems = {"name": names, "dim": 3, "shift": [1, 2], "target_error": [1e-3, 500], "polish": polish}
     study = {"runs": 2, "max_generations": 10, "methods": {"name": "pso", "population": 6, "c1": [1, 2]}}
