@@ -67,7 +67,7 @@ def _envelope(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
     leaves, structure = jax.tree.flatten(problem)
     moves = dict(filter(lambda item: is_perturbed(item[1]), enumerate(jax.tree.leaves(tangents[2]))))
     inputs = {index: jnp.asarray(leaves[index]) for index in moves}
-    samples, weights = jax.vmap(functools.partial(balanced_samples, *held_constant(problem)))(held_constant(points))
+    samples, weights = jax.vmap(balanced_samples, (None, None, 0))(*held_constant((*problem, points)))
     samples = without_derivative(samples, inputs, _SECOND_ORDER)
 
     def at_the_points(inputs: dict[int, jax.Array]) -> jax.Array:

@@ -141,5 +141,5 @@ def _may_be_lows_and_highs(leaf: Tree, rows: Array) -> bool:
     if rows.shape != (2, 2) or is_traced(rows) or (rows[0] >= rows[1]).any() or rows[0, 1] == rows[1, 0]:
         return False
     kinds = type(leaf), *map(type, leaf)
-    fixed_count = np.sum(rows[:, 0] == rows[:, 1])
+    fixed_count = int(np.sum(rows[:, 0] == rows[:, 1]))
     return kinds == (tuple, list, list) or fixed_count > (kinds == (list, tuple, tuple))
