@@ -89,7 +89,7 @@ _least_values.defjvp(_envelope, symbolic_zeros=True)
 
 def _value_at(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> jax.Array:
     """Return the objective at a best point, with the derivative that the least value has."""
-    point = _with_the_walls(space.box if space.limits is None else space.limits, point)
+    point = _with_the_walls(space.walls, point)
     value, entries = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(point))
     constraints = entries, evaluator.limits
     return jnp.asarray(value) + without_derivative(jnp.zeros_like(value), constraints, _CONSTRAINTS)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxswarm.api.call import Call, with_history
+from jaxswarm.api.float32_check import is_hidden_by_float32
 from jaxswarm.api.front import Front, fronts_of
 from jaxswarm.api.host_results import with_calls
 from jaxswarm.api.known import Known, read_known
@@ -24,6 +25,7 @@ from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.queue import CallQueue
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
+from jaxswarm.engine.rules import Status
 from jaxswarm.engine.run import Executor, Observer, Run
 from jaxswarm.formats.checkpoints import Checkpoints
 from jaxswarm.formats.journal import Record
@@ -53,6 +55,7 @@ class PlainRun:
         deadline: float,
     ) -> None:
         self._call = call
+        self._objective = objective
         self._deadline = deadline
         self._indices = np.arange(1 if call.runs is None else int(call.runs), dtype=np.int32)
         self._saver = CheckpointObserver(checkpoints) if checkpoints else None
@@ -134,6 +137,9 @@ class PlainRun:
             result = fronts_of(job.setup, run.tallies)
         else:
             result = results_of(job, run.tallies, executor.gradients)
+            if whole and run.status != Status.INTERRUPTED:
+                hidden = is_hidden_by_float32(self._objective, job, run.tallies)
+                result = result.replace(success=result.success & ~hidden, _spoilt=result._spoilt | hidden)
         if self._note:
             result = result.replace(_note=self._note)
         if whole:

@@ -15,6 +15,7 @@ from jaxswarm.types import Array
 _TIE = 4  # rounding errors, within which two values differ by rounding alone
 _SAMPLED = 5  # of a run's first values, whose median is typical of the region searched
 _LEAST_CONTRAST = 5000  # rounding errors. With fewer, a bowl is flat for about 1% of that region.
+_CLEAR_CONTRAST = 10**6  # the same. With fewer, a narrow valley may be.
 _LEAST_WIDTH = 100  # rounding errors, of a variable's range
 
 
@@ -27,7 +28,7 @@ def with_differences(tally: Tally, before: Tally, values: jax.Array, count: Arra
     best = tally.best.fitness.value
     earlier = jnp.where(is_first, values[0], before.best.fitness.value)
     equal = total((values == earlier).astype(jnp.int32))
-    close = total((jnp.abs(values - earlier) <= _TIE * _rounding(earlier)).astype(jnp.int32))
+    close = total((jnp.abs(values - earlier) <= _TIE * rounding_of(earlier)).astype(jnp.int32))
     variation = jnp.where(close > equal, np.int32(Variation.FINE), (equal < count).astype(jnp.int32))
 
     typical = _median([jnp.fmin(jnp.abs(value - best), np.inf) for value in values[-_SAMPLED:]])  # NaN is far
@@ -49,7 +50,8 @@ def _median(numbers: list[jax.Array]) -> jax.Array:
     return largest
 
 
-def _rounding(value: Any) -> Any:
+def rounding_of(value: Any) -> Any:
+    """Return the size of a value's rounding error."""
     return np.finfo(value.dtype).eps * abs(value)
 
 
@@ -60,13 +62,25 @@ def is_flat(tally: Tally) -> Any:
 
 def is_spoilt_by_rounding(space: Space, tally: Tally) -> Any:
     """Return whether rounding hides where the optimum is: the values, or a variable's, are large beside their range."""
-    rounding = _rounding(tally.best.fitness.value)
-    share = 1 if space.radii is None else _share_of_size(2 * space.radii.max(), tally.best.x)
-    hides_values = (tally.variation == Variation.FINE) & (tally.contrast < _LEAST_CONTRAST * rounding * share**2)
+    rounding = rounding_of(tally.best.fitness.value)
+    hides_values = _has_less_contrast(space, tally, _LEAST_CONTRAST)
     hides_values |= is_flat(tally) & _can_move(space) & (rounding > 1) & (rounding < np.inf)
-    low, high = space.box if space.limits is None else space.limits
-    hides_points = space.smooth & (low < high) & (high - low < _LEAST_WIDTH * _rounding(low))
+    low, high = space.walls
+    hides_points = space.smooth & (low < high) & (high - low < _LEAST_WIDTH * rounding_of(low))
     return (hides_values | hides_points.any()) & (tally.status != Status.TARGET)
+
+
+def may_be_spoilt_by_rounding(space: Space, tally: Tally) -> Any:
+    """Return whether a run's values leave it in doubt whether rounding hides its optimum."""
+    is_in_doubt = _has_less_contrast(space, tally, _CLEAR_CONTRAST) & (tally.status != Status.TARGET)
+    return is_in_doubt & ~is_spoilt_by_rounding(space, tally)
+
+
+def _has_less_contrast(space: Space, tally: Tally, roundings: int) -> Any:
+    """Return whether values tie by rounding, and a typical one was within this many rounding errors of the best."""
+    share = 1 if space.radii is None else _share_of_size(2 * space.radii.max(), tally.best.x)
+    limit = roundings * rounding_of(tally.best.fitness.value) * share**2
+    return (tally.variation == Variation.FINE) & (tally.contrast < limit)
 
 
 def _share_of_size(width: Any, x: Any) -> Any:

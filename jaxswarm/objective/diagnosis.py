@@ -56,10 +56,10 @@ def _hints(error: Exception, args: tuple[Any, ...]) -> Iterator[str]:
         yield "Numbers in args are traced, so one that sets a shape or a slice belongs in the function's closure."
 
 
-def check_cast(name: str, data: Any, is_read: Callable[[], bool], as_floats: bool = False) -> None:
+def check_cast(name: str, data: Any, is_read: Callable[[], bool], is_used_as_floats: Callable[[], bool]) -> None:
     """Without x64, JAX casts 64-bit data to 32 bits, and says nothing of what is lost.
 
-    `as_floats` says that the function computes with integers as floats.
+    `is_used_as_floats` tells whether the function computes with integers as floats.
     """
     if not isinstance(data, np.ndarray | np.generic) or data.dtype.kind not in "iuf" or not data.size:
         return
@@ -68,7 +68,7 @@ def check_cast(name: str, data: Any, is_read: Callable[[], bool], as_floats: boo
     if data.dtype.kind != "f":
         if (data.min() < np.iinfo(narrow).min or data.max() > np.iinfo(narrow).max) and is_read():
             raise ValueError(f"{name} holds integers too large for {narrow}. Rescale them, or run {ENABLE_X64}")
-        if not as_floats:
+        if not is_used_as_floats():
             return
     for series in _series(np.asarray(data)):
         low, high = (end.reduce(series, axis=None).item() for end in (np.fmin, np.fmax))

@@ -168,7 +168,7 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
     check_indices(jaxpr, set(jaxpr.invars[len(functions.constants) :]))
     for place, index in enumerate(numeric, -len(numeric)):
         name = f"args{jax.tree_util.keystr(paths[index])}"
-        as_floats = becomes_float(jaxpr, jaxpr.invars[place])
+        as_floats = functools.partial(becomes_float, jaxpr, jaxpr.invars[place])
         check_cast(name, leaves[index], functools.partial(functions.reads, place), as_floats)
     if any(map(may_be_spoilt, functions.constants)):
         _check_closure(lambda: stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers), subject)
@@ -195,7 +195,7 @@ def _check_closure(trace: Callable[[], Staged], subject: str) -> None:
     with contextlib.suppress(Exception), enable_x64(True):  # it may not be written for them
         originals = trace().constants
     for original in originals:
-        check_cast(f"an array that {subject} reads", original, lambda: True)
+        check_cast(f"an array that {subject} reads", original, lambda: True, lambda: False)
 
 
 def refuse_objects(space: Space) -> None:

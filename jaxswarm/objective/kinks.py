@@ -4,12 +4,15 @@ At a smooth optimum the point alone would do. At a kink, as of an absolute value
 one weights the sides so that their gradients in the variables cancel.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.core.box import Box
 from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.functions import Evaluation
 from jaxswarm.space.space import Space
 
 _WALL_REACH = 0.01  # of the width: a best point that is nearer to a wall than this is held by it
@@ -29,20 +32,22 @@ def balanced_samples(space: Space, evaluator: CompiledEvaluator, point: jax.Arra
     """Return `(n, dim)` points about a best one, and their weights. Where none balance, all are that point."""
     alone = point[None], jnp.ones(1, point.dtype)
     dim = len(point)
-    if evaluator.constrained or dim > _MOST_VARIABLES:
+    if dim > _MOST_VARIABLES:
         return alone
-    walls = space.box if space.limits is None else space.limits
+    walls = space.walls
     is_free = space.smooth & (point > walls.low) & (point < walls.high)
     size = jnp.minimum(jnp.maximum(jnp.abs(point), 1), space.box.width)
     radii = jnp.where(is_free, jnp.minimum(_RADIUS * size, jnp.minimum(point - walls.low, walls.high - point)), 0)
     directions = np.random.default_rng(0).uniform(-1, 1, (4 * dim + 4, dim)).astype(point.dtype)
     samples = point[None] + radii[None] * np.concatenate([directions, -directions])
 
-    def value(x: jax.Array) -> jax.Array:
-        return jnp.asarray(evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x)).value)
+    def evaluate(x: jax.Array) -> Evaluation:
+        return evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(x))
 
     try:
-        gradients = jax.vmap(jax.grad(value))(samples)
+        gradients = jax.vmap(jax.grad(lambda x: evaluate(x).value))(samples)
+        if evaluator.limits is not None:
+            gradients = _along_active_constraints(evaluate, evaluator.limits, point, radii, gradients)
     except (ValueError, TypeError, NotImplementedError):
         return alone
     is_pressed = jnp.logical_or(*walls_that_hold(walls, point)) & (jnp.abs(jnp.sign(gradients).sum(0)) == len(samples))
@@ -54,3 +59,20 @@ def balanced_samples(space: Space, evaluator: CompiledEvaluator, point: jax.Arra
     cancel = jnp.abs(jnp.sum(equations * weights[None], axis=1) - wanted).max() < _TOLERANCE
     is_balanced = cancel & (jnp.abs(weights).sum() < _MOST_WEIGHT)
     return jnp.where(is_balanced, samples, point[None]), jnp.where(is_balanced, weights, 1 / len(samples))
+
+
+def _along_active_constraints(
+    evaluate: Callable[[jax.Array], Evaluation], limits: Box, point: jax.Array, radii: jax.Array, gradients: jax.Array
+) -> jax.Array:
+    """Return `(n, dim)` gradients without the part that the constraints' multipliers would cancel."""
+
+    def entries(x: jax.Array) -> jax.Array:
+        return jnp.concatenate(evaluate(x).constraints)
+
+    normals = jnp.where(radii[None] > 0, jax.jacrev(entries)(point), 0)
+    gaps = jnp.minimum(entries(point) - limits.low, limits.high - entries(point))
+    is_active = gaps <= jnp.abs(normals) @ radii
+    normals = jnp.where(is_active[:, None], normals, 0)
+    along = gradients - jnp.linalg.lstsq(normals.T, gradients.T)[0].T @ normals
+    is_rounding = jnp.abs(along).max(axis=0, keepdims=True) < _TOLERANCE / 100 * jnp.abs(gradients).max()
+    return jnp.where(is_rounding, 0, along)

@@ -132,7 +132,7 @@ def _by_differences(
 
 def _probe_ends(space: Space, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return each coordinate's lower and upper probe, at the distance that balances rounding against curvature."""
-    limits = space.box if space.limits is None else space.limits
+    limits = space.walls
     size = jnp.maximum(jnp.abs(point), jnp.minimum(space.box.width / 10, 1))
     distance = jnp.minimum(float(jnp.finfo(point.dtype).eps) ** (1 / 3) * size, limits.width / 100)
     return jnp.maximum(point - distance, limits.low), jnp.minimum(point + distance, limits.high)

@@ -37,7 +37,7 @@ def read_variables(bounds: Tree, name: str) -> tuple[dict[str, Variable | fixed.
         _variable(name + jax.tree_util.keystr(leaves[0].path), leaves[0].path, leaves[0].value)
         raise ValueError(f"{name} holds no variable. To search around a model's weights, pass it as x0")
     variables: dict[str, Variable | fixed.Constant] = {}
-    for (path, value, _), passes in zip(leaves, passing, strict=True):
+    for (path, value, *_), passes in zip(leaves, passing, strict=True):
         key = name + jax.tree_util.keystr(path)
         variables[key] = fixed.constant_of(key, value) if passes else _variable(key, path, value)
     return variables, structure
@@ -138,7 +138,10 @@ def _may_be_lows_and_highs(leaf: Tree, rows: Array) -> bool:
     They do as a tuple of two lists, which is what `curve_fit` takes, or if as pairs they would fix a variable. A list
     of tuples, the usual form of pairs, may fix one.
     """
-    if rows.shape != (2, 2) or is_traced(rows) or (rows[0] >= rows[1]).any() or rows[0, 1] == rows[1, 0]:
+    if rows.shape != (2, 2) or is_traced(rows):
+        return False
+    reads_the_same = rows[0, 1] == rows[1, 0]
+    if reads_the_same or (rows[0] >= rows[1]).any():
         return False
     kinds = type(leaf), *map(type, leaf)
     fixed_count = int(np.sum(rows[:, 0] == rows[:, 1]))

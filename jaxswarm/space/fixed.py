@@ -1,5 +1,6 @@
 """The leaves of a user's pytree that are not searched, and pass through to the objective as they are."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -56,21 +57,32 @@ class Leaf(NamedTuple):
     path: KeyPath
     value: Any
     in_model: bool  # some node above it is no dict, list or tuple, but such as an Equinox or a Flax module
+    in_record: bool  # each such node is a plain dataclass, whose fields are as likely to be variables as a dict's
 
 
 def flatten(tree: Tree, is_leaf: Callable[[Tree, bool], bool] | None = None) -> tuple[list[Leaf], PyTreeDef]:
     """Flatten a pytree, and note which leaves are in a model. `is_leaf` gets a node, and whether that is in one."""
     holds_model: dict[KeyPath, bool] = {}
+    modules: set[KeyPath] = set()
 
     def in_model(path: KeyPath) -> bool:
         return bool(path) and holds_model[path[:-1]]
 
+    def in_record(path: KeyPath) -> bool:
+        return in_model(path) and not any(path[:length] in modules for length in range(len(path)))
+
     def visit(path: KeyPath, node: Tree) -> bool:
         holds_model[path] = in_model(path) or not isinstance(node, dict | list | tuple)
+        if not (isinstance(node, dict | list | tuple) or _is_record(node)):
+            modules.add(path)
         return is_leaf is not None and is_leaf(node, in_model(path))
 
     leaves, structure = jax.tree.flatten_with_path(tree, visit, is_leaf_takes_path=True)
-    return [Leaf(path, value, in_model(path)) for path, value in leaves], structure
+    return [Leaf(path, value, in_model(path), in_record(path)) for path, value in leaves], structure
+
+
+def _is_record(node: Tree) -> bool:
+    return dataclasses.is_dataclass(node) and type(node).__bases__ == (object,) and not callable(node)
 
 
 class Constant(Coding):

@@ -95,6 +95,11 @@ class Space(PyTree):
                 radii.append(starts.given_radii(name, coding, own, spreads[name]).ravel())
         return array_module(radii).concatenate(radii).astype(points.dtype)
 
+    @property
+    def walls(self) -> Box:
+        """The true limits of the coordinates, in which an open side is infinite."""
+        return self.box if self.limits is None else self.limits
+
     def around(self, points: Array) -> Box:
         """Return the start box for `(n, dim)` points: their hull, widened by `radii` and cut to the true limits.
 
@@ -102,10 +107,9 @@ class Space(PyTree):
         """
         if self.radii is None:
             return self.box
-        true = self.box if self.limits is None else self.limits
-        xp = array_module((true, self.radii, points))
+        xp = array_module((self.walls, self.radii, points))
         low, high = points.min(axis=0) - self.radii, points.max(axis=0) + self.radii
-        return Box(xp.maximum(low, true.low), xp.minimum(high, true.high))
+        return Box(xp.maximum(low, self.walls.low), xp.minimum(high, self.walls.high))
 
     def window(self, start: Box) -> Box:
         """Return the first box for a start box: twice as wide along an open coordinate, and all of a closed one."""
@@ -287,8 +291,9 @@ def _stack_of(name: str, leaf: object, shape: tuple[int, ...], several: bool) ->
         array = np.asarray(None)
     is_real = is_array(array) and getattr(array.dtype, "kind", "c") != "c"
     if not is_real or not (shape == array.shape or (several and shape == array.shape[1:])):
+        kind = "real numbers, not complex ones," if np.iscomplexobj(array) else "numbers"
         stacked = ", with a leading axis for several points" if several else ""
-        raise _Mismatch(f"{name} must be numbers of shape {shape}{stacked}")
+        raise _Mismatch(f"{name} must be {kind} of shape {shape}{stacked}")
     return array
 
 

@@ -39,13 +39,19 @@ def free_codings(x0: Tree) -> tuple[dict[str, Coding], PyTreeDef]:
 
 def _refuse_if_meant_as_a_variable(leaf: fixed.Leaf) -> None:
     """Raise for a leaf that would be held fixed, though it looks like a number to search."""
+    name = f"x0{keystr(leaf.path)}"
+    if leaf.in_record and type(leaf.value) in (int, float):
+        raise ValueError(
+            f"{name} is a Python number in a dataclass, which would be held fixed. To search it, write "
+            f"jnp.array({float(leaf.value)}). To hold it, declare its field static"
+        )
     if not (fixed.is_array(leaf.value) or type(leaf.value) in (int, complex)) or fixed.is_key(leaf.value):
         return
-    name = f"x0{keystr(leaf.path)}"
-    kind = np.dtype(getattr(leaf.value, "dtype", type(leaf.value))).kind
-    if kind == "c":
+    dtype = np.dtype(getattr(leaf.value, "dtype", type(leaf.value)))
+    if dtype.kind == "c":
         raise ValueError(f"{name} is complex, which cannot be searched. Give its real and imaginary parts as floats")
-    if kind == "i" and not leaf.in_model:
+    is_raw_key = dtype == np.uint32 and np.shape(leaf.value)[-1:] == (2,)
+    if dtype.kind in "iu" and not is_raw_key and (leaf.in_record or not leaf.in_model):
         raise ValueError(
             f"{name} is an integer, and without bounds only floats are searched. For 1, write 1.0. To hold it fixed, "
             "move it into args. To search whole numbers, give bounds with a js.Integer"

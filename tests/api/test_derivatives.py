@@ -45,6 +45,22 @@ def test_the_slope_is_true_at_a_kink():
     np.testing.assert_allclose(jax.grad(least_deviations)(y), dual, atol=0.01)
 
 
+def test_the_slope_is_true_at_a_kink_under_a_constraint():
+    rows = np.column_stack([np.ones(5), [0, 1, 2, 3, 1.5]])
+
+    def least_deviations(y):
+        return js.minimize(lambda p: jnp.sum(jnp.abs(rows @ p - y)), BOX, constraints=lambda p: p[1] - 0.6, **PSO).fun
+
+    def by_linear_program(y):
+        limits = np.block([[rows, -np.eye(5)], [-rows, -np.eye(5)]])
+        bounds = [(None, None), (None, 0.6)] + [(0, None)] * 5
+        return optimize.linprog([0, 0, 1, 1, 1, 1, 1], limits, np.concatenate([y, -y]), bounds=bounds).fun
+
+    y = np.array([0, 1.4, 1.5, 3, 1.6])
+    slopes = optimize.approx_fprime(y, by_linear_program, 1e-4)
+    np.testing.assert_allclose(jax.grad(least_deviations)(y), slopes, atol=0.01)
+
+
 def test_under_constraints_the_slope_is_true_or_refused():
     def solved(a, b):
         """With x0 + x1 >= b, the least of a |x|^2 is a b^2 / 2."""

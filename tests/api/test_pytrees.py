@@ -164,7 +164,13 @@ def test_an_optimizer_starts_from_other_weights_and_its_state_is_saved(tmp_path)
 
 @pytest.mark.parametrize(
     ("leaf", "kind"),
-    [(1, "an integer"), (np.array([1, 2]), "an integer"), (1j, "complex"), (np.ones(2, complex), "complex")],
+    [
+        (1, "an integer"),
+        (np.array([1, 2]), "an integer"),
+        (np.uint8(1), "an integer"),
+        (1j, "complex"),
+        (np.ones(2, complex), "complex"),
+    ],
 )
 def test_a_number_in_x0_that_cannot_be_searched_is_not_held_in_silence(leaf, kind):
     with pytest.raises(ValueError, match=rf"x0\['a'\] is {kind}"):

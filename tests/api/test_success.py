@@ -89,3 +89,22 @@ def test_an_optimizer_that_began_at_a_traced_nan_stays_no_success():
     optimizer = js.Optimizer("pso", BOX, x0=np.zeros(3), spread=1.0)
     state = jax.jit(lambda x0: optimizer.init(0, x0=x0))(np.full(3, np.nan))
     assert not optimizer.result(optimizer.step(state, jnp.sum)[0]).success
+
+
+def valley(x, offset, bend):
+    """Rosenbrock's function in two variables. With no bend, its floor is flat."""
+    return offset + 100 * (x[1] - x[0] ** 2) ** 2 + bend * (1 - x[0]) ** 2
+
+
+@pytest.mark.parametrize(("offset", "limit"), [(1e6, 5), (1e5, 2)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_valley_that_float32_flattens_is_no_success(offset, limit, sign):
+    search = js.minimize if sign > 0 else js.maximize
+    result = search(lambda x: sign * valley(x, offset, 1.0), [(-limit, limit)] * 2, **PSO)
+    error = np.abs(result.x - 1).max(axis=1) / (2 * limit)
+    assert (error > 0.006).any()
+    assert not result.success[error > 0.006].any()
+
+
+def test_a_valley_that_is_flat_is_a_success_anywhere_on_its_floor():
+    assert js.minimize(valley, [(-5, 5)] * 2, args=(1e5, 0.0), **PSO).success.all()

@@ -19,6 +19,16 @@ class Layer:
     weight: object
     rest: object = None
 
+    def __call__(self, x):
+        return self.weight * x
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Parameters:
+    weight: object
+    rest: object
+
 
 def sides(box):
     return np.stack(box, axis=1)
@@ -178,3 +188,9 @@ def test_bad_starts_are_refused_by_name(bounds, options, message):
 def test_a_later_start_is_exactly_one_point():
     with pytest.raises(ValueError, match=r"shape \(2,\)$"):
         Space(None, x0=[1.0, 2.0]).encode(np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("number", [0, 0.5, np.array([1, 2])])
+def test_a_number_in_a_plain_dataclass_is_not_held_in_silence(number):
+    with pytest.raises(ValueError, match=r"x0.rest is (a Python number|an integer)"):
+        Space(None, x0=Parameters(np.ones(2), number))

@@ -46,7 +46,7 @@ class Lattice:
                 self._decoded.append((leaf, columns))
                 counts += range(1, length + 1)
             elif not isinstance(coding, Constant):
-                limits = space.box if space.limits is None else space.limits
+                limits = space.walls
                 counts += np.where(np.asarray(limits.width)[columns] > 0, np.inf, 1).tolist()
         self.size = None if math.inf in counts else int(min(math.prod(map(float, counts)), _MAX_SIZE))
 
