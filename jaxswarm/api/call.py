@@ -40,6 +40,7 @@ class Call(NamedTuple):
     checkpoint: PathLike | None
     shard: str
     known: Any
+    engine: str
     size: int | None = None  # None but for `pareto`
     objectives: int | None = None
 

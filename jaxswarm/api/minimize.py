@@ -40,6 +40,7 @@ def minimize(
     checkpoint: PathLike | None = None,
     shard: str = "runs",
     known: tuple[Any, ArrayLike] | None = None,
+    engine: str = "auto",
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, or from `x0`. Ctrl-C returns the best so far.
 
@@ -83,6 +84,8 @@ def minimize(
         known: `(xs, values)` of earlier evaluations, with `xs` as a list of points, one with a leading axis, or a
             table like `Result.to_frame`'s. The search starts from the best, and none is called again or counted. It
             makes `fun` run from Python, as `host` does.
+        engine: what runs the loop: "xla", or a "kernel" that holds a whole run, which refuses what it cannot take.
+            "auto" takes the kernel where it is faster. The two round differently.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)

@@ -41,6 +41,7 @@ def pareto(
     checkpoint: PathLike | None = None,
     shard: str = "runs",
     known: tuple[Any, ArrayLike] | None = None,
+    engine: str = "auto",
 ) -> Front:
     """Minimise all the values of `fun(x, *args)` at once, and return the points that trade one against another best.
 

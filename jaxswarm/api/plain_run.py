@@ -16,6 +16,7 @@ from jaxswarm.api.resuming import resume
 from jaxswarm.core.checks import add_note
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.executor import CompiledExecutor, strategy_for_call
+from jaxswarm.engine.compiled.kernel import wants_kernel
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.host.asynchronous import AsynchronousExecutor
 from jaxswarm.engine.host.batches import BatchExecutor
@@ -65,6 +66,7 @@ class PlainRun:
             self._known = read_known(call.known, job.setup.space, cast(HostEvaluator, job.evaluator))
             job = job._replace(setup=with_starts(job.setup, self._known.records))
         self._job = job
+        engine = call.engine if wants_kernel(call.engine, job) else "xla"
 
         log = Log(recording, job.setup, len(self._indices))
         states = None
@@ -84,6 +86,7 @@ class PlainRun:
                 job,
                 len(self._indices),
                 recording,
+                engine,
                 may_stop=call.may_stop,
                 stepwise=call.callback is not None,
                 timed=call.max_time is not None,

@@ -22,6 +22,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
+from jaxswarm.engine.compiled.kernel import ENGINES
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
 from jaxswarm.engine.generation import with_inputs_checked
@@ -63,6 +64,7 @@ def _solve(call: Call, maximize: bool, checkpoints: Checkpoints | None) -> Resul
     deadline = math.inf if call.max_time is None else time.monotonic() + positive_number("max_time", call.max_time)
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be a function of the result so far, not {call.callback!r}")
+    call = call._replace(engine=known_name("engine", call.engine, ENGINES))
     objective = _objective(call)
     if not objective.on_host:
         return _run(call, objective, maximize, checkpoints, deadline)
@@ -145,6 +147,7 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
 def _refuse_python(call: Call, objective: Objective) -> None:
     asked = {name: getattr(call, name) is not None for name in ("max_time", "callback", "checkpoint", "known")}
     asked["keep_feasible"] = objective.guarded
+    asked['engine="kernel"'] = call.engine == "kernel"
     for name, is_asked in (asked | {"progress": call.progress, "js.host": objective.on_host}).items():
         if is_asked:
             raise TypeError(

@@ -106,9 +106,11 @@ class Tuning(NamedTuple):
     stores_shared: bool  # see `stored`
     # Random words are computed "inline" by the kernel that uses them, or ahead of it: in "pairs", which share a block
     # of the generator, or in two "halves", whose joining is what stops an older XLA from repeating them in each user.
-    words: Literal["inline", "pairs", "halves"]
+    # A kernel of ours takes the pairs "stacked".
+    words: Literal["inline", "pairs", "halves", "stacked"]
     block: int  # the most generations between two tests for stopping
     skips_rows: bool  # see `tiles`
+    sums_pairwise: bool = True  # see `total`
     widest_bitcast: int = 8  # bytes. A TPU emulates 64-bit numbers, and its compiler refuses to reinterpret them.
 
 
@@ -124,6 +126,12 @@ _ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="
 
 _TPU = _ACCELERATOR._replace(widest_bitcast=4)
 
+# A kernel of ours does its own fusing. Words that are computed inline cost only for the elements that are read.
+_INLINE_KERNEL = _ACCELERATOR._replace(particles_along_memory=True, sums_pairwise=False)
+_KERNEL = _INLINE_KERNEL._replace(words="stacked")
+
+_TUNINGS = {"cpu": _CPU, "tpu": _TPU, "kernel": _KERNEL, "inline kernel": _INLINE_KERNEL}
+
 _chosen = jax.make_user_context(None)  # it is part of the key of every cache of traces
 
 
@@ -135,7 +143,7 @@ def tuned_platform() -> str:
 
 def tuning() -> Tuning:
     """Return the choices for `tuned_platform`."""
-    return {"cpu": _CPU, "tpu": _TPU}.get(tuned_platform(), _ACCELERATOR)
+    return _TUNINGS.get(tuned_platform(), _ACCELERATOR)
 
 
 def chosen_platform() -> str | None:
@@ -189,7 +197,7 @@ def weighted_sum(rows: jax.Array, weights: ArrayLike = 1) -> jax.Array:
 
 def total(rows: jax.Array) -> jax.Array:
     """Sum over the leading axis. A short one is summed pairwise, as a reduction would take kernels of its own."""
-    if len(rows) not in _SHORT_SUM:
+    if len(rows) not in _SHORT_SUM or not tuning().sums_pairwise:
         return jnp.sum(rows, axis=0, dtype=rows.dtype)
     leftovers = []
     while len(rows) > 1:

@@ -72,3 +72,11 @@ def gathered_indices(eqn: core.JaxprEqn, makers: dict[core.Var, core.JaxprEqn]) 
     unchecked = jax.__version_info__ < (0, 10) and eqn.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
     found = constants(eqn.invars[1]) if unchecked else None
     return list(zip(axes, found, strict=True)) if found and len(found) == len(axes) else []
+
+
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    constants, carries, _ = eqn.params["ft_in"].unpack()
+    return len(constants), len(carries)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxswarm.backend.platform import inverse_erf, stored, tuning
+from jaxswarm.backend.threefry import threefry_rounds
 from jaxswarm.core.checks import whole_number
 from jaxswarm.types import Array
 
@@ -28,8 +29,6 @@ Seed: TypeAlias = ArrayLike
 """An integer, a JAX key, or the two uint32 words of one."""
 
 _ROUNDS = 13
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
 # A matrix with up to this many columns is filled column by column. That decides which number lands where, so unlike
 # `layout.NARROW`, which it suits, it can never change.
 _BY_COLUMN_UP_TO = 48
@@ -40,17 +39,7 @@ _KEY_STREAM = np.uint32(0xFFFFFFFF)  # reserved for deriving keys
 def threefry(key: jax.Array, x0: ArrayLike, x1: ArrayLike) -> tuple[jax.Array, jax.Array]:
     """Encrypt the counters `(x0, x1)` under the two words of `key`."""
     key = jnp.asarray(key)
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = schedule[0] + x0, schedule[1] + x1
-    for done in range(1, _ROUNDS + 1):
-        rotation = _ROTATIONS[(done - 1) % 8]
-        a = a + b
-        b = (b << np.uint32(rotation) | b >> np.uint32(32 - rotation)) ^ a
-        if done % 4 == 0:
-            injection = done // 4
-            a = a + schedule[injection % 3]
-            b = b + (schedule[(injection + 1) % 3] + np.uint32(injection))
-    return a, b
+    return threefry_rounds(key[0], key[1], x0, x1, _ROUNDS)
 
 
 def seed_words(seed: Seed) -> Array:
@@ -145,7 +134,10 @@ def _bits(key: jax.Array, stream: ArrayLike, shape: Shape) -> jax.Array:
     size = math.prod(shape)
     if tuning().words == "inline":
         return _words_at(key, _positions(shape), stream)
-    if tuning().words == "pairs":
+    if tuning().words == "stacked":
+        blocks = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
+        words = jnp.stack(threefry(key, blocks, stream), axis=-1).reshape(-1)[:size]
+    elif tuning().words == "pairs":
         words = stored(_pairs(key, jnp.arange((size + 1) // 2, dtype=jnp.uint32), stream)).reshape(-1)[:size]
     else:
         halves = (jnp.arange(*ends, dtype=jnp.uint32) for ends in ((0, size // 2), (size // 2, size)))

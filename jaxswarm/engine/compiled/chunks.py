@@ -16,7 +16,7 @@ from jaxswarm.backend.programs import ProgramCache
 from jaxswarm.backend.threads import Threads
 from jaxswarm.types import Array, Tree
 
-_CHUNK_SECONDS = 0.2
+CHUNK_SECONDS = 0.2
 # A chunk begins by copying the states to new memory, so large ones need longer chunks for that to count little.
 _BYTES_A_SECOND = 10**8
 _LONGEST_SECONDS = 2.0
@@ -98,7 +98,7 @@ class ChunkProgram:
 
     def pace(self, objective: object | None) -> Pace:
         """Return the pace at which it last ran with the program of this objective, or with None a new one."""
-        pace = Pace(min(max(self._bytes / _BYTES_A_SECOND, _CHUNK_SECONDS), _LONGEST_SECONDS))
+        pace = Pace(min(max(self._bytes / _BYTES_A_SECOND, CHUNK_SECONDS), _LONGEST_SECONDS))
         return pace if objective is None else self._paces.setdefault(objective, pace)
 
     def __call__(self, leaves: list[Array], states: Tree | None, steps: int) -> tuple[Tree, Tree, Tree]:

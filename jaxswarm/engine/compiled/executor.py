@@ -16,9 +16,11 @@ from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.platform import brief_options, loop_options, tuned_platform
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.compiled.chunks import chunk_program
+from jaxswarm.engine.compiled.chunks import ChunkProgram, chunk_program
+from jaxswarm.engine.compiled.kernel import KernelInputs, KernelProgram, kernel_program
 from jaxswarm.engine.compiled.placement import BY_RUN, WHOLE, Placement
 from jaxswarm.engine.compiled.polish import CompiledPolish
+from jaxswarm.engine.compiled.recheck import rechecked
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.per_run import SHARED, PerRun
@@ -49,6 +51,7 @@ class Strategy(NamedTuple):
         linked: the loop knows no objective, and calls one that is compiled by itself.
         in_place: a chunk overwrites its states.
         quick_polish: a quick compile of the polish matters more than fast kernels.
+        engine: "kernel" for a kernel of our own, or "auto" for one if the step can be translated. XLA's loop is next.
     """
 
     placement: Placement
@@ -58,6 +61,7 @@ class Strategy(NamedTuple):
     linked: bool = False
     in_place: bool = False
     quick_polish: bool = False
+    engine: str = "xla"
 
 
 def blocks_for(job: Job, runs: int, recording: Recording) -> loop.Blocks:
@@ -69,12 +73,13 @@ def blocks_for(job: Job, runs: int, recording: Recording) -> loop.Blocks:
 
 
 def strategy_for_call(
-    job: Job, runs: int, recording: Recording, *, may_stop: bool, stepwise: bool, timed: bool, saves: bool
+    job: Job, runs: int, recording: Recording, engine: str, *, may_stop: bool, stepwise: bool, timed: bool, saves: bool
 ) -> Strategy:
     """Return the strategy for a plain call. One brief run of a method that is slow to compile is linked.
 
     Args:
         recording: that of the whole run.
+        engine: as for `Strategy`.
         may_stop: the run is likely to end long before its budget.
         stepwise: an observer must see every batch.
         timed: there is a deadline.
@@ -84,19 +89,21 @@ def strategy_for_call(
     evaluator = cast(CompiledEvaluator, job.evaluator)
     recording = recording.for_chunks(setup, runs)
     placement = Placement.together(runs, evaluator.mesh) if evaluator.mesh else Placement.spread(runs)
+    if engine == "kernel" and placement.mesh is not None:
+        placement = Placement.together(runs)
     if stepwise or timed:
         blocks = loop.Blocks.of(setup, evaluator, placement.share)
         blocks = blocks.stepwise() if stepwise else blocks
     else:
         blocks = blocks_for(job, placement.share, recording)
     quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
-    if runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):
+    if engine == "xla" and runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):
         return Strategy(placement, blocks, recording, {}, linked=True, quick_polish=quick_polish)
     devices = usable_devices()
     fills_the_cores = placement.replicas is None and len(devices) == 1 and 2 * placement.groups > cores()
     options = loop_options(devices[0].platform, fills_the_cores, loop.is_light(setup, evaluator, placement.share))
     in_place = not saves and runs * setup.batch_size * setup.space.box.dim >= _LARGE
-    return Strategy(placement, blocks, recording, options, in_place=in_place, quick_polish=quick_polish)
+    return Strategy(placement, blocks, recording, options, in_place=in_place, quick_polish=quick_polish, engine=engine)
 
 
 def _is_brief(setup: Setup, may_stop: bool) -> bool:
@@ -179,15 +186,66 @@ class CompiledExecutor(Executor):
     ) -> None:
         super().__init__(log, len(indices))
         self._placement = placement = strategy.placement
-        self._blocks = blocks = strategy.blocks
-        recording = strategy.recording if blocks.tested else strategy.recording._replace(rows=blocks.length)
+        self._blocks = strategy.blocks
+        self._objective: Batches | None = None
+        self._kernel_inputs: KernelInputs | None = None
+        self._program: ChunkProgram | KernelProgram
         setup = job.setup.with_every_limit()
         evaluator = cast(CompiledEvaluator, job.evaluator)
         shared = _Shared(setup, evaluator, seed)
+        first_states = None
+        if strategy.engine != "xla":
+            first_states = self._use_kernel(strategy, shared, indices, own or SHARED)
+        first_states = first_states or self._use_xla(strategy, shared, indices, own)
+
+        self._states: list[State | None] = [None] * placement.groups
+        if states is not None and states.tally.batches.any():
+            self._resume(states)
+        else:
+            self._states = first_states()
+        self._polish = None
+        if job.polish:
+            self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
+            if not self._program.is_compiled:
+                self._polish.compile(self._program.shapes.tally)
+
+    def _use_kernel(
+        self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun
+    ) -> Callable[[], list[State | None]] | None:
+        """Start to compile a kernel, if there can be one. Return what makes each group's first states."""
+        placement = self._placement
+        inputs = KernelInputs(shared.setup, cast(CompiledEvaluator, shared.evaluator), own)
+        program = kernel_program(inputs, strategy.recording, is_required=strategy.engine == "kernel")
+        if program is None:
+            return None
+        self._program = program
+        self._kernel_inputs = inputs
+        self._blocks = loop.Blocks(1, 1)  # it tests for stopping after every step
+        self._most_steps = strategy.recording.rows if strategy.recording.kind else math.inf
+        self._pace = program.pace(placement.width if inputs.evaluator.has_steady_cost else None)
+        self._inputs = [jax.tree.leaves(inputs[:2]) + leaves for leaves in placement.split(jax.tree.leaves(own))]
+
+        def first_states() -> list[State | None]:
+            leaves, structure = jax.tree.flatten((indices, own))
+            groups = ((shared, structure.unflatten(group)) for group in placement.split(leaves))
+            return [jax.device_get(_first_states(generation.quick_first_states, group)) for group in groups]
+
+        return first_states
+
+    def _use_xla(
+        self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun | None
+    ) -> Callable[[], list[State | None]]:
+        """Start to compile XLA's loop. Return what makes each group's first states, or None where the loop will."""
+        placement = self._placement
+        blocks = self._blocks
+        recording = strategy.recording if blocks.tested else strategy.recording._replace(rows=blocks.length)
+        setup = shared.setup
+        evaluator = cast(CompiledEvaluator, shared.evaluator)
         by_run = own or SHARED
         options = strategy.options
         if strategy.linked:
-            shared = _Shared(setup.in_coordinates(), LinkedEvaluator(evaluator.constrained, evaluator.noisy), seed)
+            stand_in = LinkedEvaluator(evaluator.constrained, evaluator.noisy)
+            shared = _Shared(setup.in_coordinates(), stand_in, shared.seed)
             by_run = by_run.without_objectives()
             options = _linked_options(shared, len(indices))
 
@@ -196,9 +254,9 @@ class CompiledExecutor(Executor):
         shared_leaves = placement.put(shared_leaves, WHOLE)
         self._inputs = [shared_leaves + leaves for leaves in placement.split(own_leaves)]
         structure = jax.tree_util.treedef_tuple([shared_structure, own_structure])
-        begins = _begins_in_the_loop(placement)
+        begins = _begins_in_the_loop(placement) and not strategy.linked
         self._program = chunk_program(
-            _Search(recording, blocks, placement.mesh, begins and not strategy.linked),
+            _Search(recording, blocks, placement.mesh, begins),
             structure,
             self._inputs[0],
             options,
@@ -210,17 +268,11 @@ class CompiledExecutor(Executor):
         self._pace = self._program.pace(program if evaluator.has_steady_cost else None)
         self._most_steps = recording.rows if recording.kind else math.inf
 
-        self._states: list[State | None] = [None] * placement.groups
-        if states is not None and states.tally.batches.any():
-            self._resume(states)
-        elif strategy.linked or not begins:
+        def first_states() -> list[State | None]:
             groups = (jax.tree.unflatten(structure, leaves) for leaves in self._inputs)
-            self._states = [_first_states(generation.quick_first_states, inputs) for inputs in groups]
-        self._polish = None
-        if job.polish:
-            self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
-            if not self._program.is_compiled:
-                self._polish.compile(self._program.shapes.tally)
+            return [None if begins else _first_states(generation.quick_first_states, inputs) for inputs in groups]
+
+        return first_states
 
     def _resume(self, states: State) -> None:
         leaves, structure = jax.tree.flatten(states)
@@ -259,6 +311,10 @@ class CompiledExecutor(Executor):
     def _advance(self, group: int, steps: int) -> tuple[State, tuple[Tally, Array], Rows]:
         inputs = self._inputs[group], self._states[group], steps
         return linking.run(self._program, self._objective, *inputs) if self._objective else self._program(*inputs)
+
+    def end_search(self, error: BaseException | None = None) -> None:
+        if self._kernel_inputs is not None and error is None:
+            self.tallies = rechecked(*self._kernel_inputs, self.tallies)
 
     def polish(self, seconds_left: float) -> None:
         polish = cast(CompiledPolish, self._polish)

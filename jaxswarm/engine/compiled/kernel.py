@@ -1,0 +1,165 @@
+"""A chunk of a search as one kernel of our own, in place of XLA's loop, and the rule for choosing it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxswarm.backend.machine import usable_devices
+from jaxswarm.backend.platform import chosen_platform, tuned_for
+from jaxswarm.backend.programs import ProgramCache
+from jaxswarm.engine import generation
+from jaxswarm.engine.compiled.chunks import CHUNK_SECONDS, Pace
+from jaxswarm.engine.generation import State
+from jaxswarm.engine.job import Job
+from jaxswarm.engine.per_run import PerRun
+from jaxswarm.engine.recording import Recording, Rows
+from jaxswarm.engine.setup import Setup
+from jaxswarm.kernels.c_kernel import CKernel, find_compiler
+from jaxswarm.kernels.cuda_kernel import CudaKernel
+from jaxswarm.kernels.graph import Graph
+from jaxswarm.kernels.nodes import Unsupported
+from jaxswarm.kernels.translation import repeated
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.types import Array, Tree
+
+ENGINES = ("auto", "xla", "kernel")
+"""What can run a search's loop."""
+
+_NARROW = 48  # variables, up to which a batch has its points along memory
+_LEAST_POINTS = 8  # that are worth laying so
+_MOST_COORDINATES = 2**17  # of a batch
+_MOST_WORK = 10**5  # of an evaluation
+_MOST_EQUATIONS = 2000  # of an objective
+
+
+def refusal(reason: object) -> ValueError:
+    """Return the error for what `engine="kernel"` cannot take."""
+    return ValueError(f'engine="kernel" cannot take {reason}. Leave engine out, and XLA will serve')
+
+
+def wants_kernel(engine: str, job: Job) -> bool:
+    """Tell whether a job is to be translated, from the call and the machine alone. Under "auto" that may still fail."""
+    if engine == "xla":
+        return False
+    obstacle = _obstacle(job)
+    if engine == "kernel" and obstacle:
+        raise refusal(obstacle)
+    return engine == "kernel" or (not obstacle and _is_faster(job))
+
+
+def _obstacle(job: Job) -> str | None:
+    if job.compiled is None:
+        return "an objective that runs from Python, as with js.host, known or keep_feasible"
+    if job.setup.front_shape:
+        return "several objectives"
+    if job.compiled.mesh is not None:
+        return 'shard="evaluations"'
+    device = usable_devices()[0]
+    return None if device.platform == "cpu" or "cuda" in str(device).lower() else f"the device {device.device_kind}"
+
+
+def _is_faster(job: Job) -> bool:
+    """Tell whether the kernel is known to beat XLA. `benchmarks/kernels.py` measures both sides of each limit."""
+    setup = job.setup
+    evaluator: Any = job.compiled
+    devices = usable_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu" or chosen_platform() or setup.method._bulky:
+        return False
+    is_small = setup.batch_size * setup.space.box.dim <= _MOST_COORDINATES and not setup.sizes.vary
+    is_light = evaluator.work <= _MOST_WORK and evaluator.functions.length <= _MOST_EQUATIONS
+    return is_small and is_light and (compiler := find_compiler()) is not None and compiler.has_vector_maths
+
+
+class KernelInputs(NamedTuple):
+    """What a search's step reads beside its state. Only `own` has an axis of runs."""
+
+    setup: Setup
+    evaluator: CompiledEvaluator
+    own: PerRun
+
+
+def first_state_like(inputs: KernelInputs) -> State:
+    """Return the shapes of one run's state."""
+    setup = inputs.setup.in_coordinates()
+    seed, indices = np.zeros(2, np.uint32), np.zeros(1, np.int32)
+    own = jax.tree.map(lambda leaf: leaf[:1], inputs.own.without_objectives())
+    states = generation.first_states.eval_shape(setup, seed, indices, inputs.evaluator.constrained, own)
+    return jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape[1:], like.dtype), states)
+
+
+def step_graph(inputs: KernelInputs, like: State, recording: Recording, inline_words: bool) -> Graph:
+    """Return the graph of a kernel that repeats the engine's step. With `inline_words`, no random word is stored."""
+
+    def step(inputs: KernelInputs, is_running: jax.Array, before: State) -> tuple[jax.Array, State, Rows]:
+        setup = inputs.own.setup(inputs.setup)
+        after, info = generation.step(setup, before, inputs.own.evaluator(inputs.evaluator))
+        row = recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
+        return after.tally.is_running, after, row
+
+    own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), inputs.own)
+    with tuned_for("inline kernel" if inline_words else "kernel"):
+        closed = jax.make_jaxpr(step)(inputs._replace(own=own), np.True_, like)
+    by_run = [False] * len(jax.tree.leaves(inputs[:2])) + [True] * len(jax.tree.leaves(own))
+    return repeated(closed, by_run, recording.rows)
+
+
+def axis_along_memory(setup: Setup) -> int | None:
+    """Return the size of a batch whose points are best laid along memory."""
+    return setup.batch_size if setup.space.box.dim <= _NARROW and setup.batch_size >= _LEAST_POINTS else None
+
+
+class KernelProgram:
+    """A search's loop as a kernel, for any number of runs. It is called as a `ChunkProgram` is, given first states.
+
+    Attributes:
+        shapes: those of one run's states.
+    """
+
+    def __init__(self, inputs: KernelInputs, recording: Recording, on_gpu: bool) -> None:
+        like = first_state_like(inputs)
+        graph = step_graph(inputs, like, recording, inline_words=on_gpu or inputs.setup.batch_size == 1)
+        self._kernel = (CudaKernel if on_gpu else CKernel)(graph, axis_along_memory(inputs.setup))
+        self.shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), like)
+        self._outputs = jax.tree.structure((0, like, dict.fromkeys(recording.fields, 0)))
+        self._paces: dict[int, Pace] = {}
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._kernel.compiled.done()
+
+    def wait(self) -> None:
+        """Return once it is compiled."""
+        self._kernel.compiled.result()
+
+    def pace(self, runs: int | None) -> Pace:
+        """Return the pace at which it last advanced so many runs, or with None a new one."""
+        return Pace(CHUNK_SECONDS) if runs is None else self._paces.setdefault(runs, Pace(CHUNK_SECONDS))
+
+    def __call__(self, leaves: list[Array], states: State, steps: int) -> tuple[State, Tree, Rows]:
+        """Advance some states. Return the new ones, and in NumPy their tallies and keys, and the log."""
+        inputs = [np.int32(steps), *leaves, states.tally.is_running, *jax.tree.leaves(states)]
+        _, states, rows = self._outputs.unflatten(self._kernel(inputs, len(states.key)))
+        return states, *jax.device_get(((states.tally, states.key), rows))
+
+
+def _build(structure: PyTreeDef, leaves: list[Array], **static: Any) -> KernelProgram | str:
+    try:
+        return KernelProgram(structure.unflatten(leaves), **static)
+    except Unsupported as error:
+        return str(error)
+
+
+_PROGRAMS = ProgramCache(_build, kept=32)
+
+
+def kernel_program(inputs: KernelInputs, recording: Recording, is_required: bool) -> KernelProgram | None:
+    """Return the kernel of a search, which has begun to compile. Where there can be none, raise or return None."""
+    leaves, structure = jax.tree.flatten(inputs._replace(own=jax.tree.map(lambda leaf: leaf[:1], inputs.own)))
+    program = _PROGRAMS.of(structure, leaves, recording=recording, on_gpu=usable_devices()[0].platform != "cpu")
+    if not isinstance(program, str):
+        return program
+    if is_required:
+        raise refusal(program)
+    return None

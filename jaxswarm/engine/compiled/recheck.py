@@ -1,0 +1,52 @@
+"""Have XLA evaluate the best points that a kernel has found, so that no answer rests on our translation alone."""
+
+import jax
+import numpy as np
+
+from jaxswarm.backend.platform import quick_options
+from jaxswarm.backend.programs import Programs
+from jaxswarm.core.fitness import Fitness
+from jaxswarm.engine.per_run import PerRun
+from jaxswarm.engine.rules import Tally
+from jaxswarm.engine.setup import Setup
+from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.space.space import Space
+from jaxswarm.types import Tree
+
+_ROUNDINGS = 16  # of a term, by which a value near zero may differ
+_LARGEST_TERM = 1000  # that is allowed for so, where typical values are as large
+
+
+def rechecked(setup: Setup, evaluator: CompiledEvaluator, own: PerRun, tallies: Tally) -> Tally:
+    """Return the tallies with XLA's fitness wherever the kernel's differs by more than rounding.
+
+    A noisy value cannot be repeated, and stays.
+    """
+    if evaluator.noisy:
+        return tallies
+    problems = None if own.problem is None else (own.problem[0], own.problem[-1])
+    inputs = (setup.space, evaluator), problems, tallies.best.x
+    value, violation = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
+    eps = np.finfo(value.dtype).eps
+    margin = _ROUNDINGS * eps * np.fmin(tallies.contrast, _LARGEST_TERM)
+    claimed = tallies.best.fitness
+    value = np.where(_agree(claimed.value, setup.signed(value), margin), claimed.value, setup.signed(value))
+    if violation is not None:
+        violation = np.where(_agree(claimed.violation, violation, np.sqrt(eps)), claimed.violation, violation)
+    return tallies._replace(best=tallies.best._replace(fitness=Fitness(value, violation)))
+
+
+def _agree(claimed: Tree, found: np.ndarray, margin: Tree) -> np.ndarray:
+    """Return whether two numbers have half their digits in common, or differ by no more than `margin`."""
+    return np.isclose(claimed, found, np.sqrt(np.finfo(found.dtype).eps), margin, equal_nan=True)
+
+
+def _fitness(shared: tuple[Space, CompiledEvaluator], problems: Tree, points: jax.Array) -> Fitness:
+    def of_one_run(problem: Tree, point: jax.Array) -> Fitness:
+        space, evaluator = problem or shared
+        return evaluator.fitness_of_one(evaluator.evaluate_one(np.zeros(2, np.uint32), space.decode(point)))
+
+    return jax.vmap(of_one_run)(problems, points)
+
+
+_FITNESS = Programs(_fitness, kept=32)

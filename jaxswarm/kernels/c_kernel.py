@@ -1,0 +1,104 @@
+"""Compile a C kernel with the machine's compiler, and call it on NumPy arrays."""
+
+import _ctypes
+import ctypes
+import functools
+import os
+import platform
+import shlex
+import subprocess
+import sys
+import tempfile
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxswarm.backend.threads import Threads
+from jaxswarm.kernels import elementwise
+from jaxswarm.kernels.c_source import CWriter, declarations
+from jaxswarm.kernels.graph import Graph
+from jaxswarm.kernels.nodes import Unsupported
+from jaxswarm.kernels.writer import ALIGNMENT
+
+# None of these reorders or fuses arithmetic. They only let loops become vector instructions.
+_FLAGS = ["-O1", "-fopenmp-simd", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+_FLAGS += ["-shared", "-fPIC", "-pipe", "-w"]
+_FLAGS += [f"-fno-builtin-{name}{suffix}" for name in elementwise.LIBRARY for suffix in ("", "f")]
+_FOR_PROCESSOR = {"x86_64": ["-march=native", "-mprefer-vector-width=512"], "aarch64": [], "arm64": []}
+_VECTOR_MATHS = ["-DVECTOR_MATHS", "-lmvec"]
+
+
+class Compiler(NamedTuple):
+    """A command that builds kernels. With `has_vector_maths`, they call glibc's vector functions."""
+
+    command: tuple[str, ...]
+    has_vector_maths: bool
+
+    def build(self, source: str) -> ctypes.CDLL:
+        """Compile and load a library. It is made in a private folder, which is gone once it is loaded."""
+        flags = [*_FLAGS, *_FOR_PROCESSOR[platform.machine()], *_VECTOR_MATHS * self.has_vector_maths, "-lm"]
+        with tempfile.TemporaryDirectory(prefix="jaxswarm-") as folder:
+            path = Path(folder, "kernel.so")
+            command = [*self.command, "-x", "c", "-", "-x", "none", "-o", str(path), *flags]
+            # In a session of its own, the compiler does not get the Ctrl-C that is meant for the run.
+            done = subprocess.run(command, input=source, capture_output=True, text=True, start_new_session=True)
+            if done.returncode:
+                raise OSError(f"{shlex.join(self.command)} failed: {done.stderr.strip()[:500]}")
+            library = ctypes.CDLL(str(path))
+        weakref.finalize(library, _ctypes.dlclose, library._handle).atexit = False
+        return library
+
+
+def find_compiler() -> Compiler | None:
+    """Return the compiler that `CC` names, or else `cc`, if it builds a library that this process can load."""
+    return _tried(os.environ.get("CC") or "cc")
+
+
+@functools.cache
+def _tried(command: str) -> Compiler | None:
+    if sys.platform == "win32" or platform.machine() not in _FOR_PROCESSOR:
+        return None
+    # glibc has had a vector form of every function in `LIBRARY` since it has had this one.
+    trial = declarations() + "void trial(float *x) { SIMD for (int i = 0; i < 16; i++) x[i] = erfcf(x[i]); }"
+    for has_vector_maths in (True, False):
+        compiler = Compiler(tuple(shlex.split(command)), has_vector_maths)
+        try:
+            compiler.build(trial)
+        except OSError:
+            continue
+        return compiler
+    return None
+
+
+class CKernel:
+    """A graph as a C function. The constructor starts to compile it, on a thread of its own."""
+
+    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+        compiler = find_compiler()
+        if compiler is None:
+            raise Unsupported("a machine with no C compiler that works. Install gcc or clang, or name one in CC")
+        writer = CWriter(graph, along_memory)
+        self.nbytes = writer.nbytes
+        self.lines = len(writer.lines)
+        self._arguments = graph.arguments
+        self.compiled = Threads().submit(compiler.build, writer.source())
+
+    def __call__(self, inputs: Sequence[np.ndarray], runs: int) -> list[np.ndarray]:
+        """Run the kernel on one core, without Python's lock, and return its outputs."""
+        given = iter(inputs)
+        arrays = []
+        for argument in self._arguments:
+            shape = (runs, *argument.shape) if argument.by_run else argument.shape
+            if argument.is_output:
+                arrays.append(np.zeros(shape, argument.dtype))
+            else:
+                value = next(given) if argument.value is None else argument.value
+                arrays.append(np.require(value, argument.dtype, "CA").reshape(shape))
+        memory = np.empty(self.nbytes + ALIGNMENT, np.uint8)
+        start = memory.ctypes.data + -memory.ctypes.data % ALIGNMENT
+        pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+        self.compiled.result().kernel(pointers, ctypes.c_void_p(start), ctypes.c_longlong(runs))
+        return [array for array, argument in zip(arrays, self._arguments, strict=True) if argument.is_output]

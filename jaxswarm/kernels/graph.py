@@ -1,0 +1,312 @@
+"""Build the nodes of a kernel. Equal nodes are made once, and each goes outside the loops that do not change it."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxswarm.kernels import elementwise
+from jaxswarm.kernels.indices import (
+    Index,
+    Shape,
+    flattened,
+    position_in,
+    squeezed,
+    strides_of,
+    substituted,
+    symbols,
+)
+from jaxswarm.kernels.nodes import (
+    Array,
+    Assembly,
+    Block,
+    Elementwise,
+    Iota,
+    Literal,
+    Loop,
+    Memory,
+    Node,
+    Reduction,
+    Switch,
+    Unsupported,
+    View,
+    Write,
+    next_number,
+)
+
+BOOL = np.dtype(bool)
+INT = np.dtype(np.int32)
+
+Locate: TypeAlias = Callable[..., Sequence[Index]]
+"""Maps a position in one array, and then any offsets, to a position in another."""
+
+
+class Argument(NamedTuple):
+    """An array that a kernel is given, in row-major order. One that is `by_run` has a leading axis beside `shape`."""
+
+    shape: Shape
+    dtype: np.dtype
+    by_run: bool
+    is_output: bool = False
+    value: np.ndarray | None = None  # of a constant
+
+
+class Graph:
+    """The nodes of one kernel, with its arguments.
+
+    Attributes:
+        root: the block of the whole kernel.
+    """
+
+    def __init__(self) -> None:
+        self.root = Block()
+        self.arguments: list[Argument] = []
+        self._open = [self.root]  # the block that is being built is last
+        self._known: dict[Hashable, Node] = {}
+        self._loops = 0
+
+    def _array(self, kind: type[Node], shape: Shape, dtype: np.dtype, operands: Sequence[Node], **fields: Any) -> Array:
+        """Return a node that has no side effect, in the outermost block where it can be."""
+        elementwise.c_type(dtype)
+        homes = {operand.block for operand in operands}
+        block = next(block for block in reversed(self._open) if block in homes or not block.repeats)
+        lengths = _lengths(shape)
+        key = kind, block, lengths, dtype, *operands, *fields.values()
+        if key not in self._known:
+            self._known[key] = kind(block, lengths, dtype, tuple(operands), **fields)
+        return Array(self._known[key], tuple(shape))
+
+    def argument(self, argument: Argument) -> Array:
+        """Add an argument to the kernel."""
+        elementwise.c_type(argument.dtype)
+        node = Memory(self.root, _lengths(argument.shape), argument.dtype, argument=len(self.arguments))
+        self.arguments.append(argument)
+        array = Array(node, argument.shape)
+        return array if node.shape or argument.is_output else self.expression("{0}", node.dtype, array)
+
+    def constant(self, value: Any, dtype: np.dtype | None = None) -> Array:
+        """Return a number, or an array that the kernel is given."""
+        value = np.asarray(value, dtype)
+        if value.size != 1:
+            return self.argument(Argument(value.shape, value.dtype, by_run=False, value=value))
+        return self._array(Literal, value.shape, value.dtype, (), text=elementwise.literal(value.reshape(())))
+
+    def iota(self, shape: Shape, axis: int) -> Array:
+        """Return each element's index along an axis."""
+        line = self.constant([0], INT) if shape[axis] == 1 else self._array(Iota, (shape[axis],), INT, ())
+        return self.view(line, shape, lambda at: [at[axis]])
+
+    def expression(self, template: str, dtype: np.dtype, *operands: Array, is_call: bool = False) -> Array:
+        """Return a C expression of some arrays, which are broadcast against each other."""
+        shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+        nodes = [self._operand(operand, shape) for operand in operands]
+        varies = any(node.shape for node in nodes)
+        array = self._array(Elementwise, shape if varies else (), dtype, nodes, template=template, is_call=is_call)
+        return self.broadcast(array, shape)
+
+    def _operand(self, array: Array, shape: Shape) -> Node:
+        """Return an array's node at a shape, or its scalar if all its elements are that."""
+        node = self.broadcast(array, shape).node
+        return node.operands[0] if isinstance(node, View) and not node.operands[0].shape else node
+
+    def apply(self, name: str, *operands: Array) -> Array:
+        """Apply an elementwise primitive to operands of one type."""
+        dtype = operands[0].dtype
+        template = elementwise.template_of(name, dtype)
+        dtype = BOOL if name in elementwise.PREDICATES else dtype
+        return self.expression(template, dtype, *operands, is_call=name in elementwise.LIBRARY)
+
+    def where(self, condition: Array, if_true: Array, if_false: Array) -> Array:
+        return self.expression("{0} ? {1} : {2}", if_true.dtype, condition, if_true, if_false)
+
+    def converted(self, array: Array, dtype: np.dtype) -> Array:
+        if array.dtype == dtype:
+            return array
+        return self.expression(elementwise.conversion(array.dtype, dtype), dtype, array)
+
+    def clamped(self, index: Array, most: int) -> Array:
+        """Return an index that is held between 0 and `most`."""
+        low, high = (self.constant(limit, index.dtype) for limit in (0, most))
+        return self.converted(self.apply("min", self.apply("max", index, low), high), INT)
+
+    def broadcast(self, array: Array, shape: Shape) -> Array:
+        """Repeat an array along its axes of length 1, and along new leading ones."""
+        if array.shape == shape:
+            return array
+        return self.view(array, shape, lambda at: at[len(shape) - len(array.shape) :])
+
+    def view(self, source: Array, shape: Shape, locate: Locate, offsets: Sequence[Array] = ()) -> Array:
+        """Return the array of this shape whose elements `locate` finds in `source`. Offsets must keep it in range."""
+        position = squeezed(locate(position_in(shape), *symbols("offset", len(offsets))), source.shape)
+        node = source.node
+        if isinstance(node, View) and len(node.operands) == 1:
+            position = substituted(node.position, position)
+            node = node.operands[0]
+        if node.shape == _lengths(shape) and position == position_in(node.shape):
+            return Array(node, tuple(shape))
+        operands = [node, *(self._operand(offset, shape) for offset in offsets if position)]
+        return self._array(View, shape, node.dtype, operands, position=position)
+
+    def reshaped(self, array: Array, shape: Shape) -> Array:
+        node = array.node
+        if node.shape == _lengths(shape):
+            return Array(node, tuple(shape))
+        line = Array(node, (node.size,)) if len(node.shape) == 1 else self._flattened(node)
+        return self.view(line, shape, lambda at: [flattened(at, strides_of(shape))])
+
+    def _flattened(self, node: Node) -> Array:
+        """Return an array's elements in row-major order. If writes make the array, they make this directly."""
+        line = self.memory((node.size,), node.dtype)
+        maker = node.operands[0] if isinstance(node, Memory) and node.operands else None
+        phases = maker.phases if isinstance(maker, Assembly) else [[self.write(Array(node, node.shape), line)]]
+
+        def in_line(write: Write) -> Write:
+            return write._replace(target=line.node, position=(flattened(write.position, strides_of(node.shape)),))  # type: ignore[arg-type]
+
+        return self.assembled(line, *(list(map(in_line, phase)) for phase in phases))
+
+    def memory(self, shape: Shape, dtype: np.dtype, **fields: Any) -> Array:
+        """Return an array that some statement is to fill."""
+        elementwise.c_type(dtype)
+        return Array(Memory(self._open[-1], _lengths(shape), dtype, **fields), tuple(shape))
+
+    def write(
+        self,
+        value: Array,
+        target: Array,
+        locate: Locate | None = None,
+        offsets: Sequence[Array] = (),
+        guard: Array | None = None,
+    ) -> Write:
+        """Return the write of each element of `value` to where `locate` says, or else to the same place."""
+        assert isinstance(target.node, Memory)
+        if locate is None:
+            return Write(value.node, target.node, position_in(value.node.shape))
+        position = squeezed(locate(position_in(value.shape), *symbols("offset", len(offsets))), target.shape)
+        nodes = tuple(self._operand(offset, value.shape) for offset in offsets)
+        return Write(value.node, target.node, position, nodes, guard and self._operand(guard, value.shape))
+
+    def assembled(self, target: Array, *phases: list[Write]) -> Array:
+        """Return `target`, once the writes of these phases have filled it."""
+        _filled_by(Assembly(self._open[-1], (), BOOL, phases=list(phases)), [target])
+        return target
+
+    def reduced(
+        self,
+        operands: Sequence[Array],
+        identities: Sequence[Array],
+        axes: Sequence[int],
+        combine: Callable[..., Sequence[Array]],
+        is_cumulative: bool = False,
+    ) -> list[Array]:
+        """Reduce arrays of one shape over some axes. `combine` takes the scalars so far, and then the next ones."""
+        shape = operands[0].shape
+        kept = shape if is_cumulative else tuple(length for axis, length in enumerate(shape) if axis not in axes)
+        nodes = tuple(operand.node for operand in operands)
+        own_axes = tuple(len(_lengths(shape[:axis])) for axis in sorted(axes) if shape[axis] != 1)
+        if not own_axes:
+            return list(combine(*identities, *(Array(node, kept) for node in nodes)))
+        with self._block():
+            parameters = [self.memory((), each.dtype) for each in (*operands, *operands)]
+            combined = [array.node for array in combine(*parameters)]
+        formula = _formula(combined, [parameter.node for parameter in parameters])
+        key = Reduction, self._open[-1], nodes, own_axes, formula, *(each.node for each in identities), is_cumulative
+        if key not in self._known:
+            results = [self.memory(kept, operand.dtype) for operand in operands]
+            self._known[key] = Reduction(
+                self._open[-1],
+                nodes[0].shape,
+                BOOL,
+                nodes,
+                axes=own_axes,
+                identities=tuple(each.node for each in identities),
+                parameters=tuple(parameter.node for parameter in parameters),
+                combined=tuple(combined),
+                results=[result.node for result in results],  # type: ignore[misc]
+                is_cumulative=is_cumulative,
+            )
+            _filled_by(self._known[key], results)
+        return [Array(node, kept) for node in self._known[key].results]  # type: ignore[attr-defined]
+
+    def loop(
+        self,
+        initial: Sequence[Array],
+        test: Callable[[list[Array]], Array],
+        body: Callable[[list[Array]], tuple[Sequence[Array], list[Write]]],
+        outputs: Sequence[Array] = (),
+    ) -> list[Array]:
+        """Return the carries after a while loop. `body` gives the next ones, and its writes to `outputs`."""
+        self._loops += 1
+        side = f"side{self._loops}"
+        carries = [self.memory(each.shape, each.dtype) for each in initial]
+
+        def copies(which: str) -> list[Array]:
+            return [self.memory(each.shape, each.dtype, carry=each.node, side=which) for each in carries]
+
+        first = list(map(self.write, initial, copies("0")))
+        goes_on = self.memory((), BOOL)
+        with self._block(repeats=True) as tested:
+            tested.writes = [self.write(test(copies(side)), goes_on)]
+        with self._block(repeats=True) as repeated:
+            read, written = copies(side), copies(f"{side} ^ 1")
+            following, writes = body(read)
+            repeated.writes = [*map(self.write, following, written), *writes]
+        swaps: Any = [(old.node, new.node) for old, new in zip(read, written, strict=True)]
+        flag: Any = goes_on.node
+        loop = Loop(
+            self._open[-1], (), BOOL, first=first, test=tested, goes_on=flag, body=repeated, swaps=swaps, side=side
+        )
+        tested.owner = repeated.owner = loop
+        results = copies(side)
+        _filled_by(loop, [*results, *outputs])
+        return results
+
+    def switch(self, index: Array, branches: Sequence[Callable[[], Sequence[Array]]]) -> list[Array]:
+        """Return what one of the branches gives. An index out of range picks the last."""
+        blocks = []
+        results: list[Array] = []
+        for branch in branches:
+            with self._block() as block:
+                outputs = branch()
+            results = results or [self.memory(each.shape, each.dtype) for each in outputs]
+            block.writes = list(map(self.write, outputs, results))
+            blocks.append(block)
+        switch = Switch(self._open[-1], (), BOOL, (index.node,), branches=blocks)
+        for block in blocks:
+            block.owner = switch
+        _filled_by(switch, results)
+        return results
+
+    @contextlib.contextmanager
+    def _block(self, repeats: bool = False) -> Iterator[Block]:
+        self._open.append(Block(self._open[-1], repeats))
+        yield self._open[-1]
+        self._open.pop()
+
+
+def _lengths(shape: Shape) -> Shape:
+    return tuple(int(length) for length in shape if length != 1)
+
+
+def _filled_by(statement: Node, arrays: Sequence[Array]) -> None:
+    for array in arrays:
+        array.node.operands = (statement,)
+        array.node.number = next_number()
+
+
+def _formula(nodes: Sequence[Node], parameters: list[Node]) -> Hashable:
+    """Return what is equal for the same scalar expressions of other parameters."""
+    steps: list[Hashable] = []
+    places = {node: -1 - place for place, node in enumerate(parameters)}
+
+    def place_of(node: Node) -> int:
+        if node not in places:
+            if node.shape or not isinstance(node, Elementwise | Literal):
+                raise Unsupported("a reduction whose function is not elementwise")
+            text = node.text if isinstance(node, Literal) else node.template
+            steps.append((text, node.dtype, *map(place_of, node.operands)))
+            places[node] = len(steps)
+        return places[node]
+
+    return tuple(map(place_of, nodes)), tuple(steps)

@@ -1,0 +1,164 @@
+"""The few kinds of node to which every operation is reduced. A node's shape has no axis of length 1."""
+
+import dataclasses
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxswarm.kernels.indices import Position, Shape
+
+next_number = itertools.count().__next__
+
+
+class Unsupported(ValueError):
+    """A kernel cannot be made. The message names the operation, the type or the size."""
+
+
+@dataclasses.dataclass(eq=False)
+class Block:
+    """Code that runs as a whole: the kernel, a loop's test or body, or a branch.
+
+    Attributes:
+        repeats: it belongs to a loop, so that what does not change in it is computed before it.
+        writes: its results.
+        owner: the loop or the switch that holds it.
+    """
+
+    parent: "Block | None" = None
+    repeats: bool = False
+    writes: list["Write"] = dataclasses.field(default_factory=list)
+    owner: "Node | None" = None
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """An array, or a statement that fills some. Its `number` is above those of all that it reads."""
+
+    block: Block
+    shape: Shape
+    dtype: np.dtype
+    operands: tuple["Node", ...] = ()
+    number: int = dataclasses.field(default_factory=next_number, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Array(NamedTuple):
+    """A node under the shape that JAX gives it, with any axes of length 1."""
+
+    node: Node
+    shape: Shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.node.dtype
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Literal(Node):
+    """A number."""
+
+    text: str
+
+
+@dataclasses.dataclass(eq=False)
+class Iota(Node):
+    """The vector 0, 1, 2, ..."""
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Elementwise(Node):
+    """A C expression of operands that are scalars or have its shape. With `is_call`, it calls the maths library."""
+
+    template: str
+    is_call: bool = False
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class View(Node):
+    """The elements of its first operand at `position`. The others give the offsets in that, element by element."""
+
+    position: Position
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Memory(Node):
+    """An array that is filled from outside the kernel, or by the statement that is its operand.
+
+    Attributes:
+        argument: its place among the kernel's arguments, if it is one.
+        carry: if it is one of the two copies that a loop swaps, the node that stands for both.
+        side: the C expression that picks that copy.
+    """
+
+    argument: int | None = None
+    carry: "Memory | None" = None
+    side: str = ""
+
+
+class Write(NamedTuple):
+    """Puts each element of `value` into `target`, at `position`.
+
+    A scatter has a `guard`, which says whether to write, and a `template` of the old element and the new one. With
+    `is_ordered`, several elements may go to one place.
+    """
+
+    value: Node
+    target: Memory
+    position: Position
+    offsets: tuple[Node, ...] = ()
+    guard: Node | None = None
+    template: str = "{1}"
+    is_ordered: bool = False
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Assembly(Node):
+    """Fills an array by writes, in phases. Those of one phase do not overlap."""
+
+    phases: list[list[Write]]
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Reduction(Node):
+    """Reduces its operands, which have its shape, over some axes, into `results`.
+
+    Attributes:
+        identities: the scalars from which it starts.
+        parameters: scalars that stand for the results so far, and then for the next elements.
+        combined: the new results so far, in terms of those.
+        is_cumulative: it has one axis, and keeps the results at each place along it.
+    """
+
+    axes: tuple[int, ...]
+    identities: tuple[Node, ...]
+    parameters: tuple[Node, ...]
+    combined: tuple[Node, ...]
+    results: list[Memory]
+    is_cumulative: bool
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Loop(Node):
+    """Makes its first writes, and then runs `body` for as long as `test` writes true to `goes_on`.
+
+    `swaps` pairs each carry as the body reads it with the same as the body writes it. `side` tells which is which.
+    """
+
+    first: list[Write]
+    test: Block
+    goes_on: Memory
+    body: Block
+    swaps: list[tuple[Memory, Memory]]
+    side: str
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Switch(Node):
+    """Runs the branch that its operand names."""
+
+    branches: list[Block]

@@ -1,0 +1,190 @@
+"""Decide which nodes are stored, and fuse the rest into loops.
+
+A *stage* is one loop over one shape, or one statement. Going back from the results, each node is put as late as it can
+be. It is computed inside its reader where that repeats no work, and otherwise stored by a stage of its own shape, which
+it shares with the other nodes of that shape that are due then.
+"""
+
+import collections
+import dataclasses
+import heapq
+import math
+from typing import NamedTuple
+
+from jaxswarm.kernels.indices import Shape
+from jaxswarm.kernels.nodes import (
+    Assembly,
+    Block,
+    Elementwise,
+    Iota,
+    Literal,
+    Loop,
+    Memory,
+    Node,
+    Reduction,
+    Switch,
+    View,
+    Write,
+)
+
+_MOST_COPIES = 2  # of a node's code, in readers that each take a part of it
+_LONGEST_CHAIN = 100  # of nodes that are computed one inside another, which are written by recursion
+
+
+@dataclasses.dataclass(eq=False)
+class Stage:
+    """A loop that stores `nodes` and makes `writes`, or else a `statement`.
+
+    Attributes:
+        depth: it runs before the stages of its block with a smaller one, and depends on none with the same.
+        is_shared: any node of its shape may join it.
+    """
+
+    block: Block
+    depth: int
+    shape: Shape
+    is_shared: bool = False
+    nodes: list[Node] = dataclasses.field(default_factory=list)
+    writes: list[Write] = dataclasses.field(default_factory=list)
+    statement: Node | None = None
+
+
+class _Read(NamedTuple):
+    """A stage reads a node, through these views. With none, it reads the element at its own position."""
+
+    stage: Stage
+    views: tuple[Node, ...] = ()
+
+
+class Schedule:
+    """The stages of a kernel.
+
+    Attributes:
+        stages: those of each block.
+        stored: the nodes that are computed once and then read from memory.
+        destinations: for a node that is stored straight into a result of its block, that result.
+    """
+
+    def __init__(self, root: Block) -> None:
+        self.stages: dict[Block, list[Stage]] = collections.defaultdict(list)
+        self.stored: set[Node] = set()
+        self.destinations: dict[Node, Memory] = {}
+        self._loops: dict[tuple[Block, int, Shape, bool], Stage] = {}
+        self._statements: dict[Node | None, Stage] = {}
+        self._reads: dict[Node, dict[_Read, None]] = {}
+        self._chains: dict[Node, int] = collections.defaultdict(int)
+        self._waiting: list[tuple[int, Node]] = []
+        self._add_results(root)
+        while self._waiting:
+            self._place(heapq.heappop(self._waiting)[1])
+
+    def _read(self, node: Node, read: _Read) -> None:
+        if node not in self._reads:
+            self._reads[node] = {}
+            heapq.heappush(self._waiting, (-node.number, node))
+        self._reads[node][read] = None
+
+    def _read_operands(self, node: Node, read: _Read) -> None:
+        for place, operand in enumerate(node.operands):
+            is_source = isinstance(node, View) and place == 0
+            self._read(operand, read._replace(views=(*read.views, node)) if is_source else read)
+            self._chains[operand] = max(self._chains[operand], self._chains[node] + 1)
+
+    def _place(self, node: Node) -> None:
+        """Place a node, all of whose readers have been placed."""
+        reads = list(self._reads[node])
+        if isinstance(node, Literal | Iota):
+            return
+        if isinstance(node, Memory) or self._is_inlined(node, reads):
+            for read in reads:
+                self._read_operands(node, read)
+        elif isinstance(node, Elementwise | View):
+            self._store(node, reads)
+        else:
+            self._add_statement(node, max((self._depth_of(read, node.block) + 1 for read in reads), default=0))
+
+    def _is_inlined(self, node: Node, reads: list[_Read]) -> bool:
+        if not (node.shape and isinstance(node, Elementwise | View)) or node in self.destinations:
+            return False
+        if isinstance(node, View) and not any(offset.shape for offset in node.operands[1:]):
+            return True  # it costs no more than a load
+        if len(reads) > _MOST_COPIES or self._chains[node] > _LONGEST_CHAIN:
+            return False
+        elements = sum(math.prod(read.stage.shape) for read in reads)
+        repeats_no_work = elements < node.size if _runs_alone(node) else elements <= node.size
+        return repeats_no_work and all(read.stage.block is node.block for read in reads)
+
+    def _store(self, node: Node, reads: list[_Read]) -> None:
+        is_shared = not _runs_alone(node)
+
+        def depth_for(read: _Read) -> int:
+            stage = read.stage
+            joins = is_shared and stage.is_shared and not read.views
+            joins = joins and stage.shape == node.shape and stage.block is node.block
+            return self._depth_of(read, node.block) + (not joins)
+
+        stage = self._loop(node.block, max(map(depth_for, reads)), node.shape, is_shared)
+        stage.nodes.insert(0, node)
+        self.stored.add(node)
+        self._chains[node] = 0
+        self._read_operands(node, _Read(stage))
+
+    def _depth_of(self, read: _Read, block: Block) -> int:
+        """Return the depth of a read in a block, which is that of the loop or the switch that holds any inner one."""
+        stage = read.stage
+        while stage.block is not block:
+            stage = self._statements[stage.block.owner]
+        return stage.depth
+
+    def _new_stage(self, block: Block, depth: int, shape: Shape) -> Stage:
+        self.stages[block].append(Stage(block, depth, shape))
+        return self.stages[block][-1]
+
+    def _loop(self, block: Block, depth: int, shape: Shape, is_shared: bool = True) -> Stage:
+        key = block, depth, shape, is_shared
+        if key not in self._loops:
+            self._loops[key] = self._new_stage(block, depth, shape)
+            self._loops[key].is_shared = is_shared
+        return self._loops[key]
+
+    def _add_write(self, write: Write, block: Block, depth: int) -> None:
+        shape = write.value.shape
+        stage = self._new_stage(block, depth, shape) if write.guard else self._loop(block, depth, shape)
+        stage.writes.append(write)
+        for node in filter(None, (write.value, *write.offsets, write.guard)):
+            self._read(node, _Read(stage))
+
+    def _add_results(self, block: Block) -> None:
+        for write in block.writes:
+            node = write.value
+            is_own = node.block is block and node.shape and not isinstance(node, Iota | View)
+            is_own = is_own and not (isinstance(node, Memory) and (node.carry or node.argument is not None))
+            if is_own and write.target.carry and node not in self.destinations:
+                self.destinations[node] = write.target
+                self._read(node, _Read(self._loop(block, 0, node.shape)))
+            else:
+                self._add_write(write, block, 0)
+
+    def _add_statement(self, node: Node, depth: int) -> None:
+        if isinstance(node, Assembly):
+            for earlier, phase in enumerate(reversed(node.phases)):
+                for write in phase:
+                    self._add_write(write, node.block, depth + earlier)
+            return
+        stage = self._statements[node] = self._new_stage(node.block, depth, node.shape)
+        stage.statement = node
+        for operand in (*node.operands, *(node.identities if isinstance(node, Reduction) else ())):
+            self._read(operand, _Read(stage))
+        if isinstance(node, Loop):
+            for write in node.first:
+                self._add_write(write, node.block, depth + 1)
+            self._add_results(node.test)
+            self._add_results(node.body)
+        elif isinstance(node, Switch):
+            for branch in node.branches:
+                self._add_results(branch)
+
+
+def _runs_alone(node: Node) -> bool:
+    """Tell whether a node gets a loop of its own. A library call then fills whole vectors, and spills no registers."""
+    return isinstance(node, Elementwise) and node.is_call and len(node.shape) > 1
