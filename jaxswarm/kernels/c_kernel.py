@@ -96,7 +96,7 @@ class CKernel:
                 arrays.append(np.zeros(shape, argument.dtype))
             else:
                 value = next(given) if argument.value is None else argument.value
-                arrays.append(np.require(value, argument.dtype, "CA").reshape(shape))
+                arrays.append(np.require(value, argument.dtype, ["C", "A"]).reshape(shape))
         memory = np.empty(self.nbytes + ALIGNMENT, np.uint8)
         start = memory.ctypes.data + -memory.ctypes.data % ALIGNMENT
         pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))

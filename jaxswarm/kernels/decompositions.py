@@ -4,6 +4,7 @@ A random key comes as its two words, along a last axis.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -116,21 +117,26 @@ def _threefry(*words: jax.Array) -> tuple[jax.Array, jax.Array]:
     return threefry_rounds(*jnp.broadcast_arrays(*words), rounds=_JAX_ROUNDS)
 
 
+def _counters(shape: tuple[int, ...], **_: Any) -> tuple[jax.Array, jax.Array]:
+    """The high and the low words of 0, 1, 2, ... A kernel's arrays are too small for a high one."""
+    return jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+
+
 def _random_seed(seeds: jax.Array, **_: Any) -> jax.Array:
     return _over(threefry_prng_impl.seed, seeds.ndim)(seeds)
 
 
-def _random_split(keys: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _random_split(keys: jax.Array, shape: tuple[int, ...], **_: Any) -> jax.Array:
     return _over(lambda key: threefry_prng_impl.split(key, shape), keys.ndim - 1)(keys)
 
 
-def _random_fold_in(keys: jax.Array, numbers: jax.Array) -> jax.Array:
+def _random_fold_in(keys: jax.Array, numbers: jax.Array, **_: Any) -> jax.Array:
     shape = np.broadcast_shapes(keys.shape[:-1], numbers.shape)
     fold_in = _over(threefry_prng_impl.fold_in, len(shape))
     return fold_in(jnp.broadcast_to(keys, (*shape, 2)), jnp.broadcast_to(numbers, shape))
 
 
-def _random_bits(keys: jax.Array, bit_width: int, shape: tuple[int, ...]) -> jax.Array:
+def _random_bits(keys: jax.Array, bit_width: int, shape: tuple[int, ...], **_: Any) -> jax.Array:
     return _over(lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), keys.ndim - 1)(keys)
 
 
@@ -138,6 +144,7 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_arg_extreme, beats=lax.gt),
     "argmin": functools.partial(_arg_extreme, beats=lax.lt),
     "erf_inv": _erf_inv,
+    "iota_2x32_shape": _counters,
     "logistic": _logistic,
     "random_bits": _random_bits,
     "random_fold_in": _random_fold_in,

@@ -1,6 +1,6 @@
 """The C expression of each elementwise primitive, with XLA's answers for NaN, overflow and division by zero.
 
-To add one, give it a row in `TEMPLATES` or `LIBRARY`, and a case in `tests/kernels/cases.py`.
+To add one, give it a row in `TEMPLATES` or `LIBRARY`, and a case in `tests/kernels/test_operations.py`.
 """
 
 import numpy as np
@@ -52,7 +52,7 @@ TEMPLATES: dict[str, dict[str, str]] = {
     },
     "neg": {"f": "-{0}", "iu": "-($U){0}"},
     "abs": {"f": "fabs$f({0})", "i": "{0} < 0 ? -($U){0} : ($U){0}"},
-    "sign": {"f": "fabs$f({0}) > 0 ? copysign$f(1, {0}) : {0}", "iu": "({0} > 0) - ({0} < 0)"},
+    "sign": {"f": "fabs$f({0}) > 0 ? copysign$f(($T)1, {0}) : {0}", "iu": "({0} > 0) - ({0} < 0)"},
     "max": {"f": "({0} > {1}) | ({0} != {0}) ? {0} : {1}", "iub": "{0} > {1} ? {0} : {1}"},
     "min": {"f": "({0} < {1}) | ({0} != {0}) ? {0} : {1}", "iub": "{0} < {1} ? {0} : {1}"},
     "sqrt": {"f": "sqrt$f({0})"},

@@ -139,6 +139,13 @@ def _reshape(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
     return graph.reshaped(x, _result(eqn).shape)
 
 
+@rule("tile")
+def _tile(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
+    """Put an axis of repeats before each axis, and merge the two."""
+    shape = tuple(itertools.chain(*zip(eqn.params["reps"], x.shape, strict=True)))
+    return graph.reshaped(graph.view(x, shape, lambda at: at[1::2]), _result(eqn).shape)
+
+
 @rule("rev")
 def _reverse(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
     axes = eqn.params["dimensions"]

@@ -15,7 +15,7 @@ from jaxswarm.kernels.indices import Shape
 from jaxswarm.kernels.nodes import Array, Unsupported, Write
 from jaxswarm.kernels.operations import RULES, rule
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _ON_WORDS = ("random_wrap", "random_unwrap", "random_clone", "while", "scan", "cond", *_CALLS, *DECOMPOSITIONS)
 """The primitives whose rules take a random key as its two words. Others are mapped over the words."""
 
@@ -77,7 +77,11 @@ def translate(graph: Graph, program: core.Jaxpr | core.ClosedJaxpr, inputs: Sequ
         return graph.constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else arrays[var]
 
     for eqn in jaxpr.eqns:
-        arrays.update(zip(eqn.outvars, _applied(graph, eqn, list(map(read, eqn.invars))), strict=True))
+        try:
+            outputs = _applied(graph, eqn, list(map(read, eqn.invars)))
+        except (KeyError, TypeError) as error:  # a later JAX has given it other parameters
+            raise Unsupported(f"the operation {eqn.primitive.name} in this form") from error
+        arrays.update(zip(eqn.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
