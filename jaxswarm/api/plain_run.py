@@ -66,7 +66,7 @@ class PlainRun:
             self._known = read_known(call.known, job.setup.space, cast(HostEvaluator, job.evaluator))
             job = job._replace(setup=with_starts(job.setup, self._known.records))
         self._job = job
-        engine = call.engine if wants_kernel(call.engine, job) else "xla"
+        call = call if wants_kernel(call.engine, job) else call._replace(engine="xla")
 
         log = Log(recording, job.setup, len(self._indices))
         states = None
@@ -86,7 +86,7 @@ class PlainRun:
                 job,
                 len(self._indices),
                 recording,
-                engine,
+                call.engine,
                 may_stop=call.may_stop,
                 stepwise=call.callback is not None,
                 timed=call.max_time is not None,

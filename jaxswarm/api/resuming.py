@@ -52,6 +52,7 @@ def settled_by(checkpoints: Checkpoints, call: Call, objective: Objective) -> Se
         "max_generations": call.max_generations is None and call.max_evaluations is None,
         "polish": call.polish is None and method.polishes,
         "record": call.record == "auto",
+        "engine": call.engine == "auto",
     }
     execution = archive.header["execution"]
     if migrating.has_changed(archive, method):
@@ -98,7 +99,8 @@ def resume(
     if own := method_subject(method, ProblemKind.of(setup, job.constrained)):
         subjects["method"] = own
     if archive is None:
-        execution = Execution(wide=isinstance(setup.method, ParallelPortfolio), arguments={}, note=None)
+        arguments = {"engine": "xla"} if call.engine == "xla" else {}
+        execution = Execution(wide=isinstance(setup.method, ParallelPortfolio), arguments=arguments, note=None)
         checkpoints.begin(method.revision, execution, facts, subjects)
         return Resumed(first)
 

@@ -22,11 +22,10 @@ from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
 from jaxswarm.engine.compiled import loop
-from jaxswarm.engine.compiled.kernel import ENGINES
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
 from jaxswarm.engine.generation import with_inputs_checked
-from jaxswarm.engine.job import SHARDS, Job, build_job
+from jaxswarm.engine.job import ENGINES, SHARDS, Job, build_job
 from jaxswarm.engine.progress import progress_bar
 from jaxswarm.engine.recording import Recording, plan_recording
 from jaxswarm.engine.rules import Limits

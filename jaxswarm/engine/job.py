@@ -29,6 +29,9 @@ from jaxswarm.types import Array, Tree
 SHARDS = ("runs", "evaluations")
 """What several devices can divide among them."""
 
+ENGINES = ("auto", "xla", "kernel")
+"""What can run a search's loop."""
+
 NOISY_FRONT = "a noisy objective cannot give a front, which would keep the luckiest points. Average it over fixed keys"
 
 

@@ -35,9 +35,9 @@ def upgrade_archive(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
 
 def _upgrade_checkpoint_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     """Bring a checkpoint from format 2 to 3. It held an early point, which `early_point` gives."""
-    # It did not say how its run executes. Only a wide batch has scouts.
+    # It did not say how its run executes. Only a wide batch has scouts, and there was no kernel.
     is_wide = any(name.startswith("state['states'].method.scouts") for name in arrays)
-    header = {"execution": {"wide": is_wide, "arguments": {}, "note": None}} | header
+    header = {"execution": {"wide": is_wide, "arguments": {"engine": "xla"}, "note": None}} | header
     early = [arrays.pop(f"state['sample'].{name}", None) for name in ("x", "fitness.value", "fitness.violation")]
     return header | {"fingerprints": _without_sources(header["fingerprints"]), "early point": early}, arrays
 

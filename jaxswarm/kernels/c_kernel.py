@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxswarm.backend.threads import Threads
 from jaxswarm.kernels import elementwise
 from jaxswarm.kernels.c_source import CWriter, declarations
 from jaxswarm.kernels.graph import Graph
@@ -25,6 +24,7 @@ from jaxswarm.kernels.writer import ALIGNMENT
 
 # None of these reorders or fuses arithmetic. They only let loops become vector instructions.
 _FLAGS = ["-O1", "-fopenmp-simd", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+_FLAGS += ["-fno-tree-sink", "-fno-thread-jumps"]
 _FLAGS += ["-shared", "-fPIC", "-pipe", "-w"]
 _FLAGS += [f"-fno-builtin-{name}{suffix}" for name in elementwise.LIBRARY for suffix in ("", "f")]
 _FOR_PROCESSOR = {"x86_64": ["-march=native", "-mprefer-vector-width=512"], "aarch64": [], "arm64": []}
@@ -74,17 +74,23 @@ def _tried(command: str) -> Compiler | None:
 
 
 class CKernel:
-    """A graph as a C function. The constructor starts to compile it, on a thread of its own."""
+    """A graph as a C function. The constructor writes its source."""
 
     def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
         compiler = find_compiler()
         if compiler is None:
             raise Unsupported("a machine with no C compiler that works. Install gcc or clang, or name one in CC")
         writer = CWriter(graph, along_memory)
-        self.nbytes = writer.nbytes
-        self.lines = len(writer.lines)
+        self.source = writer.source()
+        self._compiler = compiler
+        self._nbytes = writer.nbytes
         self._arguments = graph.arguments
-        self.compiled = Threads().submit(compiler.build, writer.source())
+
+    def compile(self) -> None:
+        try:
+            self._library = self._compiler.build(self.source)
+        except OSError as error:
+            raise Unsupported(f"a step that does not compile here ({error})") from error
 
     def __call__(self, inputs: Sequence[np.ndarray], runs: int) -> list[np.ndarray]:
         """Run the kernel on one core, without Python's lock, and return its outputs."""
@@ -97,8 +103,8 @@ class CKernel:
             else:
                 value = next(given) if argument.value is None else argument.value
                 arrays.append(np.require(value, argument.dtype, ["C", "A"]).reshape(shape))
-        memory = np.empty(self.nbytes + ALIGNMENT, np.uint8)
+        memory = np.empty(self._nbytes + ALIGNMENT, np.uint8)
         start = memory.ctypes.data + -memory.ctypes.data % ALIGNMENT
         pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
-        self.compiled.result().kernel(pointers, ctypes.c_void_p(start), ctypes.c_longlong(runs))
+        self._library.kernel(pointers, ctypes.c_void_p(start), ctypes.c_longlong(runs))
         return [array for array, argument in zip(arrays, self._arguments, strict=True) if argument.is_output]

@@ -2,16 +2,19 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from jaxswarm.kernels import elementwise
 from jaxswarm.kernels.graph import Graph
 from jaxswarm.kernels.indices import Index, Position, Shape, strides_of, symbols
 from jaxswarm.kernels.nodes import Reduction
-from jaxswarm.kernels.writer import ALIGNMENT, Writer
+from jaxswarm.kernels.writer import ALIGNMENT, Writer, stored_type
 
 _VECTOR_BYTES = 64
-_MOST_LANES = 16
+_NAME = re.compile(r"\w+")
 _EXACT = {"fabs": 1, "sqrt": 1, "floor": 1, "ceil": 1, "rint": 1, "round": 1, "copysign": 2, "fmod": 2, "nextafter": 2}
 
 # XLA takes subnormal numbers for zero on a CPU, and they would slow a swarm that has converged.
@@ -61,8 +64,8 @@ class CWriter(Writer):
     """Writes `void kernel(void **arguments, void *memory, long long runs)`. Its memory has `nbytes`, and is aligned."""
 
     def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
-        floats = [argument.dtype.itemsize for argument in graph.arguments if argument.dtype.kind == "f"]
-        self._lanes = _VECTOR_BYTES // max(floats, default=4)
+        self._narrowest = _VECTOR_BYTES  # of the types in the present loop, whose vectors it is to fill
+        self._by_lane: set[str] | None = None  # in a loop over lanes, the variables that differ among them
         super().__init__(graph, along_memory)
 
     def source(self) -> str:
@@ -78,57 +81,103 @@ class CWriter(Writer):
         body = [header, *pointers, *self.variables, *self.lines, "}"]
         return "\n".join([declarations(), elementwise.PRELUDE, *memory, *body, _ENTRY])
 
+    def let(self, dtype: np.dtype, expression: str, qualifier: str = "const ") -> str:
+        if dtype.kind != "b" or "[" in expression:  # a boolean has a width only in memory
+            self._narrowest = min(self._narrowest, max(dtype.itemsize, 4))
+        if self._by_lane is None:
+            return super().let(dtype, expression, qualifier)
+        varies = not self._by_lane.isdisjoint(_NAME.findall(expression))
+        if dtype.kind == "b" and not varies:  # gcc makes no vectors of a loop with a condition that all lanes share
+            expression = f"lane < (int)({expression} ? {_VECTOR_BYTES} : 0)"
+        name = super().let(dtype, expression, qualifier)
+        if varies or dtype.kind == "b":
+            self._by_lane.add(name)
+        return name
+
+    @contextlib.contextmanager
+    def _lanes(self, *headers: str, index: str = "") -> Iterator[None]:
+        """Write the body of a loop over lanes, in which `index` names each lane's place along its axis."""
+        with self.scope(*headers):
+            if index:
+                self.line(f"const int {index} = start + lane;")
+            self._by_lane = {"lane", index}
+            yield
+            self._by_lane = None
+
     def for_each(self, shape: Shape, fastest: int, body: Callable[[Position], None]) -> None:
         """Where every index follows the array's own order, the loop runs over it as one long axis."""
         if 0 in shape:
             return
         self.indices.clear()
+        self._narrowest = _VECTOR_BYTES
         header = len(self.lines)
-        with self.scope():
-            self.line(f"const int i{fastest} = start + lane;")
+        with self._lanes(index=f"i{fastest}"):
             body(symbols("i", len(shape)))
-        others = [axis for axis in range(len(shape)) if axis != fastest]
         strides = {f"i{axis}": stride for axis, stride in enumerate(strides_of(shape, fastest))}
         if all(_follows(index, strides, f"i{fastest}") for index in self.indices):
-            outer = self.counting((1,) * len(shape), others)
-            length, lanes = math.prod(shape), _MOST_LANES
-        else:
-            outer = self.counting(shape, others)
-            length, lanes = shape[fastest], self._lanes
-        self.lines[header] = " ".join([*outer, _vector_loop(length, _lanes_for(length, lanes)), "{"])
+            shape = tuple(math.prod(shape) if axis == fastest else 1 for axis in range(len(shape)))
+        lanes = _lanes_for(shape[fastest], _VECTOR_BYTES // min(self._narrowest, 8))
+        self.lines[header] = " ".join([*self._each_vector(shape, fastest, lanes), _each_lane(lanes), "{"])
 
     def for_each_once(self, shape: Shape, is_ordered: bool, body: Callable[[Position], None]) -> None:
         with self.scope(*self.counting(shape, range(len(shape)))):
             body(symbols("i", len(shape)))
 
+    def reduce_across(self, reduction: Reduction, shape: Shape, fastest: int) -> None:
+        """Each lane has a result of its own."""
+        if 0 in shape:
+            return
+        lanes = _lanes_for(shape[fastest], _most_lanes(reduction))
+        outer = symbols("i", len(shape))
+        with self.scope(*self._each_vector(shape, fastest, lanes)):
+            totals = self._totals_by_lane(reduction, lanes)
+            each_term = self.counting(reduction.shape, reduction.axes, "k")
+            with self._lanes(*each_term, _each_lane(lanes), index=f"i{fastest}"):
+                terms = self.terms(reduction, self.position_of_term(reduction, outer))
+                self.accumulate(reduction, _at(totals, "lane"), terms)
+            with self._lanes(_each_lane(lanes), index=f"i{fastest}"):
+                self.store_totals(reduction, outer, _at(totals, "lane"))
+
     def reduce_along(self, reduction: Reduction, axis: int) -> None:
-        """Each lane gathers its own totals, and then the lanes are folded in halves."""
+        """Each lane gathers totals of its own, and then the lanes are folded in halves."""
         shape = reduction.shape
-        lanes = _lanes_for(shape[axis], self._lanes)
+        lanes = _lanes_for(shape[axis], _most_lanes(reduction))
         kept = self.kept_axes(reduction)
         outer = tuple(Index.of(f"i{each}") for each in kept)
         others = [each for each in reduction.axes if each != axis]
+        is_new = f"k{axis} >= first" if shape[axis] % lanes else ""
         with self.scope(*self.counting(shape, kept)):
-            totals = [f"totals{number}" for number in range(len(reduction.results))]
-            for total, identity in zip(totals, reduction.identities, strict=True):
-                self.line(
-                    f"{'int' if identity.dtype == bool else elementwise.c_type(identity.dtype)} {total}[{lanes}];"
-                )
-            own = [f"{total}[lane]" for total in totals]
-            with self._each_lane(lanes):
-                for total, identity in zip(own, reduction.identities, strict=True):
-                    self.line(f"{total} = {self.value(identity, ())};")
-            with self.scope(*self.counting(shape, others, "k"), _vector_loop(shape[axis], lanes)):
-                self.line(f"const int k{axis} = start + lane;")
+            totals = self._totals_by_lane(reduction, lanes)
+            each_vector = [*self.counting(shape, others, "k"), _vectors(shape[axis], lanes)]
+            with self._lanes(*each_vector, _each_lane(lanes), index=f"k{axis}"):
                 terms = self.terms(reduction, self.position_of_term(reduction, outer))
-                self.accumulate(reduction, own, terms, only_if=f"k{axis} >= first" if shape[axis] % lanes else "")
+                self.accumulate(reduction, _at(totals, "lane"), terms, only_if=is_new)
             while lanes := lanes // 2:
-                with self._each_lane(lanes):
-                    self.accumulate(reduction, own, [f"{total}[lane + {lanes}]" for total in totals])
-            self.store_totals(reduction, outer, [f"{total}[0]" for total in totals])
+                with self.scope(_each_lane(lanes)):
+                    self.accumulate(reduction, _at(totals, "lane"), _at(totals, f"lane + {lanes}"))
+            self.store_totals(reduction, outer, _at(totals, "0"))
 
-    def _each_lane(self, lanes: int) -> contextlib.AbstractContextManager[None]:
-        return self.scope("SIMD" * (lanes > 2), f"for (int lane = 0; lane < {lanes}; lane++)")
+    def _totals_by_lane(self, reduction: Reduction, lanes: int) -> list[str]:
+        """Declare a short array for each result, which holds its identity in every lane."""
+        totals = [f"totals{number}" for number in range(len(reduction.results))]
+        for total, identity in zip(totals, reduction.identities, strict=True):
+            self.line(f"{stored_type(identity.dtype)} {total}[{lanes}];")
+        with self.scope(_each_lane(lanes)):
+            for total, identity in zip(totals, reduction.identities, strict=True):
+                self.line(f"{total}[lane] = {self.value(identity, ())};")
+        return totals
+
+    def _each_vector(self, shape: Shape, fastest: int, lanes: int) -> list[str]:
+        others = [axis for axis in range(len(shape)) if axis != fastest]
+        return [*self.counting(shape, others), _vectors(shape[fastest], lanes)]
+
+
+def _at(arrays: list[str], index: str) -> list[str]:
+    return [f"{array}[{index}]" for array in arrays]
+
+
+def _most_lanes(reduction: Reduction) -> int:
+    return _VECTOR_BYTES // max(min(result.dtype.itemsize for result in reduction.results), 4)
 
 
 def _lanes_for(length: int, most: int) -> int:
@@ -136,13 +185,14 @@ def _lanes_for(length: int, most: int) -> int:
     return min(most, 1 << (length.bit_length() - 1))
 
 
-def _vector_loop(length: int, lanes: int) -> str:
-    """Return the header of a loop over whole vectors. The last overlaps the one before, so no remainder is compiled."""
-    start = f"(first < {length - lanes} ? first : {length - lanes})" if length % lanes else "first"
-    return (
-        f"for (int first = 0, start = 0; first < {length}; first += {lanes}, start = {start}) "
-        f"SIMD for (int lane = 0; lane < {lanes}; lane++)"
-    )
+def _vectors(length: int, lanes: int) -> str:
+    """Return the header of a loop over whole vectors. The last overlaps the one before, so none is compiled apart."""
+    start = f"first < {length - lanes} ? first : {length - lanes}" if length % lanes else "first"
+    return f"for (int first = 0, start = 0; first < {length}; first += {lanes}, start = {start})"
+
+
+def _each_lane(lanes: int) -> str:
+    return f"{'SIMD ' * (lanes > 2)}for (int lane = 0; lane < {lanes}; lane++)"
 
 
 def _follows(index: Index, strides: dict[str, int], fastest: str) -> bool:

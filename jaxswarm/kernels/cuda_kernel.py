@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.backend.threads import Threads
 from jaxswarm.kernels.cuda_source import CudaWriter
 from jaxswarm.kernels.graph import Graph
 from jaxswarm.kernels.nodes import Unsupported
@@ -48,22 +47,26 @@ def compile_to_ptx(nvrtc: ctypes.CDLL, source: str) -> str:
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
     try:
         if nvrtc.nvrtcCompileProgram(program, len(_OPTIONS), (ctypes.c_char_p * len(_OPTIONS))(*_OPTIONS)):
-            raise OSError(f"NVRTC failed: {read('ProgramLog')[:500]}")
+            raise Unsupported(f"a step that NVRTC does not compile ({read('ProgramLog')[:500]})")
         return re.sub(r"\.version \S+", f".version {_PTX_VERSION}", read("PTX"), count=1)
     finally:
         nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
 
 
 class CudaKernel:
-    """A graph as a CUDA kernel. The constructor starts to compile it, on a thread of its own."""
+    """A graph as a CUDA kernel. The constructor writes its source."""
 
     def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
         nvrtc = find_nvrtc()
         if nvrtc is None:
             raise Unsupported('a GPU without NVRTC, which pip install "jax[cuda13]" brings')
         self._writer = CudaWriter(graph, along_memory)
-        self.compiled = Threads().submit(compile_to_ptx, nvrtc, self._writer.source())
+        self.source = self._writer.source()
+        self._nvrtc = nvrtc
         self._jitted = jax.jit(self.launch, static_argnums=1)
+
+    def compile(self) -> None:
+        self._ptx = compile_to_ptx(self._nvrtc, self.source)
 
     def __call__(self, inputs: Sequence[Array], runs: int) -> list[Array]:
         """Run the kernel, and return its outputs on the device. Rows of a log that a run did not reach are not set."""
@@ -85,7 +88,7 @@ class CudaKernel:
             *operands,
             name="whole_run",
             kernel_type="ptx",
-            kernel_data=self.compiled.result(),
+            kernel_data=self._ptx,
             **{name: np.int32(size) for name, size in sizes.items()},
         )
         return list(outputs[: len(results) - len(self._writer.spilled)])

@@ -46,7 +46,7 @@ TEMPLATES: dict[str, dict[str, str]] = {
         "u": "{1} == 0 ? ($T)-1 : {0} / {1}",
     },
     "rem": {
-        "f": "fmod$f({0}, {1})",
+        "f": "fabs$f({0}) < fabs$f({1}) ? {0} : fmod$f({0}, {1})",
         "i": "{1} == 0 ? {0} : {1} == -1 ? 0 : {0} % {1}",
         "u": "{1} == 0 ? {0} : {0} % {1}",
     },
@@ -91,6 +91,11 @@ def c_type(dtype: np.dtype) -> str:
     return _C_TYPES[str(dtype)]
 
 
+def is_call(name: str, dtype: np.dtype) -> bool:
+    """Tell whether a primitive calls the maths library, rather than being a few instructions."""
+    return dtype.kind == "f" and name in (*LIBRARY, "rem", "nextafter", "round_away_from_zero")
+
+
 def template_of(name: str, dtype: np.dtype) -> str:
     """Return the expression of a primitive for operands of one type, with `{0}` and `{1}` for them."""
     for kinds, template in TEMPLATES[name].items():
@@ -111,6 +116,8 @@ def conversion(old: np.dtype, new: np.dtype) -> str:
     """Return the expression that converts a number. A float saturates an integer, and NaN becomes 0."""
     if new.kind == "b":
         return "{0} != 0"
+    if old.kind == "b":  # gcc makes no vectors of a cast
+        return f"{{0}} ? ({c_type(new)})1 : ({c_type(new)})0"
     if old.kind != "f" or new.kind == "f":
         return f"({c_type(new)}){{0}}"
     limits = np.iinfo(new)

@@ -1,7 +1,7 @@
 """Build the nodes of a kernel. Equal nodes are made once, and each goes outside the loops that do not change it."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,6 +38,8 @@ from jaxswarm.kernels.nodes import (
 BOOL = np.dtype(bool)
 INT = np.dtype(np.int32)
 
+_CHOICE = "{0} ? {1} : {2}"
+
 Locate: TypeAlias = Callable[..., Sequence[Index]]
 """Maps a position in one array, and then any offsets, to a position in another."""
 
@@ -69,13 +71,17 @@ class Graph:
     def _array(self, kind: type[Node], shape: Shape, dtype: np.dtype, operands: Sequence[Node], **fields: Any) -> Array:
         """Return a node that has no side effect, in the outermost block where it can be."""
         elementwise.c_type(dtype)
-        homes = {operand.block for operand in operands}
-        block = next(block for block in reversed(self._open) if block in homes or not block.repeats)
+        block = self._block_for(operands)
         lengths = _lengths(shape)
         key = kind, block, lengths, dtype, *operands, *fields.values()
         if key not in self._known:
             self._known[key] = kind(block, lengths, dtype, tuple(operands), **fields)
         return Array(self._known[key], tuple(shape))
+
+    def _block_for(self, operands: Iterable[Node]) -> Block:
+        """Return the open block that is furthest out of any loops, and has all these nodes."""
+        homes = {operand.block for operand in operands}
+        return next(block for block in reversed(self._open) if block in homes or not block.repeats)
 
     def argument(self, argument: Argument) -> Array:
         """Add an argument to the kernel."""
@@ -113,16 +119,29 @@ class Graph:
     def apply(self, name: str, *operands: Array) -> Array:
         """Apply an elementwise primitive to operands of one type."""
         dtype = operands[0].dtype
+        if name in ("max", "min"):  # only the first is tested for NaN, which is slow for one that a vector repeats
+            operands = tuple(sorted(operands, key=lambda operand: -_distinct_elements(operand.node)))
         template = elementwise.template_of(name, dtype)
         dtype = BOOL if name in elementwise.PREDICATES else dtype
-        return self.expression(template, dtype, *operands, is_call=name in elementwise.LIBRARY)
+        return self.expression(template, dtype, *operands, is_call=elementwise.is_call(name, dtype))
 
     def where(self, condition: Array, if_true: Array, if_false: Array) -> Array:
-        return self.expression("{0} ? {1} : {2}", if_true.dtype, condition, if_true, if_false)
+        if if_true == if_false and condition.shape in ((), if_true.shape):
+            return if_true
+        template = "({0} & {1}) | (!{0} & {2})" if if_true.dtype == BOOL else _CHOICE
+        return self.expression(template, if_true.dtype, condition, if_true, if_false)
 
     def converted(self, array: Array, dtype: np.dtype) -> Array:
         if array.dtype == dtype:
             return array
+        node = array.node
+        is_choice = isinstance(node, Elementwise) and node.template == _CHOICE
+        if is_choice and all(isinstance(case, Literal) for case in node.operands[1:]):  # AVX2 converts no int64
+            cases = (self.converted(Array(case, ()), dtype) for case in node.operands[1:])
+            condition = node.operands[0]
+            return self.broadcast(
+                self.where(Array(condition, array.shape if condition.shape else ()), *cases), array.shape
+            )
         return self.expression(elementwise.conversion(array.dtype, dtype), dtype, array)
 
     def clamped(self, index: Array, most: int) -> Array:
@@ -189,7 +208,8 @@ class Graph:
 
     def assembled(self, target: Array, *phases: list[Write]) -> Array:
         """Return `target`, once the writes of these phases have filled it."""
-        _filled_by(Assembly(self._open[-1], (), BOOL, phases=list(phases)), [target])
+        block = self._block_for(node for phase in phases for write in phase for node in write.operands)
+        _filled_by(Assembly(block, (), BOOL, phases=list(phases)), [target])
         return target
 
     def reduced(
@@ -211,11 +231,12 @@ class Graph:
             parameters = [self.memory((), each.dtype) for each in (*operands, *operands)]
             combined = [array.node for array in combine(*parameters)]
         formula = _formula(combined, [parameter.node for parameter in parameters])
-        key = Reduction, self._open[-1], nodes, own_axes, formula, *(each.node for each in identities), is_cumulative
+        block = self._block_for((*nodes, *(each.node for each in identities)))
+        key = Reduction, block, nodes, own_axes, formula, *(each.node for each in identities), is_cumulative
         if key not in self._known:
             results = [self.memory(kept, operand.dtype) for operand in operands]
             self._known[key] = Reduction(
-                self._open[-1],
+                block,
                 nodes[0].shape,
                 BOOL,
                 nodes,
@@ -289,8 +310,13 @@ def _lengths(shape: Shape) -> Shape:
     return tuple(int(length) for length in shape if length != 1)
 
 
+def _distinct_elements(node: Node) -> int:
+    return min(node.size, node.operands[0].size) if isinstance(node, View) else node.size
+
+
 def _filled_by(statement: Node, arrays: Sequence[Array]) -> None:
     for array in arrays:
+        array.node.block = statement.block
         array.node.operands = (statement,)
         array.node.number = next_number()
 

@@ -115,6 +115,10 @@ class Write(NamedTuple):
     template: str = "{1}"
     is_ordered: bool = False
 
+    @property
+    def operands(self) -> list[Node]:
+        return [self.value, *self.offsets, *filter(None, [self.guard])]
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Assembly(Node):

@@ -33,7 +33,7 @@ _LONGEST_CHAIN = 100  # of nodes that are computed one inside another, which are
 
 @dataclasses.dataclass(eq=False)
 class Stage:
-    """A loop that stores `nodes` and makes `writes`, or else a `statement`.
+    """A loop that computes `nodes` and makes `writes`, or else a `statement`.
 
     Attributes:
         depth: it runs before the stages of its block with a smaller one, and depends on none with the same.
@@ -106,7 +106,7 @@ class Schedule:
     def _is_inlined(self, node: Node, reads: list[_Read]) -> bool:
         if not (node.shape and isinstance(node, Elementwise | View)) or node in self.destinations:
             return False
-        if isinstance(node, View) and not any(offset.shape for offset in node.operands[1:]):
+        if isinstance(node, View) and len(node.operands) == 1:
             return True  # it costs no more than a load
         if len(reads) > _MOST_COPIES or self._chains[node] > _LONGEST_CHAIN:
             return False
@@ -125,7 +125,8 @@ class Schedule:
 
         stage = self._loop(node.block, max(map(depth_for, reads)), node.shape, is_shared)
         stage.nodes.insert(0, node)
-        self.stored.add(node)
+        if node in self.destinations or reads != [_Read(stage)]:
+            self.stored.add(node)
         self._chains[node] = 0
         self._read_operands(node, _Read(stage))
 
@@ -151,7 +152,7 @@ class Schedule:
         shape = write.value.shape
         stage = self._new_stage(block, depth, shape) if write.guard else self._loop(block, depth, shape)
         stage.writes.append(write)
-        for node in filter(None, (write.value, *write.offsets, write.guard)):
+        for node in write.operands:
             self._read(node, _Read(stage))
 
     def _add_results(self, block: Block) -> None:
@@ -186,5 +187,6 @@ class Schedule:
 
 
 def _runs_alone(node: Node) -> bool:
-    """Tell whether a node gets a loop of its own. A library call then fills whole vectors, and spills no registers."""
-    return isinstance(node, Elementwise) and node.is_call and len(node.shape) > 1
+    """Tell whether a node is kept out of other loops: a call would spill their registers, and a gather is slow."""
+    is_gather = isinstance(node, View) and any(offset.shape for offset in node.operands[1:])
+    return len(node.shape) > 1 and (is_gather or (isinstance(node, Elementwise) and node.is_call))

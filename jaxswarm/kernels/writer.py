@@ -5,6 +5,7 @@ The source holds only this package's own words and numbers. No name or other tex
 
 import abc
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -39,6 +40,11 @@ _FEW_COLUMNS = 48  # an array with no more has its rows along memory, as `draws`
 _FEW_ROWS = 8  # and one with fewer does not
 
 
+def stored_type(dtype: np.dtype) -> str:
+    """Return the type of an array's elements. Booleans are integers, which fill the same vectors as floats."""
+    return "int" if dtype.kind == "b" else c_type(dtype)
+
+
 class Buffer(NamedTuple):
     """An array of a run's own. A loop's carry has two copies."""
 
@@ -49,9 +55,7 @@ class Buffer(NamedTuple):
 
     @property
     def declaration(self) -> str:
-        """Booleans are held as integers, which fill the same vectors as the floats beside them."""
-        element = "int" if self.dtype == bool else c_type(self.dtype)
-        return f"{element} {self.name}{'[2]' * (self.copies - 1)}[{max(self.size, 1)}]"
+        return f"{stored_type(self.dtype)} {self.name}{'[2]' * (self.copies - 1)}[{max(self.size, 1)}]"
 
     @property
     def nbytes(self) -> int:
@@ -147,7 +151,8 @@ class Writer(abc.ABC):
         def body(position: Position) -> None:
             for node in stage.nodes:
                 self._values[node, position] = self._computed(node, position)
-                self.store(node, position, self._values[node, position])
+                if node in self._schedule.stored:
+                    self.store(node, position, self._values[node, position])
             for write in stage.writes:
                 self._write(write, position)
 
@@ -201,25 +206,29 @@ class Writer(abc.ABC):
             self.reduce_along(reduction, fastest)
             return
         kept = self.kept_axes(reduction)
-
-        def body(outer: Position) -> None:
-            totals = self.first_totals(reduction)
-            position = self.position_of_term(reduction, outer)
-            with self.scope(*self.counting(reduction.shape, reduction.axes, "k")):
-                self.accumulate(reduction, totals, self.terms(reduction, position))
-                if reduction.is_cumulative:
-                    self.store_totals(reduction, position, totals)
-            if not reduction.is_cumulative:
-                self.store_totals(reduction, outer, totals)
-
         shape = tuple(reduction.shape[axis] for axis in kept)
         if reduction.is_cumulative:
-            self.for_each_once(shape, False, body)
-        elif shape:
-            self.for_each(shape, kept.index(fastest) if fastest in kept else self.fastest_axis(shape), body)
-        else:
+            self.for_each_once(shape, False, functools.partial(self.reduce_in_turn, reduction))
+        elif not shape:
             with self.scope():
-                body(())
+                self.reduce_in_turn(reduction, ())
+        else:
+            self.reduce_across(reduction, shape, kept.index(fastest) if fastest in kept else self.fastest_axis(shape))
+
+    def reduce_across(self, reduction: Reduction, shape: Shape, fastest: int) -> None:
+        """Write a reduction that has results of this shape, which are taken side by side."""
+        self.for_each(shape, fastest, functools.partial(self.reduce_in_turn, reduction))
+
+    def reduce_in_turn(self, reduction: Reduction, outer: Position) -> None:
+        """Write the result at one position, from its terms one after another."""
+        totals = self.first_totals(reduction)
+        position = self.position_of_term(reduction, outer)
+        with self.scope(*self.counting(reduction.shape, reduction.axes, "k")):
+            self.accumulate(reduction, totals, self.terms(reduction, position))
+            if reduction.is_cumulative:
+                self.store_totals(reduction, position, totals)
+        if not reduction.is_cumulative:
+            self.store_totals(reduction, outer, totals)
 
     def kept_axes(self, reduction: Reduction) -> list[int]:
         return [axis for axis in range(len(reduction.shape)) if axis not in reduction.axes]
@@ -268,7 +277,8 @@ class Writer(abc.ABC):
         if (node, position) not in self._values:
             if isinstance(node, Memory) or node in self._schedule.stored:
                 element = self.element(node, position)
-                self._values[node, position] = self.let(node.dtype, element) if self.is_in_memory(node) else element
+                is_plain = not self.is_in_memory(node) and node.dtype.kind != "b"
+                self._values[node, position] = element if is_plain else self.let(node.dtype, element)
             else:
                 self._values[node, position] = self._computed(node, position)
         return self._values[node, position]

@@ -97,6 +97,10 @@ def sobol_words(directions: ArrayLike, start: jax.Array, n: int) -> jax.Array:
     firsts = start - offset + np.uint32(block) * jnp.arange(-(-n // block) + 1, dtype=jnp.uint32)
     head = _by_index(directions, firsts)
     tail = _by_index(directions, jnp.arange(block, dtype=jnp.uint32))
+    if len(head) == 2:  # the usual case in a loop, where only this is left to compute
+        is_in_first = jnp.arange(n, dtype=jnp.uint32) < np.uint32(block) - offset
+        rows = lax.dynamic_slice_in_dim(jnp.concatenate([tail, tail]), offset.astype(jnp.int32), n)
+        return rows ^ jnp.where(is_in_first[:, None], head[:1], head[1:])
     blocks = (head[:, None] ^ tail[None]).reshape(-1, head.shape[1])
     return lax.dynamic_slice_in_dim(blocks, offset.astype(jnp.int32), n)
 

@@ -1,4 +1,3 @@
-import concurrent.futures
 import os
 import shutil
 import subprocess
@@ -28,6 +27,8 @@ class EmulatedKernel:
 
     def __init__(self, graph, along_memory=None):
         self.writer = CudaWriter(graph, along_memory)
+
+    def compile(self):
         self._folder = tempfile.TemporaryDirectory()
         self._program = Path(self._folder.name, "emulator")
         pointers = ", ".join(f"parameters[{place}]" for place in range(len(self.writer.parameters)))
@@ -37,8 +38,6 @@ class EmulatedKernel:
         flags = ["-w", "-ffp-contract=off", "-fsanitize=address,bounds-strict", "-fno-sanitize-recover=all"]
         command = ["gcc", *flags, "-include", Path(__file__).with_name("emulator.h"), "-x", "c", "-"]
         subprocess.run([*command, "-o", self._program, "-lm"], input=source, text=True, check=True)
-        self.compiled = concurrent.futures.Future()
-        self.compiled.set_result(None)
 
     def __call__(self, inputs, runs):
         first, *others = (self._run(inputs, runs, order) for order in range(THREAD_ORDERS))
@@ -103,7 +102,9 @@ def in_a_kernel(target):
     def call(function, *batches):
         graph, structure = _graph_of(function, *batches)
         runs = len(batches[0])
-        outputs = target(graph)([np.int32(1), *batches[1:], np.ones(runs, bool), batches[0]], runs)
+        kernel = target(graph)
+        kernel.compile()
+        outputs = kernel([np.int32(1), *batches[1:], np.ones(runs, bool), batches[0]], runs)
         return structure.unflatten([log[:, 0] for log in outputs[2:]])
 
     return call

@@ -17,7 +17,7 @@ from jaxswarm.backend.platform import brief_options, loop_options, tuned_platfor
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.chunks import ChunkProgram, chunk_program
-from jaxswarm.engine.compiled.kernel import KernelInputs, KernelProgram, kernel_program
+from jaxswarm.engine.compiled.kernel import KernelInputs, KernelProgram, kernel_program, refusal
 from jaxswarm.engine.compiled.placement import BY_RUN, WHOLE, Placement
 from jaxswarm.engine.compiled.polish import CompiledPolish
 from jaxswarm.engine.compiled.recheck import rechecked
@@ -28,6 +28,7 @@ from jaxswarm.engine.recording import Log, Recording, Rows
 from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.run import Executor
 from jaxswarm.engine.setup import Setup
+from jaxswarm.kernels.nodes import Unsupported
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.objective.linked import Batches, LinkedEvaluator, can_link
 from jaxswarm.types import Array, Tree
@@ -193,49 +194,47 @@ class CompiledExecutor(Executor):
         setup = job.setup.with_every_limit()
         evaluator = cast(CompiledEvaluator, job.evaluator)
         shared = _Shared(setup, evaluator, seed)
-        first_states = None
-        if strategy.engine != "xla":
-            first_states = self._use_kernel(strategy, shared, indices, own or SHARED)
-        first_states = first_states or self._use_xla(strategy, shared, indices, own)
-
         self._states: list[State | None] = [None] * placement.groups
-        if states is not None and states.tally.batches.any():
-            self._resume(states)
-        else:
-            self._states = first_states()
+        begins = states is None or not states.tally.batches.any()
+        if strategy.engine == "xla" or not self._use_kernel(strategy, shared, indices, own or SHARED, begins):
+            self._use_xla(strategy, shared, indices, own, begins)
+        if not begins:
+            self._resume(cast(State, states))
         self._polish = None
         if job.polish:
             self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
             if not self._program.is_compiled:
                 self._polish.compile(self._program.shapes.tally)
 
-    def _use_kernel(
-        self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun
-    ) -> Callable[[], list[State | None]] | None:
-        """Start to compile a kernel, if there can be one. Return what makes each group's first states."""
+    def _use_kernel(self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun, begins: bool) -> bool:
+        """Compile a kernel, and make any first states meanwhile. Return whether there is one."""
         placement = self._placement
         inputs = KernelInputs(shared.setup, cast(CompiledEvaluator, shared.evaluator), own)
-        program = kernel_program(inputs, strategy.recording, is_required=strategy.engine == "kernel")
-        if program is None:
-            return None
+        try:
+            program = kernel_program(inputs, strategy.recording)
+            if begins:
+                states = jax.device_get(_first_states(generation.quick_first_states, (shared, (indices, own))))
+            if begins and not program.is_compiled:
+                rechecked(*inputs, states.tally)  # which compiles it, beside the kernel
+            program.wait()
+        except Unsupported as error:
+            if strategy.engine == "kernel":
+                raise refusal(error) from None
+            return False
+        if begins:
+            self._states = placement.rows_by_group(states)
         self._program = program
         self._kernel_inputs = inputs
         self._blocks = loop.Blocks(1, 1)  # it tests for stopping after every step
         self._most_steps = strategy.recording.rows if strategy.recording.kind else math.inf
         self._pace = program.pace(placement.width if inputs.evaluator.has_steady_cost else None)
-        self._inputs = [jax.tree.leaves(inputs[:2]) + leaves for leaves in placement.split(jax.tree.leaves(own))]
-
-        def first_states() -> list[State | None]:
-            leaves, structure = jax.tree.flatten((indices, own))
-            groups = ((shared, structure.unflatten(group)) for group in placement.split(leaves))
-            return [jax.device_get(_first_states(generation.quick_first_states, group)) for group in groups]
-
-        return first_states
+        self._inputs = [jax.tree.leaves((*inputs[:2], group)) for group in placement.rows_by_group(own)]
+        return True
 
     def _use_xla(
-        self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun | None
-    ) -> Callable[[], list[State | None]]:
-        """Start to compile XLA's loop. Return what makes each group's first states, or None where the loop will."""
+        self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun | None, begins: bool
+    ) -> None:
+        """Start to compile XLA's loop, and make any first states that it will not make itself."""
         placement = self._placement
         blocks = self._blocks
         recording = strategy.recording if blocks.tested else strategy.recording._replace(rows=blocks.length)
@@ -254,9 +253,9 @@ class CompiledExecutor(Executor):
         shared_leaves = placement.put(shared_leaves, WHOLE)
         self._inputs = [shared_leaves + leaves for leaves in placement.split(own_leaves)]
         structure = jax.tree_util.treedef_tuple([shared_structure, own_structure])
-        begins = _begins_in_the_loop(placement) and not strategy.linked
+        begins_itself = _begins_in_the_loop(placement) and not strategy.linked
         self._program = chunk_program(
-            _Search(recording, blocks, placement.mesh, begins),
+            _Search(recording, blocks, placement.mesh, begins_itself),
             structure,
             self._inputs[0],
             options,
@@ -267,12 +266,9 @@ class CompiledExecutor(Executor):
         program = self._program if self._objective is None else self._objective.program
         self._pace = self._program.pace(program if evaluator.has_steady_cost else None)
         self._most_steps = recording.rows if recording.kind else math.inf
-
-        def first_states() -> list[State | None]:
+        if begins and not begins_itself:
             groups = (jax.tree.unflatten(structure, leaves) for leaves in self._inputs)
-            return [None if begins else _first_states(generation.quick_first_states, inputs) for inputs in groups]
-
-        return first_states
+            self._states = [_first_states(generation.quick_first_states, inputs) for inputs in groups]
 
     def _resume(self, states: State) -> None:
         leaves, structure = jax.tree.flatten(states)

@@ -1,6 +1,6 @@
 """A chunk of a search as one kernel of our own, in place of XLA's loop, and the rule for choosing it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -9,11 +9,12 @@ from jax.tree_util import PyTreeDef
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.platform import chosen_platform, tuned_for
 from jaxswarm.backend.programs import ProgramCache
+from jaxswarm.backend.threads import Threads
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.chunks import CHUNK_SECONDS, Pace
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
-from jaxswarm.engine.per_run import PerRun
+from jaxswarm.engine.per_run import SHARED, PerRun
 from jaxswarm.engine.recording import Recording, Rows
 from jaxswarm.engine.setup import Setup
 from jaxswarm.kernels.c_kernel import CKernel, find_compiler
@@ -23,9 +24,6 @@ from jaxswarm.kernels.nodes import Unsupported
 from jaxswarm.kernels.translation import repeated
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.types import Array, Tree
-
-ENGINES = ("auto", "xla", "kernel")
-"""What can run a search's loop."""
 
 _NARROW = 48  # variables, up to which a batch has its points along memory
 _LEAST_POINTS = 8  # that are worth laying so
@@ -110,8 +108,28 @@ def axis_along_memory(setup: Setup) -> int | None:
     return setup.batch_size if setup.space.box.dim <= _NARROW and setup.batch_size >= _LEAST_POINTS else None
 
 
+def _kernel_of(inputs: KernelInputs, like: State, recording: Recording, on_gpu: bool) -> CKernel | CudaKernel:
+    graph = step_graph(inputs, like, recording, inline_words=on_gpu or inputs.setup.batch_size == 1)
+    return (CudaKernel if on_gpu else CKernel)(graph, axis_along_memory(inputs.setup))
+
+
+def refuse_unless_translatable(job: Job, recording: Recording) -> None:
+    """Raise if a job can have no kernel. Nothing is compiled."""
+    inputs = KernelInputs(job.setup.with_every_limit(), cast(CompiledEvaluator, job.compiled), SHARED)
+    try:
+        _kernel_of(inputs, first_state_like(inputs), recording, _is_on_gpu())
+    except Unsupported as error:
+        raise refusal(error) from None
+
+
+def _is_on_gpu() -> bool:
+    return usable_devices()[0].platform != "cpu"
+
+
 class KernelProgram:
     """A search's loop as a kernel, for any number of runs. It is called as a `ChunkProgram` is, given first states.
+
+    It compiles on a thread of its own.
 
     Attributes:
         shapes: those of one run's states.
@@ -119,19 +137,19 @@ class KernelProgram:
 
     def __init__(self, inputs: KernelInputs, recording: Recording, on_gpu: bool) -> None:
         like = first_state_like(inputs)
-        graph = step_graph(inputs, like, recording, inline_words=on_gpu or inputs.setup.batch_size == 1)
-        self._kernel = (CudaKernel if on_gpu else CKernel)(graph, axis_along_memory(inputs.setup))
+        self._kernel = _kernel_of(inputs, like, recording, on_gpu)
+        self._compiled = Threads().submit(self._kernel.compile)
         self.shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), like)
         self._outputs = jax.tree.structure((0, like, dict.fromkeys(recording.fields, 0)))
         self._paces: dict[int, Pace] = {}
 
     @property
     def is_compiled(self) -> bool:
-        return self._kernel.compiled.done()
+        return self._compiled.done()
 
     def wait(self) -> None:
         """Return once it is compiled."""
-        self._kernel.compiled.result()
+        self._compiled.result()
 
     def pace(self, runs: int | None) -> Pace:
         """Return the pace at which it last advanced so many runs, or with None a new one."""
@@ -154,12 +172,10 @@ def _build(structure: PyTreeDef, leaves: list[Array], **static: Any) -> KernelPr
 _PROGRAMS = ProgramCache(_build, kept=32)
 
 
-def kernel_program(inputs: KernelInputs, recording: Recording, is_required: bool) -> KernelProgram | None:
-    """Return the kernel of a search, which has begun to compile. Where there can be none, raise or return None."""
+def kernel_program(inputs: KernelInputs, recording: Recording) -> KernelProgram:
+    """Return the kernel of a search, which has begun to compile, or raise `Unsupported`. Either is remembered."""
     leaves, structure = jax.tree.flatten(inputs._replace(own=jax.tree.map(lambda leaf: leaf[:1], inputs.own)))
-    program = _PROGRAMS.of(structure, leaves, recording=recording, on_gpu=usable_devices()[0].platform != "cpu")
-    if not isinstance(program, str):
-        return program
-    if is_required:
-        raise refusal(program)
-    return None
+    program = _PROGRAMS.of(structure, leaves, recording=recording, on_gpu=_is_on_gpu())
+    if isinstance(program, str):
+        raise Unsupported(program)
+    return program

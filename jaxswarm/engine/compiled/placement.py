@@ -12,6 +12,7 @@ from jaxswarm.backend.machine import cores, usable_devices
 from jaxswarm.backend.processes import exchange
 from jaxswarm.backend.settings import ThreadSettings
 from jaxswarm.backend.threads import Threads
+from jaxswarm.core.pytree import rows_of
 from jaxswarm.types import Array, Tree
 
 BY_RUN = PartitionSpec("runs")
@@ -78,10 +79,14 @@ class Placement(NamedTuple):
 
     def split(self, leaves: Sequence[Array]) -> list[list[Array]]:
         """Return each group's rows of arrays with an axis of runs, where the programs take them."""
+        return [self.put(group, BY_RUN) for group in self.rows_by_group(list(leaves))]
+
+    def rows_by_group(self, tree: Tree) -> list[Tree]:
+        """Return each group's rows of a pytree with an axis of runs."""
         if self.width == self.runs:
-            return [self.put(leaves, BY_RUN)]
+            return [tree]
         rows = np.minimum(np.arange(self.groups * self.width), self.runs - 1).reshape(self.groups, self.width)
-        return [self.put([leaf[own] for leaf in leaves], BY_RUN) for own in rows]
+        return [rows_of(tree, own) for own in rows]
 
     def join(self, parts: Sequence[Tree]) -> Tree:
         """Undo `split`, for pytrees in NumPy."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
-from jaxswarm.engine.job import SHARDS
+from jaxswarm.engine.job import ENGINES, SHARDS
 from jaxswarm.studies.definition import cases, fronts, grid, pools, suites
 from jaxswarm.studies.definition.cases import Case, read_case
 from jaxswarm.studies.definition.source import Place, read_source
@@ -22,7 +22,7 @@ from jaxswarm.studies.definition.variants import Variant, read_variant
 MAX_CELLS = 100_000
 MAX_RUNS = 10_000_000
 
-_OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard")
+_OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard", "engine")
 _METHOD_KEYS = ("name", "label", "operators")
 _OF_PROBLEMS = ("dim", "bounds", "x0", "spread", "maximize", "noisy", "estimate", *fronts.KEYS)
 KEYS = (*_OWN_KEYS, *cases.SHARED_KEYS)
@@ -85,6 +85,7 @@ class Study(NamedTuple):
     shard: str = "runs"
     given: Any = None  # as its author wrote it
     replaces: tuple[Any, ...] = ()  # other studies, as `given`, whose folders it takes with any cells that it lacks
+    engine: str = "auto"
 
     def runnable(self) -> "Study":
         """Return the study without the cells that pin a retired revision."""
@@ -126,6 +127,8 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
         seed = whole_number("seed", top.get("seed", 0), 0, 2**63 - 1)
     with (place / "shard").blamed():
         shard = known_name("shard", top.get("shard", "runs"), SHARDS)
+    with (place / "engine").blamed():
+        engine = known_name("engine", top.get("engine", "auto"), ENGINES)
     shared = {key: top[key] for key in cases.SHARED_KEYS if key in top}
     for key, value in shared.items():
         with (place / key).blamed():
@@ -144,7 +147,7 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
     _warn_of_lost_labels(variants)
     _warn_of_lost_labels(found)
     cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
-    return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data)
+    return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data, engine=engine)
 
 
 def _refuse_mixed_problems(found: list[Case]) -> None:

@@ -104,7 +104,9 @@ class BlockRunner:
             job = job._replace(evaluator=group.evaluator(block)) if group.sliced else job
             placement = Placement.together(runs, group.mesh)
             blocks = blocks_for(job, group.width, group.recording)
-            strategy = Strategy(placement, blocks, group.recording, group.compiler_options, group.linked)
+            strategy = Strategy(
+                placement, blocks, group.recording, group.compiler_options, group.linked, engine=group.engine
+            )
             return CompiledExecutor(job, strategy, seed, block.runs, log, None, group.own(block), group.jobs_of(block))
         job = self._observer.with_host_evaluator(job, group.case)
         queue = CallQueue(cast(HostEvaluator, job.evaluator), job.setup.space, Ledgers(job, runs))

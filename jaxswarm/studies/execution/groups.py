@@ -29,6 +29,7 @@ from jaxswarm.studies.execution.sliced_evaluator import Slice, SlicedEvaluator
 from jaxswarm.types import Tree
 
 _CHUNK_ROWS = 256
+_KERNEL_CHUNK_ROWS = 1024  # a kernel takes the others in too little time
 _CHUNK_VALUES = 2**16  # of one run's fronts
 _MEMORY_SHARE = 0.5
 _UNSTATED_MEMORY = 4 * 2**30  # of an accelerator that does not say
@@ -81,6 +82,7 @@ class Group:
     least_blocks: int = 1
     brief: bool = False  # its program runs so little that a quick compile matters more than fast kernels
     linked: bool = False  # its loop serves other problems too, and calls its objective through `linking`
+    engine: str = "xla"  # as for `Strategy`
     problems: list[list[Job]] | None = None  # for each cell, the jobs that its runs take in turn. None is `job` alone.
     parts: list["Group"] | None = None  # its cells by objective, where those need several programs
 
@@ -130,6 +132,7 @@ class Group:
     @property
     def recording(self) -> Recording:
         rows = min(-(-_CHUNK_VALUES // math.prod(self.job.setup.front_shape)), _CHUNK_ROWS)
+        rows = rows if self.engine == "xla" else _KERNEL_CHUNK_ROWS
         return Recording("feasible", rows, self.job.setup.sizes.cut)
 
     @property
@@ -242,6 +245,8 @@ class Group:
         """Equal for groups that share their compiled loop. A sliced one has `program_of` each block instead."""
         if self.linked:
             return self.linked_program
+        if self.engine != "xla":
+            return self.shapes, self.mixed
         blocks = self.job.compiled and blocks_for(self.job, self.width, self.recording)
         return self.shapes, self.width, self.mixed, tuple(self.compiler_options), blocks
 

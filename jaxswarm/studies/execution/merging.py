@@ -51,7 +51,7 @@ def _any_objective(group: Group) -> Hashable:
     setup = group.job.setup
     evaluator = cast(CompiledEvaluator, group.job.compiled)
     staged = filter(None, (evaluator.functions, evaluator.reduction))
-    if any(each.has_effects or each.calls_back for each in staged):
+    if group.engine != "xla" or any(each.has_effects or each.calls_back for each in staged):
         return None
     try:
         # Cut across blocks, an objective is compiled for each. So it must leave room for others.
@@ -87,4 +87,12 @@ def _joined(family: list[Group], sliced: bool = False) -> Group:
     cells = [cell for group in family for cell in group.cells]
     methods = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(group.methods for group in family))
     problems = [pool for group in family for pool in group.problems or [[group.job]] * len(group.cells)]
-    return Group(cells, methods, first.job, first.machine, problems=problems, parts=family if sliced else None)
+    return Group(
+        cells,
+        methods,
+        first.job,
+        first.machine,
+        engine=first.engine,
+        problems=problems,
+        parts=family if sliced else None,
+    )

@@ -12,6 +12,7 @@ from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Method, Traits
 from jaxswarm.engine.compiled import memory
+from jaxswarm.engine.compiled.kernel import refuse_unless_translatable, wants_kernel
 from jaxswarm.engine.job import Job, build_job
 from jaxswarm.engine.setup import prepared
 from jaxswarm.methods.random_search import random_search
@@ -63,6 +64,7 @@ def schedule(study: Study, machine: Machine) -> Schedule:
     at_once = min(len(worker_devices(study.shard)), sum(group.runs for group in groups))
     for group in groups:
         _refuse_unless_it_fits(group, 1 if group.in_python else at_once)
+        _choose_engine(group, study.engine)
     if machine.platform == "cpu":
         share_programs(groups)
     else:
@@ -77,6 +79,20 @@ def _suited_method(variant: Variant, traits: Traits) -> tuple[Method, Hashable]:
     with variant.place.blamed():
         method = jax.tree.map(np.asarray, prepared(variant.method._suited_to(traits)))
     return method, shape_of(method)
+
+
+def _choose_engine(group: Group, engine: str) -> None:
+    """Settle whether a group is to be translated. Where the study insists, refuse one that cannot be."""
+    cell = group.cells[0]
+    if group.is_outside or (engine == "auto" and group.machine.platform != "cpu"):
+        return
+    with cell.case.place.blamed(), cell.case.settings():
+        try:
+            group.engine = engine if wants_kernel(engine, group.job) else "xla"
+            if engine == "kernel":
+                refuse_unless_translatable(group.job, group.recording)
+        except ValueError as error:
+            raise ValueError(f"{error} (for {cell.variant.label} on {cell.case.label})") from error
 
 
 def _allot(groups: list[Group], machine: Machine) -> None:

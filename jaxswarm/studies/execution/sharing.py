@@ -54,6 +54,7 @@ def link(groups: list[Group]) -> None:
         compiled = group.job.compiled
         longest = BRIEF * (4 if group.job.setup.method._bulky else 1)
         suits = compiled is not None and not group.is_outside and len(usable_devices()) == 1 and can_link(compiled)
+        suits &= group.engine == "xla"
         suits &= not group.case.objective.several  # a linked loop takes one value a point
         with contextlib.suppress(Exception):  # a user's method could not be traced, which its cells will say
             if suits and group.depth <= longest and group.loop_work <= _MOST_LINKED_WORK:
