@@ -111,6 +111,7 @@ class Tuning(NamedTuple):
     block: int  # the most generations between two tests for stopping
     skips_rows: bool  # see `tiles`
     sums_pairwise: bool = True  # see `total`
+    updates_in_place: bool = False  # see `updates`
     widest_bitcast: int = 8  # bytes. A TPU emulates 64-bit numbers, and its compiler refuses to reinterpret them.
 
 
@@ -127,7 +128,7 @@ _ACCELERATOR = Tuning(particles_along_memory=False, stores_shared=False, words="
 _TPU = _ACCELERATOR._replace(widest_bitcast=4)
 
 # A kernel of ours does its own fusing. Words that are computed inline cost only for the elements that are read.
-_INLINE_KERNEL = _ACCELERATOR._replace(particles_along_memory=True, sums_pairwise=False)
+_INLINE_KERNEL = _ACCELERATOR._replace(particles_along_memory=True, sums_pairwise=False, updates_in_place=True)
 _KERNEL = _INLINE_KERNEL._replace(words="stacked")
 
 _TUNINGS = {"cpu": _CPU, "tpu": _TPU, "kernel": _KERNEL, "inline kernel": _INLINE_KERNEL}

@@ -77,8 +77,8 @@ class CWriter(Writer):
             offset = f" + run * {math.prod(argument.shape)}" if argument.by_run else ""
             pointers.append(f"{pointer}const a{place} = ({pointer})arguments[{place}]{offset};")
         memory = ["typedef struct {", *(fields or ["char unused;"]), "} Memory;", *names]
-        header = "__attribute__((noinline)) static void one_run(void *const *arguments, Memory *restrict memory, int64 run) {"
-        body = [header, *pointers, *self.variables, *self.lines, "}"]
+        header = "static void one_run(void *const *arguments, Memory *restrict memory, int64 run) {"
+        body = ["__attribute__((noinline))", header, *pointers, *self.variables, *self.lines, "}"]
         return "\n".join([declarations(), elementwise.PRELUDE, *memory, *body, _ENTRY])
 
     def let(self, dtype: np.dtype, expression: str, qualifier: str = "const ") -> str:

@@ -18,6 +18,7 @@ from jaxswarm.kernels.indices import (
     symbols,
 )
 from jaxswarm.kernels.nodes import (
+    OTHER,
     Array,
     Assembly,
     Block,
@@ -206,10 +207,10 @@ class Graph:
         nodes = tuple(self._operand(offset, value.shape) for offset in offsets)
         return Write(value.node, target.node, position, nodes, guard and self._operand(guard, value.shape))
 
-    def assembled(self, target: Array, *phases: list[Write]) -> Array:
+    def assembled(self, target: Array, *phases: list[Write], is_update: bool = False) -> Array:
         """Return `target`, once the writes of these phases have filled it."""
         block = self._block_for(node for phase in phases for write in phase for node in write.operands)
-        _filled_by(Assembly(block, (), BOOL, phases=list(phases)), [target])
+        _filled_by(Assembly(block, (), BOOL, phases=list(phases), is_update=is_update), [target])
         return target
 
     def reduced(
@@ -270,7 +271,7 @@ class Graph:
         with self._block(repeats=True) as tested:
             tested.writes = [self.write(test(copies(side)), goes_on)]
         with self._block(repeats=True) as repeated:
-            read, written = copies(side), copies(f"{side} ^ 1")
+            read, written = copies(side), copies(f"{OTHER}{side}")
             following, writes = body(read)
             repeated.writes = [*map(self.write, following, written), *writes]
         swaps: Any = [(old.node, new.node) for old, new in zip(read, written, strict=True)]

@@ -3,11 +3,15 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxswarm.kernels.indices import Position, Shape
+
+OTHER = "other_"
+"""Begins the name of the variable for the copy of a carry that a loop writes, after that for the one it reads."""
 
 next_number = itertools.count().__next__
 
@@ -45,6 +49,11 @@ class Node:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def reads(self) -> Sequence["Node"]:
+        """Its operands, and for a statement all else that it needs."""
+        return self.operands
 
 
 class Array(NamedTuple):
@@ -122,9 +131,17 @@ class Write(NamedTuple):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Assembly(Node):
-    """Fills an array by writes, in phases. Those of one phase do not overlap."""
+    """Fills an array by writes, in phases. Those of one phase do not overlap.
+
+    One that `is_update` copies an array, and then writes into it once.
+    """
 
     phases: list[list[Write]]
+    is_update: bool = False
+
+    @property
+    def reads(self) -> Sequence[Node]:
+        return _operands_of(itertools.chain(*self.phases))
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -145,6 +162,10 @@ class Reduction(Node):
     results: list[Memory]
     is_cumulative: bool
 
+    @property
+    def reads(self) -> Sequence[Node]:
+        return *self.operands, *self.identities
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Loop(Node):
@@ -160,9 +181,21 @@ class Loop(Node):
     swaps: list[tuple[Memory, Memory]]
     side: str
 
+    @property
+    def reads(self) -> Sequence[Node]:
+        return _operands_of([*self.first, *self.test.writes, *self.body.writes])
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Switch(Node):
     """Runs the branch that its operand names."""
 
     branches: list[Block]
+
+    @property
+    def reads(self) -> Sequence[Node]:
+        return [*self.operands, *_operands_of(write for branch in self.branches for write in branch.writes)]
+
+
+def _operands_of(writes: Iterable[Write]) -> list[Node]:
+    return [node for write in writes for node in write.operands]

@@ -200,7 +200,7 @@ def _dynamic_slice(graph: Graph, eqn: JaxprEqn, x: Array, *starts: Array) -> Arr
 def _dynamic_update(graph: Graph, eqn: JaxprEqn, x: Array, update: Array, *starts: Array) -> Array:
     target = graph.memory(x.shape, x.dtype)
     write = graph.write(update, target, _shifted, _window_starts(graph, x, update.shape, starts))
-    return graph.assembled(target, [graph.write(x, target)], [write])
+    return graph.assembled(target, [graph.write(x, target)], [write], is_update=True)
 
 
 class _Windows:
@@ -271,7 +271,7 @@ def _scatter(graph: Graph, eqn: JaxprEqn, x: Array, indices: Array, updates: Arr
     )
     template = elementwise.template_of(_SCATTERS[name], x.dtype) if name in _SCATTERS else write.template
     write = write._replace(template=template, is_ordered=is_clipped or not eqn.params["unique_indices"])
-    return graph.assembled(target, [graph.write(x, target)], [write])
+    return graph.assembled(target, [graph.write(x, target)], [write], is_update=True)
 
 
 @rule("concatenate", "stack")

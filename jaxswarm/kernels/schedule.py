@@ -11,6 +11,7 @@ import heapq
 import math
 from typing import NamedTuple
 
+from jaxswarm.kernels.in_place import in_place_updates
 from jaxswarm.kernels.indices import Shape
 from jaxswarm.kernels.nodes import (
     Assembly,
@@ -21,13 +22,13 @@ from jaxswarm.kernels.nodes import (
     Loop,
     Memory,
     Node,
-    Reduction,
     Switch,
     View,
     Write,
 )
 
 _MOST_COPIES = 2  # of a node's code, in readers that each take a part of it
+_SLACK = 1.25  # times its elements, which a node may compute to be spared a store
 _LONGEST_CHAIN = 100  # of nodes that are computed one inside another, which are written by recursion
 
 
@@ -62,7 +63,8 @@ class Schedule:
     Attributes:
         stages: those of each block.
         stored: the nodes that are computed once and then read from memory.
-        destinations: for a node that is stored straight into a result of its block, that result.
+        destinations: for a node that is stored straight into a loop's carry, that carry.
+        in_place: the carries that have one copy, which is updated in place.
     """
 
     def __init__(self, root: Block) -> None:
@@ -74,6 +76,11 @@ class Schedule:
         self._reads: dict[Node, dict[_Read, None]] = {}
         self._chains: dict[Node, int] = collections.defaultdict(int)
         self._waiting: list[tuple[int, Node]] = []
+        self.in_place, updates = in_place_updates(root)
+        self.destinations |= {update.result: update.carry for update in updates}
+        self._bases: dict[Node, Node] = {update.result: update.base for update in updates}
+        self._overwritten: dict[Node, int] = {}  # the depth at which each base is
+        self._fences: dict[Block, int] = collections.defaultdict(int)  # the depth just before the earliest of those
         self._add_results(root)
         while self._waiting:
             self._place(heapq.heappop(self._waiting)[1])
@@ -101,17 +108,25 @@ class Schedule:
         elif isinstance(node, Elementwise | View):
             self._store(node, reads)
         else:
-            self._add_statement(node, max((self._depth_of(read, node.block) + 1 for read in reads), default=0))
+            depth = max(self._depth_of(read, node.block) + 1 for read in reads)
+            self._add_statement(node, max(depth, self._fences[node.block]))
+
+    def _least_depth(self, node: Node) -> int:
+        """Return the depth that has a node read its operands before they are overwritten, or 0 if none is."""
+        bases = (operand for operand in node.operands if operand in self._overwritten and operand.block is node.block)
+        return max((self._overwritten[base] + 1 for base in bases), default=0)
 
     def _is_inlined(self, node: Node, reads: list[_Read]) -> bool:
         if not (node.shape and isinstance(node, Elementwise | View)) or node in self.destinations:
+            return False
+        if (least := self._least_depth(node)) and any(self._depth_of(read, node.block) < least for read in reads):
             return False
         if isinstance(node, View) and len(node.operands) == 1:
             return True  # it costs no more than a load
         if len(reads) > _MOST_COPIES or self._chains[node] > _LONGEST_CHAIN:
             return False
         elements = sum(math.prod(read.stage.shape) for read in reads)
-        repeats_no_work = elements < node.size if _runs_alone(node) else elements <= node.size
+        repeats_no_work = elements < node.size if _runs_alone(node) else elements <= _SLACK * node.size
         return repeats_no_work and all(read.stage.block is node.block for read in reads)
 
     def _store(self, node: Node, reads: list[_Read]) -> None:
@@ -123,7 +138,7 @@ class Schedule:
             joins = joins and stage.shape == node.shape and stage.block is node.block
             return self._depth_of(read, node.block) + (not joins)
 
-        stage = self._loop(node.block, max(map(depth_for, reads)), node.shape, is_shared)
+        stage = self._loop(node.block, max(self._least_depth(node), *map(depth_for, reads)), node.shape, is_shared)
         stage.nodes.insert(0, node)
         if node in self.destinations or reads != [_Read(stage)]:
             self.stored.add(node)
@@ -158,6 +173,12 @@ class Schedule:
     def _add_results(self, block: Block) -> None:
         for write in block.writes:
             node = write.value
+            if write.target.carry in self.in_place:
+                self._read(node, _Read(self._loop(block, 0, ())))
+                continue
+            if write.target in self._bases:
+                self._add_overwrite(write, block)
+                continue
             is_own = node.block is block and node.shape and not isinstance(node, Iota | View)
             is_own = is_own and not (isinstance(node, Memory) and (node.carry or node.argument is not None))
             if is_own and write.target.carry and node not in self.destinations:
@@ -166,15 +187,30 @@ class Schedule:
             else:
                 self._add_write(write, block, 0)
 
+    def _add_overwrite(self, write: Write, branch: Block) -> None:
+        """Have a branch overwrite an array once it has computed all its results, which may read that."""
+        if write.value is self._bases[write.target]:
+            self._read(write.value, _Read(self._loop(branch, 0, ())))
+            return
+        staged = Memory(branch, write.value.shape, write.value.dtype)
+        self._add_write(write._replace(target=staged), branch, 0)
+        self._add_write(write._replace(value=staged), branch, -1)
+
     def _add_statement(self, node: Node, depth: int) -> None:
+        bases = [base for result, base in self._bases.items() if result.operands[0] is node]
+        if bases:
+            self._overwritten |= dict.fromkeys(bases, depth)
+            self._fences[node.block] = depth + 1
         if isinstance(node, Assembly):
-            for earlier, phase in enumerate(reversed(node.phases)):
+            for base in bases:
+                self._read(base, _Read(self._loop(node.block, depth, ())))
+            for earlier, phase in enumerate(reversed(node.phases[len(bases) :])):
                 for write in phase:
                     self._add_write(write, node.block, depth + earlier)
             return
         stage = self._statements[node] = self._new_stage(node.block, depth, node.shape)
         stage.statement = node
-        for operand in (*node.operands, *(node.identities if isinstance(node, Reduction) else ())):
+        for operand in node.operands if isinstance(node, Loop | Switch) else node.reads:
             self._read(operand, _Read(stage))
         if isinstance(node, Loop):
             for write in node.first:

@@ -87,7 +87,7 @@ def translate(graph: Graph, program: core.Jaxpr | core.ClosedJaxpr, inputs: Sequ
 
 def _applied(graph: Graph, eqn: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     name = eqn.primitive.name
-    if any([_is_key(var.aval) for var in eqn.outvars]) and name not in _ON_WORDS:
+    if any(_is_key(var.aval) for var in eqn.outvars) and name not in _ON_WORDS:
         axes = [-1 if _is_key(var.aval) else None for var in eqn.invars]
         return _traced(graph, jax.vmap(functools.partial(eqn.primitive.bind, **eqn.params), tuple(axes), -1), operands)
     if name in DECOMPOSITIONS:

@@ -17,6 +17,7 @@ from jaxswarm.kernels.elementwise import c_type
 from jaxswarm.kernels.graph import Graph
 from jaxswarm.kernels.indices import Index, Position, Shape, flattened, strides_of, substituted, symbols
 from jaxswarm.kernels.nodes import (
+    OTHER,
     Block,
     Elementwise,
     Iota,
@@ -183,6 +184,7 @@ class Writer(abc.ABC):
     def _loop(self, loop: Loop) -> None:
         self.variables.append(f"int {loop.side};")
         with self.scope(f"for ({loop.side} = 0; ; {loop.side} ^= 1)"):
+            self.line(f"const int {OTHER}{loop.side} = {loop.side} ^ 1;")
             self._block(loop.test)
             self.line(f"if (!{self.element(loop.goes_on, ())}) break;")
             self._block(loop.body)
@@ -320,9 +322,11 @@ class Writer(abc.ABC):
             return f"a{node.argument}[{self._address(position, strides_of(node.shape))}]"
         carry, side = (node.carry, node.side) if isinstance(node, Memory) else (None, "")
         if not node.shape:
-            return self._variable(carry if carry and not side.endswith("^ 1") else node)
+            return self._variable(carry if carry and not side.startswith(OTHER) else node)
         address = self._address(position, strides_of(node.shape, self.fastest_axis(node.shape)))
-        return f"{self._buffer(carry, 2)}[{side}][{address}]" if carry else f"{self._buffer(node, 1)}[{address}]"
+        if carry is None or carry in self._schedule.in_place:
+            return f"{self._buffer(carry or node, 1)}[{address}]"
+        return f"{self._buffer(carry, 2)}[{side}][{address}]"
 
     def _address(self, position: Position, strides: Shape) -> Index:
         self.indices.append(flattened(position, strides))

@@ -115,7 +115,7 @@ def test_runs_are_sharded_over_devices(python):
         ChunkProgram.__call__ = spy
         shift = jax.device_put(jax.numpy.ones(3), jax.devices()[0])
         options = {"args": (shift,), "runs": 7, "target": 0.1, "max_generations": 99, "method": js.qpso(8)}
-        result = js.minimize(lambda x, s: ((x - s) ** 2).sum(), [(-5, 5)] * 3, **options)
+        result = js.minimize(lambda x, s: ((x - s) ** 2).sum(), [(-5, 5)] * 3, engine="xla", **options)
         assert len(used) == jax.device_count()
         print(result.nit.tolist(), result.history.fun[:, :9].round(9).tolist())
     """

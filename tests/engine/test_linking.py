@@ -85,7 +85,7 @@ def test_a_study_compiles_a_loop_for_each_method_and_a_program_for_each_problem(
     pytest.importorskip("bbobax")
     problems = {"name": ["bbob-f1", "bbob-f5"], "dim": 3, "instance": [1, 2] if pool else 1, "pool": pool}
     methods = [{"name": "random", "population": size} for size in (5, 12)]
-    study = {"runs": 2, "max_generations": 20, "methods": methods, "problems": [problems]}
+    study = {"runs": 2, "max_generations": 20, "methods": methods, "problems": [problems], "engine": "xla"}
     assert js.plan(study).programs == 2
     # A process tries each set of XLA's options once, on an empty program.
     quick_options(), loop_options("cpu", True, True), loop_options("cpu", True, False)

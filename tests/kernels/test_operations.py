@@ -80,7 +80,8 @@ UNARY = {
     "iub": "bitwise_not",
     "iu": "clz population_count",
 }
-ROUNDED = "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p logistic rsqrt sin sinh sqrt tan tanh"
+ROUNDED = """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p logistic rsqrt sin sinh
+    sqrt tan tanh"""
 
 
 def exact(x, y):
@@ -321,6 +322,48 @@ def test_random_programs_give_xlas_answers(in_a_kernel, seed):
     rng = np.random.default_rng(seed)
     x, y = (rng.integers(-99, 99, (RUNS, *rng.integers(2, 24, 2)), np.int32) for _ in range(2))
     assert_agree(in_a_kernel(random_program(seed), x, y), by_xla(random_program(seed), x, y))
+
+
+def random_updates(seed):
+    """Return a loop that updates three arrays a row at a time or in branches, and reads them before and after."""
+
+    def program(x, y):
+        def body(turn, carries):
+            rng = np.random.default_rng(seed)
+            *arrays, total = carries
+            late = []
+            for _ in range(8):
+                own, other = rng.integers(3, size=2)
+                a, b = arrays[own], arrays[other]
+                late.append([a[::-1], a + 1, a.max(0), a[turn], b[0, 0]][rng.integers(5)])
+                arrays[own] = [
+                    lambda a, b: lax.dynamic_update_index_in_dim(a, b[turn + 1] + a[0], turn, 0),
+                    lambda a, b: lax.dynamic_update_slice(a, b[:-1], (1, 0)),
+                    lambda a, b: a.at[b[:, 0] % 3].add(b[::-1]),
+                    lambda a, b: lax.cond(turn % 2 == 0, lambda a, b: a, lambda a, b: a[::-1] + b, a, b),
+                    lambda a, b: lax.cond(b[0, 0] % 2 == 0, lambda a, b: b, lambda a, b: a, a, b),
+                ][rng.integers(5)](a, b)
+            first, second = lax.cond(turn == 1, lambda a, b: (b, a), lambda a, b: (a, b), *arrays[:2])
+            return first, second, arrays[2], sum(late, total) if seed % 3 else total + arrays[2]
+
+        return {"results": lax.fori_loop(0, 4, body, (x, y, x ^ y, x))}
+
+    return program
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_updates_in_place_give_xlas_answers(in_a_kernel, seed):
+    x, y = np.random.default_rng(seed).integers(-99, 99, (2, RUNS, 19, 5), np.int32)
+    with jax.numpy_rank_promotion("allow"):
+        assert_agree(in_a_kernel(random_updates(seed), x, y), by_xla(random_updates(seed), x, y))
+
+
+def test_a_loop_that_writes_a_row_at_a_time_holds_one_copy_of_its_array(graph_of):
+    def fill(x):
+        return lax.fori_loop(0, 1000, lambda i, rows: rows.at[i].set(rows[i - 1] + x), jnp.zeros((1000, 8))).sum()
+
+    buffers = CudaWriter(graph_of(fill, np.ones((1, 8)))[0]).buffers
+    assert [buffer.copies for buffer in buffers if buffer.size == 8000] == [1]
 
 
 def all_cases():

@@ -192,6 +192,7 @@ def test_any_number_of_runs_on_several_devices(python):
             return outputs
         ChunkProgram.__call__ = spied
         study = {"runs": 7, "max_generations": 20, "methods": {"name": "pso", "population": 5}, "problems": "ackley"}
+        study["engine"] = "xla"
         for shard in os.environ["SHARD"].split():
             used.clear()
             print(js.sweep(study | {"shard": shard}).runs["fun"].round(9).tolist())
@@ -205,7 +206,7 @@ def test_any_number_of_runs_on_several_devices(python):
 def test_an_accelerator_runs_several_problems_as_one_batch(names, polish, x64):
     problems = {"name": names, "dim": 3, "shift": [1, 2], "target_error": [1e-3, 500], "polish": polish}
     study = {"runs": 2, "max_generations": 10, "methods": {"name": "pso", "population": 6, "c1": [1, 2]}}
-    apart = js.sweep(study := study | {"problems": problems})
+    apart = js.sweep(study := study | {"problems": problems, "engine": "xla"})
     with tuned_for("gpu"):
         together, found = js.sweep(study), js.plan(study)
     assert (found.depth, found.programs) == (11, 1)

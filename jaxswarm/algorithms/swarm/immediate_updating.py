@@ -16,8 +16,8 @@ from jaxswarm.algorithms.swarm.deferred_updating import (
     move_particles,
     particle_axes,
     propose_candidates,
-    update_bests,
 )
+from jaxswarm.backend.updates import only_if, with_row
 from jaxswarm.components.particles import Particles
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
@@ -53,23 +53,38 @@ def update(
     rounds, row = jnp.divmod(context.generation, round_size)
     state = _record(swarm, state, point, row, context)
     at_round_end = _round_context(context, round_size, rounds, context.stall // round_size, state.rows)
-    state = select(row == round_size - 1, _next_round(swarm, state, key, at_round_end), state)
+    state = only_if(row == round_size - 1, lambda state: _next_round(swarm, state, key, at_round_end), state)
 
     # The first round evaluates the initial points as they are.
     rounds, row = jnp.divmod(context.generation + 1, round_size)
     context = _round_context(context, round_size, jnp.maximum(rounds - 1, 0), state.stall, state.start)
-    state = select((rounds > 0) & (row < swarm.population), _move_one(swarm, state, row, context), state)
-    state = select((rounds > 0) & (row == swarm.population), _queue_candidates(swarm, state, context), state)
+    state = _move_one(swarm, state, row, (rounds > 0) & (row < swarm.population), context)
+    if swarm.operators:
+        have_all_moved = (rounds > 0) & (row == swarm.population)
+        state = only_if(have_all_moved, lambda state: _queue_candidates(swarm, state, context), state)
     return take(state.rows.x, row)[None], state
 
 
-def _record(swarm: SwarmParts, state: RoundState, point: Scored, row: jax.Array, context: Context) -> RoundState:
-    """Put an evaluated point in its row. If it is a particle, update the bests."""
-    rows = select(jnp.arange(len(state.rows.x)) == row, point, state.rows)
-    unevaluated = state.start._replace(fitness=context.best.fitness.worst_like(swarm.population))
-    current = select(jnp.arange(swarm.population) == row, point, unevaluated)
-    particles = update_bests(state.swarm, current, context.order)
-    return state._replace(swarm=_with_bests(state.swarm, particles), rows=rows)
+def _record(swarm: SwarmParts, state: RoundState, batch: Scored, row: jax.Array, context: Context) -> RoundState:
+    """Put a batch's one point in its row. If it is a particle, update the bests, as `update_bests` would."""
+    point = take(batch, 0)
+    order = context.order
+
+    def with_point(points: Scored, condition: jax.Array) -> Scored:
+        return jax.tree.map(lambda old, new: with_row(old, row, new, condition), points, point)
+
+    is_particle = row < swarm.population
+    personal_best = state.swarm.personal_best
+    personal_best = with_point(
+        personal_best, is_particle & order.better(point.fitness, take(personal_best.fitness, row))
+    )
+    global_best = state.swarm.global_best
+    if point.fitness.violation is None:
+        global_best = select(is_particle & order.better(point.fitness, global_best.fitness), point, global_best)
+    else:
+        global_best = order.keep_better(global_best, order.best(personal_best))
+    bests = state.swarm._replace(personal_best=personal_best, global_best=global_best)
+    return state._replace(swarm=bests, rows=with_point(state.rows, jnp.bool(True)))
 
 
 def _next_round(swarm: SwarmParts, state: RoundState, key: jax.Array, context: Context) -> RoundState:
@@ -79,30 +94,27 @@ def _next_round(swarm: SwarmParts, state: RoundState, key: jax.Array, context: C
     return RoundState(swarm_state, state.rows, particles.current, state.motion, draws.seed_words(key), context.stall)
 
 
-def _move_one(swarm: SwarmParts, state: RoundState, row: jax.Array, context: Context) -> RoundState:
-    """Move the particle of one row by the newest bests.
+def _move_one(swarm: SwarmParts, state: RoundState, row: jax.Array, moves: jax.Array, context: Context) -> RoundState:
+    """Move the particle of one row by the newest bests, if it `moves`.
 
-    A motion moves all particles at once. So this repeats the round's move, with its key, and keeps one row.
+    A motion moves all particles at once. So this repeats the round's move, with its key, and keeps one row. A kernel
+    computes that row alone.
     """
     particles = _particles(swarm, state)._replace(current=state.start)
     positions, motion, topology = move_particles(swarm, state.swarm, particles, draws.as_key(state.key), context)
-    x = select(jnp.arange(len(state.rows.x)) == row, take(positions, row)[None], state.rows.x)
-    return state._replace(
-        swarm=state.swarm._replace(topology=select(row == swarm.population - 1, topology, state.swarm.topology)),
-        rows=state.rows._replace(x=x.astype(state.rows.x.dtype)),
-        motion=_with_one_move(swarm, state.motion, motion, row, context),
-    )
 
-
-def _with_one_move(swarm: SwarmParts, before: Tree, moved: Tree, row: jax.Array, context: Context) -> Tree:
-    """Return a motion's state with one particle's entries, and all that the particles share, taken from `moved`."""
-
-    def merge(old: jax.Array, new: jax.Array, axis: int | None) -> jax.Array:
+    def with_move(old: jax.Array, new: jax.Array, axis: int | None) -> jax.Array:
+        """Take the particle's own entries from `new`, or the whole of what all particles share."""
         if axis is None:
-            return new
-        return jnp.where(jax.lax.broadcasted_iota(row.dtype, jnp.shape(old), axis) == row, new, old)
+            return jnp.where(moves, new, old)
+        return with_row(old, row, jax.lax.dynamic_index_in_dim(new, row, axis, keepdims=False), moves, axis)
 
-    return jax.tree.map(merge, before, moved, particle_axes(swarm, before, context))
+    is_last = moves & (row == swarm.population - 1)
+    return state._replace(
+        swarm=state.swarm._replace(topology=select(is_last, topology, state.swarm.topology)),
+        rows=state.rows._replace(x=with_move(state.rows.x, positions, 0)),
+        motion=jax.tree.map(with_move, state.motion, motion, particle_axes(swarm, state.motion, context)),
+    )
 
 
 def _queue_candidates(swarm: SwarmParts, state: RoundState, context: Context) -> RoundState:

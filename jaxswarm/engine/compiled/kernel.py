@@ -103,9 +103,10 @@ def step_graph(inputs: KernelInputs, like: State, recording: Recording, inline_w
     return repeated(closed, by_run, recording.rows)
 
 
-def axis_along_memory(setup: Setup) -> int | None:
-    """Return the size of a batch whose points are best laid along memory."""
-    return setup.batch_size if setup.space.box.dim <= _NARROW and setup.batch_size >= _LEAST_POINTS else None
+def axis_along_memory(setup: Setup) -> int:
+    """Return the length of the axis that is best laid along memory: a narrow batch's points, or else its variables."""
+    dim = setup.space.box.dim
+    return setup.batch_size if dim <= _NARROW and setup.batch_size >= _LEAST_POINTS else dim
 
 
 def _kernel_of(inputs: KernelInputs, like: State, recording: Recording, on_gpu: bool) -> CKernel | CudaKernel:
