@@ -23,26 +23,38 @@ from jaxswarm.kernels.nodes import Unsupported
 from jaxswarm.kernels.writer import ALIGNMENT
 
 # None of these reorders or fuses arithmetic. They only let loops become vector instructions.
-_FLAGS = ["-O1", "-fopenmp-simd", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
-_FLAGS += ["-fno-tree-sink", "-fno-thread-jumps"]
-_FLAGS += ["-shared", "-fPIC", "-pipe", "-w"]
-_FLAGS += [f"-fno-builtin-{name}{suffix}" for name in elementwise.LIBRARY for suffix in ("", "f")]
+_FLAGS = [
+    "-fopenmp-simd",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-shared",
+    "-fPIC",
+    "-pipe",
+    "-w",
+]
 _FOR_PROCESSOR = {"x86_64": ["-march=native", "-mprefer-vector-width=512"], "aarch64": [], "arm64": []}
-_VECTOR_MATHS = ["-DVECTOR_MATHS", "-lmvec"]
+_ANY_COMPILER = ["-O2", "-lm"]
+# The source is fused already. gcc's further passes would take time, and put branches into its loops.
+_GCC = ["-O1", "-fno-tree-sink", "-fno-thread-jumps", "-fno-tree-dominator-opts", "-DVECTOR_MATHS", "-lmvec", "-lm"]
+_GCC += [f"-fno-builtin-{name}{suffix}" for name in elementwise.LIBRARY for suffix in ("", "f")]
 
 
 class Compiler(NamedTuple):
-    """A command that builds kernels. With `has_vector_maths`, they call glibc's vector functions."""
+    """A command that builds kernels. One that `is_tuned` is gcc with glibc's vector functions, on x86-64."""
 
     command: tuple[str, ...]
-    has_vector_maths: bool
+    is_tuned: bool
+
+    @property
+    def flags(self) -> list[str]:
+        return [*_FLAGS, *_FOR_PROCESSOR[platform.machine()], *(_GCC if self.is_tuned else _ANY_COMPILER)]
 
     def build(self, source: str) -> ctypes.CDLL:
         """Compile and load a library. It is made in a private folder, which is gone once it is loaded."""
-        flags = [*_FLAGS, *_FOR_PROCESSOR[platform.machine()], *_VECTOR_MATHS * self.has_vector_maths, "-lm"]
         with tempfile.TemporaryDirectory(prefix="jaxswarm-") as folder:
             path = Path(folder, "kernel.so")
-            command = [*self.command, "-x", "c", "-", "-x", "none", "-o", str(path), *flags]
+            command = [*self.command, "-x", "c", "-", "-x", "none", "-o", str(path), *self.flags]
             # In a session of its own, the compiler does not get the Ctrl-C that is meant for the run.
             done = subprocess.run(command, input=source, capture_output=True, text=True, start_new_session=True)
             if done.returncode:
@@ -63,8 +75,8 @@ def _tried(command: str) -> Compiler | None:
         return None
     # glibc has had a vector form of every function in `LIBRARY` since it has had this one.
     trial = declarations() + "void trial(float *x) { SIMD for (int i = 0; i < 16; i++) x[i] = erfcf(x[i]); }"
-    for has_vector_maths in (True, False):
-        compiler = Compiler(tuple(shlex.split(command)), has_vector_maths)
+    for is_tuned in (True, False) if platform.machine() == "x86_64" else (False,):
+        compiler = Compiler(tuple(shlex.split(command)), is_tuned)
         try:
             compiler.build(trial)
         except OSError:
@@ -76,11 +88,11 @@ def _tried(command: str) -> Compiler | None:
 class CKernel:
     """A graph as a C function. The constructor writes its source."""
 
-    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+    def __init__(self, graph: Graph) -> None:
         compiler = find_compiler()
         if compiler is None:
             raise Unsupported("a machine with no C compiler that works. Install gcc or clang, or name one in CC")
-        writer = CWriter(graph, along_memory)
+        writer = CWriter(graph)
         self.source = writer.source()
         self._compiler = compiler
         self._nbytes = writer.nbytes

@@ -14,6 +14,7 @@ from jaxswarm.kernels.nodes import Reduction
 from jaxswarm.kernels.writer import ALIGNMENT, Writer, stored_type
 
 _VECTOR_BYTES = 64
+_SUMS_AT_ONCE = 4
 _NAME = re.compile(r"\w+")
 _EXACT = {"fabs": 1, "sqrt": 1, "floor": 1, "ceil": 1, "rint": 1, "round": 1, "copysign": 2, "fmod": 2, "nextafter": 2}
 
@@ -29,6 +30,7 @@ _PRELUDE = """\
 #else
 #define LIBRARY __attribute__((const))
 #endif
+static volatile int unknown_one = 1;
 #if defined(__x86_64__)
 static unsigned long flags(void) { return __builtin_ia32_stmxcsr(); }
 static void set_flags(unsigned long new) { __builtin_ia32_ldmxcsr(new); }
@@ -63,10 +65,10 @@ def declarations() -> str:
 class CWriter(Writer):
     """Writes `void kernel(void **arguments, void *memory, long long runs)`. Its memory has `nbytes`, and is aligned."""
 
-    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+    def __init__(self, graph: Graph) -> None:
         self._narrowest = _VECTOR_BYTES  # of the types in the present loop, whose vectors it is to fill
         self._by_lane: set[str] | None = None  # in a loop over lanes, the variables that differ among them
-        super().__init__(graph, along_memory)
+        super().__init__(graph)
 
     def source(self) -> str:
         fields = [f"_Alignas({ALIGNMENT}) {buffer.declaration};" for buffer in self.buffers]
@@ -78,7 +80,15 @@ class CWriter(Writer):
             pointers.append(f"{pointer}const a{place} = ({pointer})arguments[{place}]{offset};")
         memory = ["typedef struct {", *(fields or ["char unused;"]), "} Memory;", *names]
         header = "static void one_run(void *const *arguments, Memory *restrict memory, int64 run) {"
-        body = ["__attribute__((noinline))", header, *pointers, *self.variables, *self.lines, "}"]
+        body = [
+            "__attribute__((noinline))",
+            header,
+            "const int one = unknown_one;",
+            *pointers,
+            *self.variables,
+            *self.lines,
+            "}",
+        ]
         return "\n".join([declarations(), elementwise.PRELUDE, *memory, *body, _ENTRY])
 
     def let(self, dtype: np.dtype, expression: str, qualifier: str = "const ") -> str:
@@ -93,6 +103,12 @@ class CWriter(Writer):
         if varies or dtype.kind == "b":
             self._by_lane.add(name)
         return name
+
+    def address(self, position: Position, strides: Shape) -> str:
+        """gcc gives up on a loop with most known strides between its lanes, and takes any that it does not know."""
+        address = super().address(position, strides)
+        steps = (step for symbol, step in self.indices[-1].terms if symbol in (self._by_lane or ()))
+        return f"({address}) * one" if any(abs(step) > 2 for step in steps) else address
 
     @contextlib.contextmanager
     def _lanes(self, *headers: str, index: str = "") -> Iterator[None]:
@@ -124,25 +140,35 @@ class CWriter(Writer):
             body(symbols("i", len(shape)))
 
     def reduce_across(self, reduction: Reduction, shape: Shape, fastest: int) -> None:
-        """Each lane has a result of its own."""
+        """Each lane has a result of its own. A product takes several vectors at once, so that no sum waits."""
         if 0 in shape:
             return
         lanes = _lanes_for(shape[fastest], _most_lanes(reduction))
-        outer = symbols("i", len(shape))
-        with self.scope(*self._each_vector(shape, fastest, lanes)):
-            totals = self._totals_by_lane(reduction, lanes)
+        others = [axis for axis in range(len(shape)) if axis != fastest]
+        headers = self.counting(shape, others)
+        positions = [symbols("i", len(shape))]
+        if others:
+            axis = others[-1]
+            count = min(shape[axis], _SUMS_AT_ONCE)
+            headers[-1] = _overlapping(f"row{axis}", f"i{axis}", shape[axis], count)
+            positions = [(*at[:axis], at[axis] + row, *at[axis + 1 :]) for at in positions for row in range(count)]
+        with self.scope(*headers, _vectors(shape[fastest], lanes)):
+            totals = [
+                _at(self._totals_by_lane(reduction, lanes, f"row{row}_"), "lane") for row in range(len(positions))
+            ]
             each_term = self.counting(reduction.shape, reduction.axes, "k")
             with self._lanes(*each_term, _each_lane(lanes), index=f"i{fastest}"):
-                terms = self.terms(reduction, self.position_of_term(reduction, outer))
-                self.accumulate(reduction, _at(totals, "lane"), terms)
+                for position, own in zip(positions, totals, strict=True):
+                    self.accumulate(reduction, own, self.terms(reduction, self.position_of_term(reduction, position)))
             with self._lanes(_each_lane(lanes), index=f"i{fastest}"):
-                self.store_totals(reduction, outer, _at(totals, "lane"))
+                for position, own in zip(positions, totals, strict=True):
+                    self.store_totals(reduction, position, own)
 
     def reduce_along(self, reduction: Reduction, axis: int) -> None:
         """Each lane gathers totals of its own, and then the lanes are folded in halves."""
         shape = reduction.shape
         lanes = _lanes_for(shape[axis], _most_lanes(reduction))
-        kept = self.kept_axes(reduction)
+        kept = reduction.kept_axes
         outer = tuple(Index.of(f"i{each}") for each in kept)
         others = [each for each in reduction.axes if each != axis]
         is_new = f"k{axis} >= first" if shape[axis] % lanes else ""
@@ -157,9 +183,9 @@ class CWriter(Writer):
                     self.accumulate(reduction, _at(totals, "lane"), _at(totals, f"lane + {lanes}"))
             self.store_totals(reduction, outer, _at(totals, "0"))
 
-    def _totals_by_lane(self, reduction: Reduction, lanes: int) -> list[str]:
+    def _totals_by_lane(self, reduction: Reduction, lanes: int, prefix: str = "") -> list[str]:
         """Declare a short array for each result, which holds its identity in every lane."""
-        totals = [f"totals{number}" for number in range(len(reduction.results))]
+        totals = [f"{prefix}totals{number}" for number in range(len(reduction.results))]
         for total, identity in zip(totals, reduction.identities, strict=True):
             self.line(f"{stored_type(identity.dtype)} {total}[{lanes}];")
         with self.scope(_each_lane(lanes)):
@@ -186,9 +212,16 @@ def _lanes_for(length: int, most: int) -> int:
 
 
 def _vectors(length: int, lanes: int) -> str:
-    """Return the header of a loop over whole vectors. The last overlaps the one before, so none is compiled apart."""
-    start = f"first < {length - lanes} ? first : {length - lanes}" if length % lanes else "first"
-    return f"for (int first = 0, start = 0; first < {length}; first += {lanes}, start = {start})"
+    return _overlapping("first", "start", length, lanes)
+
+
+def _overlapping(first: str, start: str, length: int, step: int) -> str:
+    """Return the header of a loop over whole steps. The last overlaps the one before, so none is compiled apart.
+
+    Each takes the elements from `start`, of which those from `first` are new.
+    """
+    moved = f"{first} < {length - step} ? {first} : {length - step}" if length % step else first
+    return f"for (int {first} = 0, {start} = 0; {first} < {length}; {first} += {step}, {start} = {moved})"
 
 
 def _each_lane(lanes: int) -> str:

@@ -56,11 +56,11 @@ def compile_to_ptx(nvrtc: ctypes.CDLL, source: str) -> str:
 class CudaKernel:
     """A graph as a CUDA kernel. The constructor writes its source."""
 
-    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+    def __init__(self, graph: Graph) -> None:
         nvrtc = find_nvrtc()
         if nvrtc is None:
             raise Unsupported('a GPU without NVRTC, which pip install "jax[cuda13]" brings')
-        self._writer = CudaWriter(graph, along_memory)
+        self._writer = CudaWriter(graph)
         self.source = self._writer.source()
         self._nvrtc = nvrtc
         self._jitted = jax.jit(self.launch, static_argnums=1)

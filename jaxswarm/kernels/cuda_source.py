@@ -28,9 +28,9 @@ class CudaWriter(Writer):
     Its parameters are the graph's inputs and constants, then its outputs, and then the arrays of `spilled`.
     """
 
-    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+    def __init__(self, graph: Graph) -> None:
         self._widest = 1
-        super().__init__(graph, along_memory)
+        super().__init__(graph)
 
     @property
     def threads(self) -> int:
@@ -93,7 +93,7 @@ class CudaWriter(Writer):
     def reduce_along(self, reduction: Reduction, axis: int) -> None:
         """A warp takes each result. A lone result is taken by every warp, so that every thread has it."""
         shape = reduction.shape
-        kept = tuple(shape[each] for each in self.kept_axes(reduction))
+        kept = tuple(shape[each] for each in reduction.kept_axes)
         others = [each for each in reduction.axes if each != axis]
         each_result = f"for (int element = thread / {WARP}; element < {math.prod(kept)}; element += THREADS / {WARP})"
         each_term = f"for (int k{axis} = thread % {WARP}; k{axis} < {shape[axis]}; k{axis} += {WARP})"

@@ -17,6 +17,7 @@ from jaxswarm.kernels.indices import (
     substituted,
     symbols,
 )
+from jaxswarm.kernels.layout import Layout
 from jaxswarm.kernels.nodes import (
     OTHER,
     Array,
@@ -58,16 +59,20 @@ class Argument(NamedTuple):
 class Graph:
     """The nodes of one kernel, with its arguments.
 
+    Args:
+        along_memory: the length of the axis that is best laid along memory.
+
     Attributes:
         root: the block of the whole kernel.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, along_memory: int | None = None) -> None:
         self.root = Block()
         self.arguments: list[Argument] = []
         self._open = [self.root]  # the block that is being built is last
         self._known: dict[Hashable, Node] = {}
         self._loops = 0
+        self._layout = Layout(along_memory)
 
     def _array(self, kind: type[Node], shape: Shape, dtype: np.dtype, operands: Sequence[Node], **fields: Any) -> Array:
         """Return a node that has no side effect, in the outermost block where it can be."""
@@ -77,6 +82,7 @@ class Graph:
         key = kind, block, lengths, dtype, *operands, *fields.values()
         if key not in self._known:
             self._known[key] = kind(block, lengths, dtype, tuple(operands), **fields)
+            self._layout.note(self._known[key])
         return Array(self._known[key], tuple(shape))
 
     def _block_for(self, operands: Iterable[Node]) -> Block:
@@ -88,6 +94,7 @@ class Graph:
         """Add an argument to the kernel."""
         elementwise.c_type(argument.dtype)
         node = Memory(self.root, _lengths(argument.shape), argument.dtype, argument=len(self.arguments))
+        self._layout.note(node)
         self.arguments.append(argument)
         array = Array(node, argument.shape)
         return array if node.shape or argument.is_output else self.expression("{0}", node.dtype, array)
@@ -189,7 +196,9 @@ class Graph:
     def memory(self, shape: Shape, dtype: np.dtype, **fields: Any) -> Array:
         """Return an array that some statement is to fill."""
         elementwise.c_type(dtype)
-        return Array(Memory(self._open[-1], _lengths(shape), dtype, **fields), tuple(shape))
+        node = Memory(self._open[-1], _lengths(shape), dtype, **fields)
+        self._layout.note(node)
+        return Array(node, tuple(shape))
 
     def write(
         self,
@@ -249,6 +258,8 @@ class Graph:
                 is_cumulative=is_cumulative,
             )
             _filled_by(self._known[key], results)
+            for node in (self._known[key], *(result.node for result in results)):
+                self._layout.note(node)
         return [Array(node, kept) for node in self._known[key].results]  # type: ignore[attr-defined]
 
     def loop(

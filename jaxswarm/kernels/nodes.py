@@ -45,6 +45,7 @@ class Node:
     dtype: np.dtype
     operands: tuple["Node", ...] = ()
     number: int = dataclasses.field(default_factory=next_number, kw_only=True)
+    fastest: int = dataclasses.field(default=0, kw_only=True)  # the axis that lies along memory
 
     @property
     def size(self) -> int:
@@ -161,6 +162,10 @@ class Reduction(Node):
     combined: tuple[Node, ...]
     results: list[Memory]
     is_cumulative: bool
+
+    @property
+    def kept_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.shape)) if axis not in self.axes]
 
     @property
     def reads(self) -> Sequence[Node]:

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxswarm.kernels import elementwise
 from jaxswarm.kernels.graph import BOOL, Graph
 from jaxswarm.kernels.indices import ZERO, Index, Position, Shape
-from jaxswarm.kernels.nodes import Array, Unsupported
+from jaxswarm.kernels.nodes import Array, Unsupported, View
 
 Rule: TypeAlias = Callable[..., Array | Sequence[Array]]
 
@@ -354,5 +354,7 @@ def _product(graph: Graph, eqn: JaxprEqn, left: Array, right: Array) -> Array:
         places |= {axis: place for place, axis in enumerate(contracted[side], rank)}
         order = [places[axis] if axis in places else next(free_axes) for axis in range(len(x.shape))]
         x = graph.converted(x, _result(eqn).dtype)
+        if isinstance(x.node, View):  # a copy has the layout that suits the many reads of each element
+            x = graph.expression("{0}", x.dtype, x)
         factors.append(graph.view(x, shape, lambda at, order=order: [at[place] for place in order]))
     return _reduced(graph, graph.apply("mul", *factors), "add", range(rank, len(shape)))

@@ -44,6 +44,7 @@ class Stage:
     block: Block
     depth: int
     shape: Shape
+    fastest: int = 0
     is_shared: bool = False
     nodes: list[Node] = dataclasses.field(default_factory=list)
     writes: list[Write] = dataclasses.field(default_factory=list)
@@ -71,7 +72,7 @@ class Schedule:
         self.stages: dict[Block, list[Stage]] = collections.defaultdict(list)
         self.stored: set[Node] = set()
         self.destinations: dict[Node, Memory] = {}
-        self._loops: dict[tuple[Block, int, Shape, bool], Stage] = {}
+        self._loops: dict[tuple[Block, int, Shape, int, bool], Stage] = {}
         self._statements: dict[Node | None, Stage] = {}
         self._reads: dict[Node, dict[_Read, None]] = {}
         self._chains: dict[Node, int] = collections.defaultdict(int)
@@ -135,10 +136,10 @@ class Schedule:
         def depth_for(read: _Read) -> int:
             stage = read.stage
             joins = is_shared and stage.is_shared and not read.views
-            joins = joins and stage.shape == node.shape and stage.block is node.block
+            joins = joins and (stage.shape, stage.fastest) == (node.shape, node.fastest) and stage.block is node.block
             return self._depth_of(read, node.block) + (not joins)
 
-        stage = self._loop(node.block, max(self._least_depth(node), *map(depth_for, reads)), node.shape, is_shared)
+        stage = self._loop(node.block, max(self._least_depth(node), *map(depth_for, reads)), node, is_shared)
         stage.nodes.insert(0, node)
         if node in self.destinations or reads != [_Read(stage)]:
             self.stored.add(node)
@@ -152,20 +153,24 @@ class Schedule:
             stage = self._statements[stage.block.owner]
         return stage.depth
 
-    def _new_stage(self, block: Block, depth: int, shape: Shape) -> Stage:
-        self.stages[block].append(Stage(block, depth, shape))
+    def _new_stage(self, block: Block, depth: int, like: Node) -> Stage:
+        self.stages[block].append(Stage(block, depth, like.shape, like.fastest))
         return self.stages[block][-1]
 
-    def _loop(self, block: Block, depth: int, shape: Shape, is_shared: bool = True) -> Stage:
-        key = block, depth, shape, is_shared
+    def _loop(self, block: Block, depth: int, like: Node, is_shared: bool = True) -> Stage:
+        """Return the stage that loops over the elements of arrays like this one."""
+        key = block, depth, like.shape, like.fastest, is_shared
         if key not in self._loops:
-            self._loops[key] = self._new_stage(block, depth, shape)
+            self._loops[key] = self._new_stage(block, depth, like)
             self._loops[key].is_shared = is_shared
         return self._loops[key]
 
+    def _require(self, node: Node, block: Block, depth: int) -> None:
+        """Have a node ready by a depth of a block, though no stage there reads it."""
+        self._read(node, _Read(self._loop(block, depth, node)))
+
     def _add_write(self, write: Write, block: Block, depth: int) -> None:
-        shape = write.value.shape
-        stage = self._new_stage(block, depth, shape) if write.guard else self._loop(block, depth, shape)
+        stage = (self._new_stage if write.guard else self._loop)(block, depth, write.value)
         stage.writes.append(write)
         for node in write.operands:
             self._read(node, _Read(stage))
@@ -174,7 +179,7 @@ class Schedule:
         for write in block.writes:
             node = write.value
             if write.target.carry in self.in_place:
-                self._read(node, _Read(self._loop(block, 0, ())))
+                self._require(node, block, 0)
                 continue
             if write.target in self._bases:
                 self._add_overwrite(write, block)
@@ -183,16 +188,16 @@ class Schedule:
             is_own = is_own and not (isinstance(node, Memory) and (node.carry or node.argument is not None))
             if is_own and write.target.carry and node not in self.destinations:
                 self.destinations[node] = write.target
-                self._read(node, _Read(self._loop(block, 0, node.shape)))
+                self._require(node, block, 0)
             else:
                 self._add_write(write, block, 0)
 
     def _add_overwrite(self, write: Write, branch: Block) -> None:
         """Have a branch overwrite an array once it has computed all its results, which may read that."""
         if write.value is self._bases[write.target]:
-            self._read(write.value, _Read(self._loop(branch, 0, ())))
+            self._require(write.value, branch, 0)
             return
-        staged = Memory(branch, write.value.shape, write.value.dtype)
+        staged = Memory(branch, write.value.shape, write.value.dtype, fastest=write.value.fastest)
         self._add_write(write._replace(target=staged), branch, 0)
         self._add_write(write._replace(value=staged), branch, -1)
 
@@ -203,12 +208,12 @@ class Schedule:
             self._fences[node.block] = depth + 1
         if isinstance(node, Assembly):
             for base in bases:
-                self._read(base, _Read(self._loop(node.block, depth, ())))
+                self._require(base, node.block, depth)
             for earlier, phase in enumerate(reversed(node.phases[len(bases) :])):
                 for write in phase:
                     self._add_write(write, node.block, depth + earlier)
             return
-        stage = self._statements[node] = self._new_stage(node.block, depth, node.shape)
+        stage = self._statements[node] = self._new_stage(node.block, depth, node)
         stage.statement = node
         for operand in node.operands if isinstance(node, Loop | Switch) else node.reads:
             self._read(operand, _Read(stage))

@@ -20,7 +20,7 @@ _ON_WORDS = ("random_wrap", "random_unwrap", "random_clone", "while", "scan", "c
 """The primitives whose rules take a random key as its two words. Others are mapped over the words."""
 
 
-def repeated(step: core.ClosedJaxpr, by_run: Sequence[bool], rows: int) -> Graph:
+def repeated(step: core.ClosedJaxpr, by_run: Sequence[bool], rows: int, along_memory: int | None = None) -> Graph:
     """Return the graph that repeats a step, in each of a batch of runs.
 
     The step maps `(*inputs, *state)` to `(*state, *row)`. The state's first leaf says whether the run goes on.
@@ -29,10 +29,11 @@ def repeated(step: core.ClosedJaxpr, by_run: Sequence[bool], rows: int) -> Graph
 
     Args:
         by_run: whether each input has an axis of runs. The states all do.
+        along_memory: as for `Graph`.
     """
     if step.effects:
         raise Unsupported("a side effect, such as a print or a callback")
-    graph = Graph()
+    graph = Graph(along_memory)
     steps = graph.argument(Argument((), INT, by_run=False))
     inputs = [_argument(graph, aval, own) for aval, own in zip(step.in_avals, by_run, strict=False)]
     state_types = step.in_avals[len(by_run) :]

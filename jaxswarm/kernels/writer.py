@@ -37,8 +37,7 @@ ALIGNMENT = 64  # bytes
 _MOST_BYTES = 2**26  # of one run's arrays
 _MOST_ELEMENTS = 2**30  # of an argument or a loop, whose indices have 32 bits
 _MOST_LINES = 20_000
-_FEW_COLUMNS = 48  # an array with no more has its rows along memory, as `draws` fills it
-_FEW_ROWS = 8  # and one with fewer does not
+_FEWEST_LANES = 8  # terms, that are worth taking side by side
 
 
 def stored_type(dtype: np.dtype) -> str:
@@ -67,9 +66,6 @@ class Buffer(NamedTuple):
 class Writer(abc.ABC):
     """Writes the body of a kernel.
 
-    Args:
-        along_memory: the length of the axis that is best laid along memory, wherever an array has one.
-
     Attributes:
         lines: the body.
         variables: the declarations of its scalars.
@@ -77,13 +73,12 @@ class Writer(abc.ABC):
         indices: every index that the body of the present loop has written.
     """
 
-    def __init__(self, graph: Graph, along_memory: int | None = None) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.arguments = graph.arguments
         self.lines: list[str] = []
         self.variables: list[str] = []
         self.buffers: list[Buffer] = []
         self.indices: list[Index] = []
-        self._along_memory = along_memory
         self._schedule = Schedule(graph.root)
         self._names: dict[Node, str] = {}
         self._values: dict[tuple[Node, Position], str] = {}
@@ -166,7 +161,7 @@ class Writer(abc.ABC):
         elif stage.writes and stage.writes[0].guard:
             self.for_each_once(stage.shape, stage.writes[0].is_ordered, body)
         elif stage.shape:
-            self.for_each(stage.shape, self.fastest_axis(stage.shape), body)
+            self.for_each(stage.shape, stage.fastest, body)
         else:
             with self.scope():
                 body(())
@@ -203,11 +198,11 @@ class Writer(abc.ABC):
     # Reductions.
 
     def _reduction(self, reduction: Reduction) -> None:
-        fastest = self.fastest_axis(reduction.shape)
-        if fastest in reduction.axes and not reduction.is_cumulative and reduction.shape[fastest] >= _FEW_ROWS:
+        fastest = reduction.fastest
+        if fastest in reduction.axes and not reduction.is_cumulative and reduction.shape[fastest] >= _FEWEST_LANES:
             self.reduce_along(reduction, fastest)
             return
-        kept = self.kept_axes(reduction)
+        kept = reduction.kept_axes
         shape = tuple(reduction.shape[axis] for axis in kept)
         if reduction.is_cumulative:
             self.for_each_once(shape, False, functools.partial(self.reduce_in_turn, reduction))
@@ -215,7 +210,9 @@ class Writer(abc.ABC):
             with self.scope():
                 self.reduce_in_turn(reduction, ())
         else:
-            self.reduce_across(reduction, shape, kept.index(fastest) if fastest in kept else self.fastest_axis(shape))
+            self.reduce_across(
+                reduction, shape, kept.index(fastest) if fastest in kept else reduction.results[0].fastest
+            )
 
     def reduce_across(self, reduction: Reduction, shape: Shape, fastest: int) -> None:
         """Write a reduction that has results of this shape, which are taken side by side."""
@@ -231,9 +228,6 @@ class Writer(abc.ABC):
                 self.store_totals(reduction, position, totals)
         if not reduction.is_cumulative:
             self.store_totals(reduction, outer, totals)
-
-    def kept_axes(self, reduction: Reduction) -> list[int]:
-        return [axis for axis in range(len(reduction.shape)) if axis not in reduction.axes]
 
     def position_of_term(self, reduction: Reduction, outer: Position) -> Position:
         """Return the position of a result's term. Along a reduced axis its symbol is `k` and the axis's number."""
@@ -300,12 +294,6 @@ class Writer(abc.ABC):
 
     # Memory.
 
-    def fastest_axis(self, shape: Shape) -> int:
-        """Return the axis of an array that lies along memory."""
-        if self._along_memory in shape:
-            return shape.index(self._along_memory)
-        return 0 if shape[-1] <= _FEW_COLUMNS and shape[0] >= min(_FEW_ROWS, shape[-1]) else len(shape) - 1
-
     def store(self, node: Node, position: Position, value: str, is_uniform: bool = False) -> None:
         """Store an element. With `is_uniform`, every thread has the same to store."""
         self._stores += self.is_in_memory(node)
@@ -319,18 +307,19 @@ class Writer(abc.ABC):
         """Return the variable or the array's element that holds a stored node at a position."""
         node = self._schedule.destinations.get(node, node)
         if isinstance(node, Memory) and node.argument is not None:
-            return f"a{node.argument}[{self._address(position, strides_of(node.shape))}]"
+            return f"a{node.argument}[{self.address(position, strides_of(node.shape))}]"
         carry, side = (node.carry, node.side) if isinstance(node, Memory) else (None, "")
         if not node.shape:
             return self._variable(carry if carry and not side.startswith(OTHER) else node)
-        address = self._address(position, strides_of(node.shape, self.fastest_axis(node.shape)))
+        address = self.address(position, strides_of(node.shape, node.fastest))
         if carry is None or carry in self._schedule.in_place:
             return f"{self._buffer(carry or node, 1)}[{address}]"
         return f"{self._buffer(carry, 2)}[{side}][{address}]"
 
-    def _address(self, position: Position, strides: Shape) -> Index:
+    def address(self, position: Position, strides: Shape) -> str:
+        """Return an element's distance from the start of its array."""
         self.indices.append(flattened(position, strides))
-        return self.indices[-1]
+        return str(self.indices[-1])
 
     def _variable(self, node: Node) -> str:
         if node not in self._names:

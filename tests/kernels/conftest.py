@@ -25,8 +25,8 @@ def needs_a_compiler():
 class EmulatedKernel:
     """Stands for a `CudaKernel`. It runs the source under the address sanitiser, in several orders of its threads."""
 
-    def __init__(self, graph, along_memory=None):
-        self.writer = CudaWriter(graph, along_memory)
+    def __init__(self, graph):
+        self.writer = CudaWriter(graph)
 
     def compile(self):
         self._folder = tempfile.TemporaryDirectory()

@@ -1,6 +1,7 @@
 """Every operation that a kernel takes, against XLA, on seeded numbers with NaN, infinities and indices out of range."""
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +81,7 @@ UNARY = {
     "iub": "bitwise_not",
     "iu": "clz population_count",
 }
-ROUNDED = """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p logistic rsqrt sin sinh
+ROUNDED = """acos acosh asin asinh atan atanh cbrt cos cosh erf exp exp2 expm1 log log1p logistic rsqrt sin sinh
     sqrt tan tanh"""
 
 
@@ -107,7 +108,12 @@ def exact(x, y):
 def rounded(x, y):
     found = {name: getattr(lax, name)(x) for name in ROUNDED.split()}
     found |= {f"power {exponent}": x**exponent for exponent in (0, 1, 3, 6, -1, -2)}
-    return found | {"atan2": lax.atan2(x, y), "pow": lax.pow(x, y), "log2": jnp.log2(x)}
+    return found | {
+        "erfc": lax.erfc(jnp.minimum(x, 8)),
+        "atan2": lax.atan2(x, y),
+        "pow": lax.pow(x, y),
+        "log2": jnp.log2(x),
+    }
 
 
 @pytest.mark.parametrize("dtype", TYPES, ids=str)
@@ -121,6 +127,11 @@ def test_functions_agree_with_xla_to_rounding(in_a_kernel, dtype):
     """XLA takes some as the exponential of a product, whose error grows with it."""
     x, y = pairs(np.random.default_rng(2), dtype)
     assert_agree(in_a_kernel(rounded, x, y), by_xla(rounded, x, y), roundings=64)
+
+
+def test_the_error_function_is_right_in_the_far_tail_where_xlas_loses_digits(in_a_kernel):
+    x = np.linspace(8, 26, 100).reshape(RUNS, -1)
+    assert_agree(in_a_kernel(lambda x: {"erfc": lax.erfc(x)}, x), {"erfc": np.vectorize(math.erfc)(x)}, roundings=8)
 
 
 def inverse_error_function(x):

@@ -1,11 +1,14 @@
 """A chunk of a search as one kernel of our own, in place of XLA's loop, and the rule for choosing it."""
 
+import math
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax.extend import core
 from jax.tree_util import PyTreeDef
 
+from jaxswarm.backend.jaxprs import all_equations
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.platform import chosen_platform, tuned_for
 from jaxswarm.backend.programs import ProgramCache
@@ -28,7 +31,7 @@ from jaxswarm.types import Array, Tree
 _NARROW = 48  # variables, up to which a batch has its points along memory
 _LEAST_POINTS = 8  # that are worth laying so
 _MOST_COORDINATES = 2**17  # of a batch
-_MOST_WORK = 10**5  # of an evaluation
+_MOST_TERMS = _NARROW**2  # in one operation of an evaluation. XLA has tuned libraries for more.
 _MOST_EQUATIONS = 2000  # of an objective
 
 
@@ -66,8 +69,22 @@ def _is_faster(job: Job) -> bool:
     if len(devices) > 1 or devices[0].platform != "cpu" or chosen_platform() or setup.method._bulky:
         return False
     is_small = setup.batch_size * setup.space.box.dim <= _MOST_COORDINATES and not setup.sizes.vary
-    is_light = evaluator.work <= _MOST_WORK and evaluator.functions.length <= _MOST_EQUATIONS
-    return is_small and is_light and (compiler := find_compiler()) is not None and compiler.has_vector_maths
+    functions = evaluator.functions
+    is_light = functions.length <= _MOST_EQUATIONS and _most_terms(functions.program.jaxpr) <= _MOST_TERMS
+    return is_small and is_light and (compiler := find_compiler()) is not None and compiler.is_tuned
+
+
+def _most_terms(jaxpr: core.Jaxpr) -> int:
+    """Return the most numbers that one operation computes, with each term of a product as one."""
+
+    def terms(eqn: core.JaxprEqn) -> int:
+        size = max((getattr(var.aval, "size", 0) for var in eqn.outvars), default=0)
+        if eqn.primitive.name != "dot_general":
+            return size
+        (contracted, _), _ = eqn.params["dimension_numbers"]
+        return size * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+
+    return max(map(terms, all_equations(jaxpr)), default=0)
 
 
 class KernelInputs(NamedTuple):
@@ -100,10 +117,10 @@ def step_graph(inputs: KernelInputs, like: State, recording: Recording, inline_w
     with tuned_for("inline kernel" if inline_words else "kernel"):
         closed = jax.make_jaxpr(step)(inputs._replace(own=own), np.True_, like)
     by_run = [False] * len(jax.tree.leaves(inputs[:2])) + [True] * len(jax.tree.leaves(own))
-    return repeated(closed, by_run, recording.rows)
+    return repeated(closed, by_run, recording.rows, _along_memory(inputs.setup))
 
 
-def axis_along_memory(setup: Setup) -> int:
+def _along_memory(setup: Setup) -> int:
     """Return the length of the axis that is best laid along memory: a narrow batch's points, or else its variables."""
     dim = setup.space.box.dim
     return setup.batch_size if dim <= _NARROW and setup.batch_size >= _LEAST_POINTS else dim
@@ -111,7 +128,7 @@ def axis_along_memory(setup: Setup) -> int:
 
 def _kernel_of(inputs: KernelInputs, like: State, recording: Recording, on_gpu: bool) -> CKernel | CudaKernel:
     graph = step_graph(inputs, like, recording, inline_words=on_gpu or inputs.setup.batch_size == 1)
-    return (CudaKernel if on_gpu else CKernel)(graph, axis_along_memory(inputs.setup))
+    return (CudaKernel if on_gpu else CKernel)(graph)
 
 
 def refuse_unless_translatable(job: Job, recording: Recording) -> None:
