@@ -23,6 +23,7 @@ PEERS = {
     "ipykernel": ["ipykernel"],
     "minionpy": ["minionpy"],
     "nbclient": ["nbclient", "nbformat"],
+    "nvidia-cuda-nvrtc": [],
     "optuna": ["optuna"],
     "pygmo": ["pygmo"],
     "pymoo": ["pymoo"],

@@ -47,7 +47,8 @@ class EmulatedKernel:
 
     def _run(self, inputs, runs, order):
         given = iter(inputs)
-        paths = {name: Path(self._folder.name, name) for name in self.writer.parameters}
+        folder = tempfile.mkdtemp(dir=self._folder.name)
+        paths = {name: Path(folder, name) for name in self.writer.parameters}
         for name, argument in self.writer.parameters.items():
             if argument.is_output:
                 np.zeros((runs, *argument.shape), argument.dtype).tofile(paths[name])

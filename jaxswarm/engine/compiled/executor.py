@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -48,7 +49,7 @@ class Strategy(NamedTuple):
 
     Attributes:
         recording: that of one chunk.
-        options: XLA's, for a loop that is not linked.
+        options: gives XLA's, for a loop that is not linked. To find them takes a compile, which a kernel is spared.
         linked: the loop knows no objective, and calls one that is compiled by itself.
         in_place: a chunk overwrites its states.
         quick_polish: a quick compile of the polish matters more than fast kernels.
@@ -58,7 +59,7 @@ class Strategy(NamedTuple):
     placement: Placement
     blocks: loop.Blocks
     recording: Recording
-    options: Mapping[str, Any]
+    options: Callable[[], Mapping[str, Any]]
     linked: bool = False
     in_place: bool = False
     quick_polish: bool = False
@@ -99,10 +100,11 @@ def strategy_for_call(
         blocks = blocks_for(job, placement.share, recording)
     quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
     if engine == "xla" and runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):
-        return Strategy(placement, blocks, recording, {}, linked=True, quick_polish=quick_polish)
+        return Strategy(placement, blocks, recording, dict, linked=True, quick_polish=quick_polish)
     devices = usable_devices()
     fills_the_cores = placement.replicas is None and len(devices) == 1 and 2 * placement.groups > cores()
-    options = loop_options(devices[0].platform, fills_the_cores, loop.is_light(setup, evaluator, placement.share))
+    is_light = loop.is_light(setup, evaluator, placement.share)
+    options = functools.partial(loop_options, devices[0].platform, fills_the_cores, is_light)
     in_place = not saves and runs * setup.batch_size * setup.space.box.dim >= _LARGE
     return Strategy(placement, blocks, recording, options, in_place=in_place, quick_polish=quick_polish, engine=engine)
 
@@ -241,7 +243,7 @@ class CompiledExecutor(Executor):
         setup = shared.setup
         evaluator = cast(CompiledEvaluator, shared.evaluator)
         by_run = own or SHARED
-        options = strategy.options
+        options = strategy.options()
         if strategy.linked:
             stand_in = LinkedEvaluator(evaluator.constrained, evaluator.noisy)
             shared = _Shared(setup.in_coordinates(), stand_in, shared.seed)

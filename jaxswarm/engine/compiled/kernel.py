@@ -13,6 +13,7 @@ from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.platform import chosen_platform, tuned_for
 from jaxswarm.backend.programs import ProgramCache
 from jaxswarm.backend.threads import Threads
+from jaxswarm.core.pytree import rows_of
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.chunks import CHUNK_SECONDS, Pace
 from jaxswarm.engine.generation import State
@@ -97,11 +98,8 @@ class KernelInputs(NamedTuple):
 
 def first_state_like(inputs: KernelInputs) -> State:
     """Return the shapes of one run's state."""
-    setup = inputs.setup.in_coordinates()
-    seed, indices = np.zeros(2, np.uint32), np.zeros(1, np.int32)
-    own = jax.tree.map(lambda leaf: leaf[:1], inputs.own.without_objectives())
-    states = generation.first_states.eval_shape(setup, seed, indices, inputs.evaluator.constrained, own)
-    return jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape[1:], like.dtype), states)
+    setup = rows_of(inputs.own.without_objectives(), 0).setup(inputs.setup.in_coordinates())
+    return generation.first_state.eval_shape(setup, np.zeros(2, np.uint32), np.int32(0), inputs.evaluator.constrained)
 
 
 def step_graph(inputs: KernelInputs, like: State, recording: Recording, inline_words: bool) -> Graph:
@@ -113,7 +111,7 @@ def step_graph(inputs: KernelInputs, like: State, recording: Recording, inline_w
         row = recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
         return after.tally.is_running, after, row
 
-    own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), inputs.own)
+    own = rows_of(inputs.own, 0)
     with tuned_for("inline kernel" if inline_words else "kernel"):
         closed = jax.make_jaxpr(step)(inputs._replace(own=own), np.True_, like)
     by_run = [False] * len(jax.tree.leaves(inputs[:2])) + [True] * len(jax.tree.leaves(own))

@@ -105,7 +105,7 @@ class BlockRunner:
             placement = Placement.together(runs, group.mesh)
             blocks = blocks_for(job, group.width, group.recording)
             strategy = Strategy(
-                placement, blocks, group.recording, group.compiler_options, group.linked, engine=group.engine
+                placement, blocks, group.recording, lambda: group.compiler_options, group.linked, engine=group.engine
             )
             return CompiledExecutor(job, strategy, seed, block.runs, log, None, group.own(block), group.jobs_of(block))
         job = self._observer.with_host_evaluator(job, group.case)
