@@ -16,7 +16,7 @@ from jaxswarm.api.resuming import resume
 from jaxswarm.core.checks import add_note
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.executor import CompiledExecutor, strategy_for_call
-from jaxswarm.engine.compiled.kernel import wants_kernel
+from jaxswarm.engine.compiled.kernel_choice import wants_kernel
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.host.asynchronous import AsynchronousExecutor
 from jaxswarm.engine.host.batches import BatchExecutor

@@ -185,7 +185,8 @@ def test_no_text_of_the_users_reaches_the_source(sources):
             return jax.jit(wavy)(jax.ad_checkpoint.checkpoint_name(p["secret */"], "secret"))
 
     js.minimize(secret, {"secret */": js.Real(-5, 5, shape=(3,))}, engine="kernel", **QPSO)
-    assert "secret" not in sources[0]
+    assert sources
+    assert "secret" not in "".join(sources)
 
 
 def test_a_kernel_is_built_in_a_private_folder_that_is_then_deleted(monkeypatch):
@@ -228,9 +229,9 @@ def test_the_long_loops_of_a_step_become_vector_instructions(sources, dtype):
         pytest.skip("only gcc is asked")
     js.minimize(wavy, [(-5, 5)] * 20, engine="kernel", method=js.method("som-qpso1"), max_generations=1)
     command = [*compiler.command, "-x", "c", "-", "-c", "-o", os.devnull, *compiler.flags, "-fopt-info-vec-optimized"]
-    report = subprocess.run(command, input=sources[0], capture_output=True, text=True, check=True).stderr
+    report = subprocess.run(command, input=sources[-1], capture_output=True, text=True, check=True).stderr
     vectorised = set(map(int, re.findall(r":(\d+):\d+: optimized", report)))
-    lines = ["", *sources[0].splitlines()]
+    lines = ["", *sources[-1].splitlines()]
     loops = [range(start, lines.index("}", start)) for start, line in enumerate(lines) if "lane < 16;" in line]
     long_loops = [loop for loop in loops if len(loop) > 20]
     assert len(long_loops) >= 3

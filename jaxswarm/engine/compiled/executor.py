@@ -18,7 +18,8 @@ from jaxswarm.backend.platform import brief_options, loop_options, tuned_platfor
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.chunks import ChunkProgram, chunk_program
-from jaxswarm.engine.compiled.kernel import KernelInputs, KernelProgram, kernel_program, refusal
+from jaxswarm.engine.compiled.kernel import KernelInputs, KernelProgram
+from jaxswarm.engine.compiled.kernel_choice import refusal
 from jaxswarm.engine.compiled.placement import BY_RUN, WHOLE, Placement
 from jaxswarm.engine.compiled.polish import CompiledPolish
 from jaxswarm.engine.compiled.recheck import rechecked
@@ -213,9 +214,9 @@ class CompiledExecutor(Executor):
         placement = self._placement
         inputs = KernelInputs(shared.setup, cast(CompiledEvaluator, shared.evaluator), own)
         try:
-            program = kernel_program(inputs, strategy.recording)
+            program = KernelProgram(inputs, strategy.recording)
             if begins:
-                states = jax.device_get(_first_states(generation.quick_first_states, (shared, (indices, own))))
+                states = program.first_states(shared.seed, indices)
             if begins and not program.is_compiled:
                 rechecked(*inputs, states.tally)  # which compiles it, beside the kernel
             program.wait()

@@ -12,9 +12,11 @@ from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Method, Traits
 from jaxswarm.engine.compiled import memory
-from jaxswarm.engine.compiled.kernel import refuse_unless_translatable, wants_kernel
+from jaxswarm.engine.compiled.kernel import check_translation
+from jaxswarm.engine.compiled.kernel_choice import refusal, wants_kernel
 from jaxswarm.engine.job import Job, build_job
 from jaxswarm.engine.setup import prepared
+from jaxswarm.kernels.nodes import Unsupported
 from jaxswarm.methods.random_search import random_search
 from jaxswarm.objective.evaluator import Evaluator, make_evaluator, refuse_objects
 from jaxswarm.space.space import Space
@@ -90,9 +92,10 @@ def _choose_engine(group: Group, engine: str) -> None:
         try:
             group.engine = engine if wants_kernel(engine, group.job) else "xla"
             if engine == "kernel":
-                refuse_unless_translatable(group.job, group.recording)
+                check_translation(group.job, group.recording)
         except ValueError as error:
-            raise ValueError(f"{error} (for {cell.variant.label} on {cell.case.label})") from error
+            reason = refusal(error) if isinstance(error, Unsupported) else error
+            raise ValueError(f"{reason} (for {cell.variant.label} on {cell.case.label})") from error
 
 
 def _allot(groups: list[Group], machine: Machine) -> None:

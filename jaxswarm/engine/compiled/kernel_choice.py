@@ -1,0 +1,69 @@
+"""Decide whether a search is to be translated into a kernel, from the call and the machine alone."""
+
+import math
+from typing import cast
+
+from jax.extend import core
+
+from jaxswarm.backend.jaxprs import all_equations
+from jaxswarm.backend.layout import NARROW
+from jaxswarm.backend.machine import usable_devices
+from jaxswarm.backend.platform import chosen_platform
+from jaxswarm.engine.job import Job
+from jaxswarm.kernels.c_kernel import find_compiler
+from jaxswarm.objective.evaluator import CompiledEvaluator
+
+_MOST_COORDINATES = 2**17  # of a batch. XLA spreads a larger one over the cores.
+_MOST_TERMS = NARROW**2  # in one operation of an evaluation. XLA has tuned libraries for more.
+_MOST_EQUATIONS = 2000  # of an objective
+
+
+def refusal(reason: object) -> ValueError:
+    """Return the error for what `engine="kernel"` cannot take."""
+    return ValueError(f'engine="kernel" cannot take {reason}. Leave engine out, and XLA will serve')
+
+
+def wants_kernel(engine: str, job: Job) -> bool:
+    """Tell whether a job is to be translated. Under "auto" that may still fail."""
+    if engine == "xla":
+        return False
+    obstacle = _obstacle(job)
+    if engine == "kernel" and obstacle:
+        raise refusal(obstacle)
+    return engine == "kernel" or (not obstacle and _is_faster(job))
+
+
+def _obstacle(job: Job) -> str | None:
+    if job.compiled is None:
+        return "an objective that runs from Python, as with js.host, known or keep_feasible"
+    if job.setup.front_shape:
+        return "several objectives"
+    if job.compiled.mesh is not None:
+        return 'shard="evaluations"'
+    device = usable_devices()[0]
+    return None if device.platform == "cpu" or "cuda" in str(device).lower() else f"the device {device.device_kind}"
+
+
+def _is_faster(job: Job) -> bool:
+    """Tell whether the kernel is known to beat XLA. `benchmarks/kernels.py` measures both sides of each limit."""
+    setup = job.setup
+    devices = usable_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu" or chosen_platform() or setup.method._bulky:
+        return False
+    is_small = setup.batch_size * setup.space.box.dim <= _MOST_COORDINATES and not setup.sizes.vary
+    functions = cast(CompiledEvaluator, job.compiled).functions
+    is_light = functions.length <= _MOST_EQUATIONS and _most_terms(functions.program.jaxpr) <= _MOST_TERMS
+    return is_small and is_light and (compiler := find_compiler()) is not None and compiler.is_tuned
+
+
+def _most_terms(jaxpr: core.Jaxpr) -> int:
+    """Return the most numbers that one operation computes, with each term of a product as one."""
+
+    def terms(eqn: core.JaxprEqn) -> int:
+        size = max((getattr(var.aval, "size", 0) for var in eqn.outvars), default=0)
+        if eqn.primitive.name != "dot_general":
+            return size
+        (contracted, _), _ = eqn.params["dimension_numbers"]
+        return size * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+
+    return max(map(terms, all_equations(jaxpr)), default=0)
