@@ -90,6 +90,10 @@ class Method(PyTree, abc.ABC):
             cls.revision = static(default=declared, kw_only=True, repr=False)
         super().__init_subclass__()
 
+    def _batches_a_round(self) -> int:
+        """Return how many batches it takes for its whole population to move once."""
+        return 1
+
     def _suited_to(self, traits: Traits) -> "Method":
         """The method that runs in this one's place on such a problem."""
         return self

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxswarm import qmc
+from jaxswarm.algorithms.swarm.immediate_updating import context_of_move
 from jaxswarm.analysis import plots
 from jaxswarm.analysis.plots.canvas import Scale
 from jaxswarm.api.optimizer import Optimizer
@@ -41,7 +42,8 @@ def replay(cell: Cell, runs: int, observe: Callable[[Setup, State, Info], jax.Ar
     A study keeps only each run's best value. These runs go on to the end of the budget, whatever the target.
     """
     case, region = cell.case, cell.case.region
-    optimizer = Optimizer(cell.variant.method, region.bounds, init_bounds=region.init_bounds, **case.limits._asdict())
+    limits = case.limits_for(cell.variant.method)
+    optimizer = Optimizer(cell.variant.method, region.bounds, init_bounds=region.init_bounds, **limits._asdict())
     setup = optimizer._setup
     batches = setup.limits.most_batches(setup.sizes)
 
@@ -131,15 +133,16 @@ def _sobol_points(paper: Paper, results: Results, n: int) -> Figures:
 
 
 def _beta(paper: Paper, results: Results, **labels: object) -> Figures:
-    """Draw the beta that one run uses, boosts included."""
+    """Draw the beta that one run uses in each round, boosts included. It updates after each particle."""
 
     def next_beta(setup: Setup, state: State, info: Info) -> jax.Array:
         beta = setup.method.motion.beta  # type: ignore[attr-defined]
-        return value_of(beta, context_of(setup, state.tally, state.tolerance))
+        return value_of(beta, context_of_move(state.method, context_of(setup, state.tally, state.tolerance)))
 
     cell = matching(paper.cells, labels)[0]
     figure, (axes,) = _panels(1)
-    axes.plot(replay(cell, 1, next_beta)[0])
+    round_size = cell.variant.method._batches_a_round()
+    axes.plot(replay(cell, 1, next_beta)[0, round_size - 1 :: round_size])
     axes.set(xlabel="generation", ylabel="beta", yscale="log", title=f"{cell.method} on {cell.problem}, one run")
     yield "beta", figure
 

@@ -1,4 +1,6 @@
 import hashlib
+import tomllib
+from importlib import resources
 
 import numpy as np
 import pandas as pd
@@ -58,6 +60,8 @@ def test_the_readings_that_the_tables_rest_on():
     assert figures["qpso-in", "sphere", "mean"].value == 2.5397e-14
     assert {p.cell.method for p in inertia.printed if p.cell.variant.method.updating == "immediate"} == {"qdpso"}
     assert {cell.case.limits.max_evaluations for cell in inertia.cells} == {20 * 1001}
+    for name in ("som-qpso", "sm-pso", "mqpso"):
+        assert {cell.variant.method.updating for cell in load_paper(name).cells} == {"immediate"}
     schwefel = figures["mqpso", "schwefel", "best"]
     assert (schwefel.cell.dim, schwefel.rounding) == (2, pytest.approx(0.005e-5))
     assert 2 * (418.9829 - 420.968746 * np.sin(np.sqrt(420.968746))) == pytest.approx(schwefel.value, abs=0.005e-5)
@@ -82,12 +86,18 @@ RELEASED = {
     "mqpso": "6ad530ebebef",
     "essqga": "c98f77e1fc56",
 }
-"""For each paper whose study has lost none, a digest of the cell ids in a folder that the first release wrote."""
+"""For four papers, a digest of the cell ids in a folder that the first release wrote."""
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_a_paper_still_knows_every_cell_that_the_release_ran(name, x64):
-    cells = load_paper(name).cells
+def test_the_cells_that_the_first_release_ran_keep_their_ids(name, x64):
+    """That updated the bests once a generation."""
+    study = tomllib.loads(
+        (resources.files("jaxswarm.papers") / f"data/{name}.toml").read_text().replace("max_rounds", "max_generations")
+    )["study"]
+    for method in study["methods"]:
+        method.pop("updating", None)
+    cells = read_study(study).cells
     ids = [cell.id for cell in cells if not (name == "mqpso" and cell.dim == 2)]
     if name == "essqga":
         ids = [

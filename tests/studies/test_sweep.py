@@ -236,4 +236,15 @@ def test_a_papers_study_is_a_third_as_deep_on_an_accelerator(x64):
     cells = labelled(load_paper("som-qpso", quick=True).cells)
     with tuned_for("gpu"):
         scheduled = schedule(Study(cells), groups.Machine.here("runs")).groups
-    assert 3 * sum(group.depth for group in scheduled) <= sum(cell.case.limits.max_generations + 1 for cell in cells)
+    assert 3 * sum(group.depth for group in scheduled) <= sum(
+        cell.case.limits_for(cell.variant.method).max_generations + 1 for cell in cells
+    )
+
+
+def test_rounds_give_both_ways_of_updating_the_same_evaluations():
+    methods = {"name": "qpso-cauchy", "population": 6, "updating": ["deferred", "immediate"]}
+    study = {"runs": 2, "max_rounds": 4, "methods": methods, "problems": {"name": "sphere", "dim": 2}}
+    runs = js.sweep(study).runs
+    assert (set(runs["nfev"]), set(runs["max_rounds"]), runs["case"].nunique()) == ({5 * 7}, {4}, 1)
+    with pytest.raises(ValueError, match="max_generations or max_rounds"):
+        js.plan(study | {"max_generations": 3})

@@ -57,7 +57,7 @@ def update(
 
     # The first round evaluates the initial points as they are.
     rounds, row = jnp.divmod(context.generation + 1, round_size)
-    context = _round_context(context, round_size, jnp.maximum(rounds - 1, 0), state.stall, state.start)
+    context = context_of_move(state, context)
     state = _move_one(swarm, state, row, (rounds > 0) & (row < swarm.population), context)
     if swarm.operators:
         have_all_moved = (rounds > 0) & (row == swarm.population)
@@ -132,6 +132,13 @@ def _particles(swarm: SwarmParts, state: RoundState) -> Particles:
 
 def _with_bests(state: SwarmState, particles: Particles) -> SwarmState:
     return state._replace(personal_best=particles.personal_best, global_best=particles.global_best)
+
+
+def context_of_move(state: RoundState, context: Context) -> Context:
+    """Return the context in which the next particle moves: that after the last whole round."""
+    round_size = len(state.rows.x)
+    rounds = jnp.maximum((context.generation + 1) // round_size - 1, 0)
+    return _round_context(context, round_size, rounds, state.stall, state.start)
 
 
 def _round_context(context: Context, round_size: int, rounds: jax.Array, stall: jax.Array, batch: Scored) -> Context:

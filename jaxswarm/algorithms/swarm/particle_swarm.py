@@ -89,8 +89,10 @@ class Swarm(Population):
         return super().most_batches(dim, evaluations)
 
     def default_generations(self, dim: int, compiled: bool) -> int:
-        evaluations = (super().default_generations(dim, compiled) + 1) * self._generation_size()
-        return evaluations // self.batch_size(dim) - 1
+        return (super().default_generations(dim, compiled) + 1) * self._batches_a_round() - 1
+
+    def _batches_a_round(self) -> int:
+        return self._generation_size() if self.updating == "immediate" else 1
 
     def sample(self, key: jax.Array, box: Box) -> jax.Array:
         return initial_points(self.initializer, key, self._generation_size(), box)

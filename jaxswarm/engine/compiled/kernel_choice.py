@@ -53,7 +53,9 @@ def _is_faster(job: Job) -> bool:
     is_small = setup.batch_size * setup.space.box.dim <= _MOST_COORDINATES and not setup.sizes.vary
     functions = cast(CompiledEvaluator, job.compiled).functions
     is_light = functions.length <= _MOST_EQUATIONS and _most_terms(functions.program.jaxpr) <= _MOST_TERMS
-    return is_small and is_light and (compiler := find_compiler()) is not None and compiler.is_tuned
+    if not (is_small and is_light) or (compiler := find_compiler()) is None:
+        return False
+    return compiler.is_tuned or setup.batch_size == 1  # one point at a time needs no vector instructions to win
 
 
 def _most_terms(jaxpr: core.Jaxpr) -> int:

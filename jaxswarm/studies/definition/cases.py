@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxswarm.backend.settings import host_settings
 from jaxswarm.core.checks import nearest_name, real_number, spelling, whole_number
-from jaxswarm.core.method import Traits
+from jaxswarm.core.method import Method, Traits
 from jaxswarm.engine.rules import Limits
 from jaxswarm.objective.constraints import Constraint, read_constraints
 from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, own_constraints, unwrapped
@@ -26,7 +26,7 @@ from jaxswarm.studies.definition.source import Place
 
 MAX_DIM = 10**6
 
-SHARED_KEYS = (*Limits._fields, "target_error", "polish")
+SHARED_KEYS = (*Limits._fields, "max_rounds", "target_error", "polish")
 """What a study may set for all of its problems."""
 
 INSTANCE_KEYS = ("instance", "shift", "rotate")
@@ -83,6 +83,12 @@ class Case:
     def on_host(self) -> bool:
         return self.objective.on_host
 
+    def limits_for(self, method: Method) -> Limits:
+        """Return its limits as a method counts them. One that updates after each particle has many batches a round."""
+        if "max_rounds" not in self.options:
+            return self.limits
+        return self.limits._replace(max_generations=(self.limits.max_generations + 1) * method._batches_a_round() - 1)
+
     def settings(self) -> contextlib.AbstractContextManager[None]:
         """Set JAX up on this thread for the case's space, jobs and runs."""
         return host_settings(x64=not self.began_in_float32) if self.on_host else contextlib.nullcontext()
@@ -99,6 +105,7 @@ class Case:
         facts |= {name: self.options.get(name) for name in (*INSTANCE_KEYS, "constraints", *fronts.KEYS)}
         facts |= {name: bool(self.options.get(name)) or None for name in ("host", "noisy", "pool", "maximize")}
         facts |= {"estimate": self.estimate or None, "shared": self.objective.shares_keys or None}
+        facts |= {"rounds": "max_rounds" in self.options or None}
         facts |= {"args": self.args or None, "objective": self.given_object}
         names = {key: value for key, value in self.options.items() if isinstance(value, str)}
         return identify(self.name, {name: fact for name, fact in facts.items() if fact is not None}, [self.stem, names])
@@ -234,6 +241,10 @@ def flag(key: str, options: Mapping[str, Any]) -> bool | None:
 def limits_of(options: Mapping[str, Any], name: str, f_opt: float | None, in_float64: bool = False) -> Limits:
     """Return a problem's limits, with any `target_error` as a target. Unless `in_float64`, it computes in JAX."""
     limits = Limits(*map(options.get, Limits._fields))
+    if "max_rounds" in options:
+        if limits.max_generations is not None:
+            raise ValueError("give max_generations or max_rounds, not both")
+        limits = limits._replace(max_generations=whole_number("max_rounds", options["max_rounds"], 0))
     if "target_error" not in options:
         return limits
     if limits.target is not None:

@@ -177,7 +177,7 @@ def _check_shared(key: str, given: Any) -> None:
         elif key.startswith("target"):
             real_number(key, value)
         else:
-            whole_number(key, value, int(key != "max_generations"))
+            whole_number(key, value, int(key not in ("max_generations", "max_rounds")))
 
 
 def labelled(cells: list[Cell]) -> list[Cell]:

@@ -28,7 +28,11 @@ _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS}
 _RESERVED |= {"maximize", "luckiest", "runs", "done", "seconds", "revision", "witness", "fingerprints", "numbers"}
 _RESERVED |= {"in_float32"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
-_LATER_CASE_COLUMNS = ("spread", "estimate")  # a setting keeps such a name in a study where no problem has the key
+_LATER_CASE_COLUMNS = (
+    "spread",
+    "estimate",
+    "max_rounds",
+)  # a setting keeps such a name in a study where no problem has the key
 _OF_FRONTS = {"indicator": "text", "reference": "text", "objectives": "integer", "size": "integer"}
 _MOST_BOX_ROWS = 1000
 
@@ -50,7 +54,7 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
     for name in dict.fromkeys([*(name for row in rows for name in row), *settings]):
         if name not in columns:
             numeric = all(is_number(row[name]) for row in rows if name in row)
-            columns[name] = "text" if not numeric else "integer" if name in _CASE_COLUMNS else "number"
+            columns[name] = "text" if not numeric else "integer" if name in (*_CASE_COLUMNS, "max_rounds") else "number"
     columns["revision"] = "integer"  # last, so that the columns of earlier releases keep their places
     rows = [row | {"revision": cell.variant.method.revision} for cell, row in zip(study.cells, rows, strict=True)]
     plain: dict[str, Any] = {"text": as_text, "integer": int, "number": float, "flag": bool}

@@ -149,7 +149,7 @@ def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
             if isinstance(method, Outside):
                 _refuse_for_outside(method, case, space)
                 method = random_search(1)  # it too takes one point at a time, so the limits mean the same
-            job = build_job(method, space, case.limits, evaluator, savable=False, **options)
+            job = build_job(method, space, case.limits_for(method), evaluator, savable=False, **options)
             memory.refuse_points(job.setup, 1)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{error} (for {cell.variant.label} on {case.label})") from error
