@@ -40,17 +40,17 @@ SECONDS = 420
 BOX = [(-5, 5)] * 5
 
 
-def agreement(name, x64):
+def agreement(name, x64, engine="auto"):
     """Hold the points of ten batches against the CPU's. A near tie may send a few runs apart."""
 
-    def points():
-        options = {"runs": 8, "max_generations": 9, "record": "swarm", "polish": False}
+    def points(engine):
+        options = {"runs": 8, "max_generations": 9, "record": "swarm", "polish": False, "engine": engine}
         return np.asarray(js.minimize(rastrigin, BOX, method=js.method(name, population=12), **options).history.x)
 
     with enable_x64(x64):
-        here = points()
+        here = points(engine)
         with jax.default_device(jax.devices("cpu")[0]), tuned_for("cpu"):
-            there = points()
+            there = points("xla")
     # ESSQGA's turns are slopes modulo 2 pi, so rounding errors grow many times over in each generation.
     batches = 3 if name == "essqga" else None
     gap = np.median(np.abs(here - there)[:, :batches].reshape(len(here), -1).max(axis=1))
@@ -112,9 +112,9 @@ def bandwidth():
     return 2 * numbers.nbytes / timed(lambda seed: add(numbers, seed))[1]
 
 
-def speed(cell):
+def speed(cell, engine="auto"):
     """A generation must at least read positions, velocities and personal bests, and write the first two."""
-    run = ours(cell, "pso")
+    run = ours(cell, "pso", engine)
     first, seconds = timed(run)
     traffic = 5 * 4 * cell.runs * cell.particles * cell.dim * cell.generations
     share = f"{traffic / seconds / bandwidth():.0%} of a copy's {bandwidth() / 1e9:,.0f} GB/s"
@@ -145,6 +145,8 @@ def timed_checks(shrink):
     """Return each check that must run alone, by name."""
     cells = {name: cell._replace(runs=-(-cell.runs // shrink)) for name, cell in SHAPES.items()}
     found = {f"{name}, {cell}": functools.partial(speed, cell) for name, cell in cells.items()}
+    for name in ("reference sweep", "10,000 runs"):
+        found[f"kernel, {name}"] = functools.partial(speed, cells[name], "kernel")
     found["quick paper"] = quick_paper
     runs = -(-30 // shrink)
     found["default, 10-D"] = functools.partial(default_speed, None, 10, None)
@@ -158,6 +160,8 @@ def other_checks():
     found = {"linear fit": linear_fit, "resume": resume}
     for name in FAMILIES:
         found |= {f"{name} in float{bits}": functools.partial(agreement, name, bits == 64) for bits in (32, 64)}
+    for name in FAMILIES[1:]:
+        found[f"kernel, {name}"] = functools.partial(agreement, name, True, "kernel")
     return found
 
 

@@ -30,7 +30,7 @@ def rastrigin(x):
     return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
 
 
-def ours(cell, method):
+def ours(cell, method, engine="auto"):
     """Like every entry: a function from a seed to the best value of each run."""
     import jaxswarm as js
 
@@ -43,6 +43,7 @@ def ours(cell, method):
             runs=cell.runs,
             max_generations=cell.generations,
             seed=seed,
+            engine=engine,
         ).fun
 
     return run

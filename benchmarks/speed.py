@@ -34,8 +34,9 @@ def evosax_peers(cell, target):
 
 def evosax(rounds):
     """`pso-in` is the reference sweep's. Plain `pso` has fixed coefficients, as evosax has, and settles as early."""
+    target = Target(3 if jax.__version_info__ >= (0, 12) else 8)
     for method in ("pso-in", "pso"):
-        race(f"{method}, {REFERENCE}", ours(REFERENCE, method), evosax_peers(REFERENCE, Target(3)), rounds)
+        race(f"{method}, {REFERENCE}", ours(REFERENCE, method), evosax_peers(REFERENCE, target), rounds)
 
 
 def outside_jax(rounds):
@@ -50,7 +51,7 @@ def outside_jax(rounds):
 def c_loop(rounds):
     for method in ("pso-in", "qpso"):
         contenders = [
-            Peer(f"C, glibc's {kind} cos and log", partial(fused_loop, REFERENCE, method, vector), Target(1.5, False))
+            Peer(f"C, glibc's {kind} cos and log", partial(fused_loop, REFERENCE, method, vector), Target(1.3, False))
             for kind, vector in (("vector", True), ("scalar", False))
         ]
         race(f"{method} against a fused C loop, {REFERENCE}", ours(REFERENCE, method), contenders, rounds)

@@ -98,7 +98,7 @@ class CWriter(Writer):
             return super().let(dtype, expression, qualifier)
         varies = not self._by_lane.isdisjoint(_NAME.findall(expression))
         if dtype.kind == "b" and not varies:  # gcc makes no vectors of a loop with a condition that all lanes share
-            expression = f"lane < (int)({expression} ? {_VECTOR_BYTES} : 0)"
+            expression = f"lane < (({expression}) ? {_VECTOR_BYTES} : 0)"
         name = super().let(dtype, expression, qualifier)
         if varies or dtype.kind == "b":
             self._by_lane.add(name)

@@ -60,6 +60,13 @@ def _elementwise(graph: Graph, eqn: JaxprEqn, *operands: Array) -> Array:
     return graph.apply(name, *(graph.converted(operand, dtype) for operand in operands))
 
 
+@rule("cos", "sin", "tanh", "erf")
+def _within_one(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
+    """A vector function may pass 1 by a rounding error. A search would find that, and report less than the least."""
+    value = graph.expression("{0} > 1 ? 1 : {0}", x.dtype, graph.apply(eqn.primitive.name, x))
+    return graph.expression("{0} < -1 ? -1 : {0}", x.dtype, value)
+
+
 @rule("copy", "stop_gradient", "optimization_barrier", "name", "random_wrap", "random_unwrap", "random_clone")
 def _unchanged(graph: Graph, eqn: JaxprEqn, *operands: Array) -> Sequence[Array]:
     return operands
@@ -255,7 +262,7 @@ def _gather(graph: Graph, eqn: JaxprEqn, x: Array, indices: Array) -> Array:
     found = graph.view(x, shape, windows.locate, windows.starts)
     if eqn.params["mode"] != _Mode.FILL_OR_DROP:
         return found
-    return graph.where(windows.fits, found, graph.constant(eqn.params["fill_value"], x.dtype))
+    return graph.where(windows.fits, found, graph.constant(np.asarray(eqn.params["fill_value"]).astype(x.dtype)))
 
 
 @rule("scatter", *_SCATTERS)

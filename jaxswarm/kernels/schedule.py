@@ -2,7 +2,10 @@
 
 A *stage* is one loop over one shape, or one statement. Going back from the results, each node is put as late as it can
 be. It is computed inside its reader where that repeats no work, and otherwise stored by a stage of its own shape, which
-it shares with the other nodes of that shape that are due then.
+it shares with the other nodes of that shape that are due then. Time is counted back from a block's end, as *depth*.
+
+An update in place (see `in_place.py`) must come after every read of the array that it overwrites. So the nodes that
+read that array are computed at a greater depth, and so is every statement that was made before the update.
 """
 
 import collections
@@ -28,6 +31,7 @@ from jaxswarm.kernels.nodes import (
 )
 
 _MOST_COPIES = 2  # of a node's code, in readers that each take a part of it
+_LAST = -1  # a depth that comes after a block's results
 _SLACK = 1.25  # times its elements, which a node may compute to be spared a store
 _LONGEST_CHAIN = 100  # of nodes that are computed one inside another, which are written by recursion
 
@@ -199,7 +203,7 @@ class Schedule:
             return
         staged = Memory(branch, write.value.shape, write.value.dtype, fastest=write.value.fastest)
         self._add_write(write._replace(target=staged), branch, 0)
-        self._add_write(write._replace(value=staged), branch, -1)
+        self._add_write(write._replace(value=staged), branch, _LAST)
 
     def _add_statement(self, node: Node, depth: int) -> None:
         bases = [base for result, base in self._bases.items() if result.operands[0] is node]
@@ -209,7 +213,8 @@ class Schedule:
         if isinstance(node, Assembly):
             for base in bases:
                 self._require(base, node.block, depth)
-            for earlier, phase in enumerate(reversed(node.phases[len(bases) :])):
+            phases = node.phases[1:] if bases else node.phases  # in place, the first need not copy the base
+            for earlier, phase in enumerate(reversed(phases)):
                 for write in phase:
                     self._add_write(write, node.block, depth + earlier)
             return

@@ -16,7 +16,17 @@ from jaxswarm.kernels.nodes import Array, Unsupported, Write
 from jaxswarm.kernels.operations import RULES, rule
 
 _CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
-_ON_WORDS = ("random_wrap", "random_unwrap", "random_clone", "while", "scan", "cond", *_CALLS, *DECOMPOSITIONS)
+_ON_WORDS = (
+    "random_wrap",
+    "random_unwrap",
+    "random_clone",
+    "optimization_barrier",
+    "while",
+    "scan",
+    "cond",
+    *_CALLS,
+    *DECOMPOSITIONS,
+)
 """The primitives whose rules take a random key as its two words. Others are mapped over the words."""
 
 
@@ -78,12 +88,28 @@ def translate(graph: Graph, program: core.Jaxpr | core.ClosedJaxpr, inputs: Sequ
         return graph.constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else arrays[var]
 
     for eqn in jaxpr.eqns:
-        try:
-            outputs = _applied(graph, eqn, list(map(read, eqn.invars)))
-        except (KeyError, TypeError) as error:  # a later JAX has given it other parameters
-            raise Unsupported(f"the operation {eqn.primitive.name} in this form") from error
+        outputs = _checked(graph, eqn, list(map(read, eqn.invars)))
         arrays.update(zip(eqn.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _checked(graph: Graph, eqn: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+    """Return an equation's outputs. A form that its rule was not written for, as in a later JAX, is refused."""
+    refusal = Unsupported(f"the operation {eqn.primitive.name} in this form")
+    try:
+        outputs = _applied(graph, eqn, operands)
+    except Unsupported:
+        raise
+    except Exception as error:
+        raise refusal from error
+    if [(each.shape, each.dtype) for each in outputs] != [_type_of(var.aval) for var in eqn.outvars]:
+        raise refusal
+    return outputs
+
+
+def _type_of(aval: Any) -> tuple[Shape, np.dtype]:
+    """Return an array's shape and type in a kernel, where a random key is its two words."""
+    return ((*aval.shape, 2), np.dtype(np.uint32)) if _is_key(aval) else (aval.shape, aval.dtype)
 
 
 def _applied(graph: Graph, eqn: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
@@ -164,7 +190,7 @@ def _while(graph: Graph, eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
 def _scan(graph: Graph, eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
     length = eqn.params["length"]
     constants, count = scan_counts(eqn)
-    stacks = [_stack(graph, var.aval) for var in eqn.outvars[count:]]
+    stacks = [graph.memory(*_type_of(var.aval)) for var in eqn.outvars[count:]]
 
     def body(carries: list[Array]) -> tuple[list[Array], list[Write]]:
         taken, *state = carries
@@ -178,9 +204,3 @@ def _scan(graph: Graph, eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
         initial, lambda carries: graph.apply("lt", carries[0], graph.constant(length, INT)), body, stacks
     )
     return [*final[1:], *stacks]
-
-
-def _stack(graph: Graph, aval: Any) -> Array:
-    return (
-        graph.memory((*aval.shape, 2), np.dtype(np.uint32)) if _is_key(aval) else graph.memory(aval.shape, aval.dtype)
-    )

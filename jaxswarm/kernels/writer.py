@@ -82,7 +82,7 @@ class Writer(abc.ABC):
         self._schedule = Schedule(graph.root)
         self._names: dict[Node, str] = {}
         self._values: dict[tuple[Node, Position], str] = {}
-        self._stores = 0  # statements that write to memory
+        self._hazards = 0  # writes to memory, and reads of what is updated in place, which a barrier must follow
         self._count = itertools.count()
         self._block(graph.root)
         if self.nbytes > _MOST_BYTES:
@@ -136,11 +136,11 @@ class Writer(abc.ABC):
     def _block(self, block: Block) -> None:
         stages = [each for each in self._schedule.stages[block] if each.nodes or each.writes or each.statement]
         for _, level in itertools.groupby(sorted(stages, key=lambda each: -each.depth), lambda each: each.depth):
-            before = self._stores
+            before = self._hazards
             for stage in level:
                 _refuse_if_too_large(stage.shape)
                 self._stage(stage)
-            if self._stores > before:
+            if self._hazards > before:
                 self.barrier()
 
     def _stage(self, stage: Stage) -> None:
@@ -172,7 +172,7 @@ class Writer(abc.ABC):
         if write.guard is None:
             self.store(write.target, place, value, is_uniform=not position)
             return
-        self._stores += 1
+        self._hazards += 1
         element = self.element(write.target, place)
         self.line(f"if ({self.value(write.guard, position)}) {element} = {write.template.format(element, value)};")
 
@@ -296,7 +296,7 @@ class Writer(abc.ABC):
 
     def store(self, node: Node, position: Position, value: str, is_uniform: bool = False) -> None:
         """Store an element. With `is_uniform`, every thread has the same to store."""
-        self._stores += self.is_in_memory(node)
+        self._hazards += self.is_in_memory(node)
         self.line(f"{self.element(node, position)} = {value};")
 
     def is_in_memory(self, node: Node) -> bool:
@@ -304,7 +304,11 @@ class Writer(abc.ABC):
         return bool(node.shape) or (isinstance(node, Memory) and node.argument is not None)
 
     def element(self, node: Node, position: Position) -> str:
-        """Return the variable or the array's element that holds a stored node at a position."""
+        """Return the variable or the array's element that holds a stored node at a position.
+
+        A carried array has two copies, unless it is updated in place. A carried scalar has one variable, and another
+        for its next value.
+        """
         node = self._schedule.destinations.get(node, node)
         if isinstance(node, Memory) and node.argument is not None:
             return f"a{node.argument}[{self.address(position, strides_of(node.shape))}]"
@@ -312,6 +316,7 @@ class Writer(abc.ABC):
         if not node.shape:
             return self._variable(carry if carry and not side.startswith(OTHER) else node)
         address = self.address(position, strides_of(node.shape, node.fastest))
+        self._hazards += carry in self._schedule.in_place
         if carry is None or carry in self._schedule.in_place:
             return f"{self._buffer(carry or node, 1)}[{address}]"
         return f"{self._buffer(carry, 2)}[{side}][{address}]"

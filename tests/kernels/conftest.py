@@ -10,15 +10,19 @@ import numpy as np
 import pytest
 
 from jaxswarm.kernels.c_kernel import CKernel, find_compiler
+from jaxswarm.kernels.cuda_kernel import CudaKernel
 from jaxswarm.kernels.cuda_source import CudaWriter
 from jaxswarm.kernels.translation import repeated
 
 THREAD_ORDERS = 3  # forwards, backwards and shuffled
 
 
+ON_GPU = jax.default_backend() == "gpu"
+
+
 @pytest.fixture(autouse=True)
 def needs_a_compiler():
-    if find_compiler() is None:
+    if find_compiler() is None and not ON_GPU:
         pytest.skip("there is no C compiler")
 
 
@@ -74,10 +78,10 @@ def emulated():
     return EmulatedKernel
 
 
-@pytest.fixture(params=["c", "cuda"])
+@pytest.fixture(params=["gpu"] if ON_GPU else ["c", "cuda"])
 def target(request):
     """The class of each target's kernels."""
-    return CKernel if request.param == "c" else request.getfixturevalue("emulated")
+    return {"c": CKernel, "gpu": CudaKernel}.get(request.param) or request.getfixturevalue("emulated")
 
 
 def _graph_of(function, *batches):
@@ -106,6 +110,6 @@ def in_a_kernel(target):
         kernel = target(graph)
         kernel.compile()
         outputs = kernel([np.int32(1), *batches[1:], np.ones(runs, bool), batches[0]], runs)
-        return structure.unflatten([log[:, 0] for log in outputs[2:]])
+        return structure.unflatten([np.asarray(log)[:, 0] for log in outputs[2:]])
 
     return call

@@ -215,6 +215,7 @@ def test_the_callers_subnormal_numbers_survive_a_kernel():
         (wavy, {}, True),
         (lambda x: jnp.sum(jax.lax.lgamma(x + 6)), {}, False),
         (lambda x: jnp.sum(np.ones((500, 5)) @ x), {}, False),
+        (lambda x: jax.lax.top_k(jnp.abs(np.arange(100.0) - x[0]), 3)[0].sum(), {}, False),
         (wavy, {"method": js.method("l-shade", population=12)}, False),
     ],
 )

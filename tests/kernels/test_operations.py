@@ -134,6 +134,13 @@ def test_the_error_function_is_right_in_the_far_tail_where_xlas_loses_digits(in_
     assert_agree(in_a_kernel(lambda x: {"erfc": lax.erfc(x)}, x), {"erfc": np.vectorize(math.erfc)(x)}, roundings=8)
 
 
+@pytest.mark.parametrize("dtype", FLOATS, ids=str)
+def test_no_sine_or_cosine_passes_one(in_a_kernel, dtype):
+    small = (np.linspace(-2, 2, 40_000) * np.sqrt(np.finfo(dtype).eps)).astype(dtype).reshape(RUNS, -1)
+    found = in_a_kernel(lambda x: [jnp.cos(x), -jnp.cos(x + np.pi), jnp.sin(x + np.pi / 2)], small)
+    assert [each.max() for each in found] == [1, 1, 1]
+
+
 def inverse_error_function(x):
     return {"erf_inv": lax.erf_inv(x)}
 
@@ -169,6 +176,7 @@ def reads(x, cube, indices):
     found = {mode: x.at[indices].get(mode=mode) for mode in ("clip", "fill", "promise_in_bounds")}
     return found | {
         "pairs": x.at[indices, indices[::-1]].get(mode="fill", fill_value=7),
+        "filled": jnp.take(indices.astype(np.uint32), indices, fill_value=-1),
         "columns": cube[:, indices],
         "batched": jax.vmap(lambda row, index: row[index])(x, jnp.resize(indices, len(x))),
         "along": jnp.take_along_axis(x, jnp.resize(indices, x.shape), axis=1),
@@ -267,6 +275,7 @@ def keys(x, cube, indices):
     last, all_keys = lax.scan(lambda key, _: tuple(jax.random.split(key)), several[1, 2], length=3)
     return {
         "keys": [jax.random.key_data(each) for each in (several.T.reshape(-1), chosen[indices], last, all_keys)],
+        "barrier": lax.optimization_barrier((key, x))[1],
         "bits": (jax.random.bits(key, (3, 5), np.uint32), jax.vmap(jax.random.bits)(folded)),
         "draws": (
             jax.random.uniform(key, (7,), x.dtype),
@@ -369,6 +378,18 @@ def test_updates_in_place_give_xlas_answers(in_a_kernel, seed):
         assert_agree(in_a_kernel(random_updates(seed), x, y), by_xla(random_updates(seed), x, y))
 
 
+def test_no_thread_overwrites_an_array_that_another_has_yet_to_read(in_a_kernel):
+    def loops(x):
+        def filled(x, value, start):
+            return lax.dynamic_update_slice(x, jnp.full(36, value), (start,))
+
+        summed = lax.fori_loop(0, 3, lambda turn, x: filled(x, x.sum(), turn), x)
+        return {"sum": summed, "test": lax.while_loop(lambda x: x[0] < 5, lambda x: filled(x, 9.0, 0), x)}
+
+    x = np.random.default_rng(0).integers(5, size=(RUNS, 40)).astype(float)
+    assert_agree(in_a_kernel(loops, x), by_xla(loops, x))
+
+
 def test_a_loop_that_writes_a_row_at_a_time_holds_one_copy_of_its_array(graph_of):
     def fill(x):
         return lax.fori_loop(0, 1000, lambda i, rows: rows.at[i].set(rows[i - 1] + x), jnp.zeros((1000, 8))).sum()
@@ -410,6 +431,7 @@ def test_nvrtc_compiles_every_operation(graph_of):
         (lambda x: jnp.sort(jnp.tile(x, 300)), "a sort of 1,200 entries"),
         (lambda x: x.at[0].apply(jnp.sin), "a scatter of a function"),
         (lambda x: jax.random.bits(jax.random.key(0, impl="rbg")), "the type key<rbg>"),
+        (lambda x: jax.random.key(x[0].astype(int)) == jax.random.key(1), "the operation eq in this form"),
         (lambda x: jax.debug.print("{}", x), "a side effect"),
     ],
 )

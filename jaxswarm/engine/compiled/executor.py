@@ -220,10 +220,12 @@ class CompiledExecutor(Executor):
             if begins and not program.is_compiled:
                 rechecked(*inputs, states.tally)  # which compiles it, beside the kernel
             program.wait()
-        except Unsupported as error:
-            if strategy.engine == "kernel":
+        except Exception as error:
+            if strategy.engine == "auto":  # if the fault is the user's, XLA's loop meets it too
+                return False
+            if isinstance(error, Unsupported):
                 raise refusal(error) from None
-            return False
+            raise
         if begins:
             self._states = placement.rows_by_group(states)
         self._program = program
@@ -312,7 +314,7 @@ class CompiledExecutor(Executor):
         return linking.run(self._program, self._objective, *inputs) if self._objective else self._program(*inputs)
 
     def end_search(self, error: BaseException | None = None) -> None:
-        if self._kernel_inputs is not None and error is None:
+        if self._kernel_inputs is not None and self.has_begun and not isinstance(error, Exception):
             self.tallies = rechecked(*self._kernel_inputs, self.tallies)
 
     def polish(self, seconds_left: float) -> None:

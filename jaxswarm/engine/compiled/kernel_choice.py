@@ -63,6 +63,8 @@ def _most_terms(jaxpr: core.Jaxpr) -> int:
 
     def terms(eqn: core.JaxprEqn) -> int:
         size = max((getattr(var.aval, "size", 0) for var in eqn.outvars), default=0)
+        if eqn.primitive.name == "top_k":  # a kernel compares all pairs, where XLA selects
+            return eqn.invars[0].aval.size * max(eqn.invars[0].aval.shape)
         if eqn.primitive.name != "dot_general":
             return size
         (contracted, _), _ = eqn.params["dimension_numbers"]

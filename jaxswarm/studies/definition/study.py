@@ -263,9 +263,9 @@ def _refuse_misplaced(key: Any, section: str) -> None:
 
 
 def _inherited(entry: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
-    """Return a problem's entry with the study's limits. Its own target, in either form, replaces the study's."""
-    targets = {"target", "target_error"}
-    replaced = targets if targets & entry.keys() else set()
+    """Return a problem's entry with the study's limits. One of its own replaces the study's in either form."""
+    forms = ({"target", "target_error"}, {"max_generations", "max_rounds"})
+    replaced = {key for keys in forms if keys & entry.keys() for key in keys}
     return {key: value for key, value in shared.items() if key not in replaced} | entry
 
 
