@@ -86,7 +86,7 @@ def objectives():
 
 
 def sizes():
-    """Runs x particles x variables of `pso`. The last is past the default's limit on a batch."""
+    """Runs x particles x variables of `pso`. The last two are past the default's limit on a batch."""
     for runs, particles, dim in ((1, 40, 30), (2000, 20, 10), (1, 1000, 100), (1, 2000, 500)):
         options = {"method": js.pso(particles), "runs": runs, "max_generations": 2000 if runs * particles < 99 else 100}
         show(f"{runs:,} x {particles:,} x {dim}", fastest(rastrigin, box(dim), **options))

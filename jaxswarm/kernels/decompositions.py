@@ -114,7 +114,8 @@ def _over(function: Callable[..., Any], leading_axes: int) -> Callable[..., Any]
 
 
 def _threefry(*words: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return threefry_rounds(*jnp.broadcast_arrays(*words), rounds=_JAX_ROUNDS)
+    key0, key1, x0, x1 = jnp.broadcast_arrays(*words)
+    return threefry_rounds(key0, key1, x0, x1, _JAX_ROUNDS)
 
 
 def _counters(shape: tuple[int, ...], **_: Any) -> tuple[jax.Array, jax.Array]:

@@ -283,7 +283,7 @@ def _scatter(graph: Graph, eqn: JaxprEqn, x: Array, indices: Array, updates: Arr
 
 @rule("concatenate", "stack")
 def _concatenate(graph: Graph, eqn: JaxprEqn, *parts: Array) -> Array:
-    axis = eqn.params.get("dimension", eqn.params.get("axis"))
+    axis = eqn.params["axis" if eqn.primitive.name == "stack" else "dimension"]
     if eqn.primitive.name == "stack":
         parts = tuple(Array(part.node, (*part.shape[:axis], 1, *part.shape[axis:])) for part in parts)
     if len(parts) == 1:

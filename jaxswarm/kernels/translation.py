@@ -85,7 +85,7 @@ def translate(graph: Graph, program: core.Jaxpr | core.ClosedJaxpr, inputs: Sequ
     arrays = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(var: Any) -> Array:
-        return graph.constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else arrays[var]
+        return graph.constant(var.val, _type_of(var.aval)[1]) if isinstance(var, core.Literal) else arrays[var]
 
     for eqn in jaxpr.eqns:
         outputs = _checked(graph, eqn, list(map(read, eqn.invars)))

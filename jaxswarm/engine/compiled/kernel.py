@@ -73,8 +73,8 @@ class _Kernel:
     def __call__(self, steps: int, inputs: list[Array], goes_on: Array, states: Tree) -> tuple[Tree, Tree]:
         """Return the states after up to so many steps, and the log. `inputs` are the shared leaves, and the own."""
         self.compiled.result()
-        outputs = self._target([np.int32(steps), *inputs, goes_on, *jax.tree.leaves(states)], len(goes_on))
-        return self._outputs.unflatten(outputs)[1:]
+        outputs = self._target(jax.tree.leaves((np.int32(steps), inputs, goes_on, states)), len(goes_on))
+        return jax.tree.unflatten(self._outputs, outputs)[1:]
 
 
 def _is_on_gpu() -> bool:

@@ -1,7 +1,7 @@
 """Decide whether a search is to be translated into a kernel, from the call and the machine alone."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 from jax.extend import core
 
@@ -13,7 +13,7 @@ from jaxswarm.engine.job import Job
 from jaxswarm.kernels.c_kernel import find_compiler
 from jaxswarm.objective.evaluator import CompiledEvaluator
 
-_MOST_COORDINATES = 2**17  # of a batch. XLA spreads a larger one over the cores.
+_MOST_COORDINATES = 2**16  # of a batch. XLA spreads a larger one over the cores.
 _MOST_TERMS = NARROW**2  # in one operation of an evaluation. XLA has tuned libraries for more.
 _MOST_EQUATIONS = 2000  # of an objective
 
@@ -61,7 +61,7 @@ def _is_faster(job: Job) -> bool:
 def _most_terms(jaxpr: core.Jaxpr) -> int:
     """Return the most numbers that one operation computes, with each term of a product as one."""
 
-    def terms(eqn: core.JaxprEqn) -> int:
+    def terms(eqn: Any) -> int:
         size = max((getattr(var.aval, "size", 0) for var in eqn.outvars), default=0)
         if eqn.primitive.name == "top_k":  # a kernel compares all pairs, where XLA selects
             return eqn.invars[0].aval.size * max(eqn.invars[0].aval.shape)

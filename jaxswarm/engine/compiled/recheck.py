@@ -26,19 +26,21 @@ def rechecked(setup: Setup, evaluator: CompiledEvaluator, own: PerRun, tallies: 
         return tallies
     problems = None if own.problem is None else (own.problem[0], own.problem[-1])
     inputs = (setup.space, evaluator), problems, tallies.best.x
-    value, violation = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
+    found: Tree = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
+    value, violation = found
     eps = np.finfo(value.dtype).eps
     margin = _ROUNDINGS * eps * np.fmin(tallies.contrast, _LARGEST_TERM)
     claimed = tallies.best.fitness
-    value = np.where(_agree(claimed.value, setup.signed(value), margin), claimed.value, setup.signed(value))
+    value = _settled(claimed.value, setup.signed(value), margin)
     if violation is not None:
-        violation = np.where(_agree(claimed.violation, violation, np.sqrt(eps)), claimed.violation, violation)
+        violation = _settled(claimed.violation, violation, np.sqrt(eps))
     return tallies._replace(best=tallies.best._replace(fitness=Fitness(value, violation)))
 
 
-def _agree(claimed: Tree, found: np.ndarray, margin: Tree) -> np.ndarray:
-    """Return whether two numbers have half their digits in common, or differ by no more than `margin`."""
-    return np.isclose(claimed, found, np.sqrt(np.finfo(found.dtype).eps), margin, equal_nan=True)
+def _settled(claimed: Tree, found: np.ndarray, margin: Tree) -> Tree:
+    """Return the claimed numbers where they have half their digits right, or are within `margin`, and else the found."""
+    agree = np.isclose(claimed, found, np.sqrt(np.finfo(found.dtype).eps), margin, equal_nan=True)
+    return np.where(agree, claimed, found)
 
 
 def _fitness(shared: tuple[Space, CompiledEvaluator], problems: Tree, points: jax.Array) -> Fitness:
