@@ -17,6 +17,7 @@ from cell import SHAPES, Cell, ours
 from race import Peer, Target, race
 
 import jaxswarm as js
+from jaxswarm.engine.compiled.kernel import KernelProgram
 
 HIDDEN = 64
 STEPS = 50
@@ -24,17 +25,21 @@ STEPS = 50
 
 def added_seconds(run, rounds):
     """Return the median time of a call during which none of its compiled loops is running."""
-    execute = jax.stages.Compiled.__call__
     spans = []
 
-    def timed(*inputs):
-        began = time.perf_counter()
-        outputs = jax.block_until_ready(execute(*inputs))
-        spans.append((began, time.perf_counter()))
-        return outputs
+    def timing(program):
+        execute = program.__call__
+
+        def timed(*inputs):
+            began = time.perf_counter()
+            outputs = jax.block_until_ready(execute(*inputs))
+            spans.append((began, time.perf_counter()))
+            return outputs
+
+        return mock.patch.object(program, "__call__", timed)
 
     added = []
-    with mock.patch.object(jax.stages.Compiled, "__call__", timed):
+    with timing(jax.stages.Compiled), timing(KernelProgram):
         for seed in range(rounds):
             spans.clear()
             began = time.perf_counter()

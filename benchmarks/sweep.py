@@ -36,7 +36,7 @@ SETTINGS = 10
 def study(runs):
     methods = {"name": "qpso", "population": 20, "beta": np.linspace(0.5, 0.95, SETTINGS)}
     problems = {"name": "rastrigin", "dim": 10}
-    return {"runs": runs // SETTINGS, "max_generations": 100, "methods": methods, "problems": problems}
+    return {"runs": runs // SETTINGS, "max_generations": 100, "methods": methods, "problems": problems, "engine": "xla"}
 
 
 def swept(runs):
