@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -134,22 +134,21 @@ class Graph:
         return self.expression(template, dtype, *operands, is_call=elementwise.is_call(name, dtype))
 
     def where(self, condition: Array, if_true: Array, if_false: Array) -> Array:
+        """Choose element by element. Booleans are chosen by logic, of which gcc makes vector instructions."""
         if if_true == if_false and condition.shape in ((), if_true.shape):
             return if_true
         template = "({0} & {1}) | (!{0} & {2})" if if_true.dtype == BOOL else _CHOICE
         return self.expression(template, if_true.dtype, condition, if_true, if_false)
 
     def converted(self, array: Array, dtype: np.dtype) -> Array:
+        """Return an array in another type."""
         if array.dtype == dtype:
             return array
         node = array.node
         is_choice = isinstance(node, Elementwise) and node.template == _CHOICE
         if is_choice and all(isinstance(case, Literal) for case in node.operands[1:]):  # AVX2 converts no int64
             cases = (self.converted(Array(case, ()), dtype) for case in node.operands[1:])
-            condition = node.operands[0]
-            return self.broadcast(
-                self.where(Array(condition, array.shape if condition.shape else ()), *cases), array.shape
-            )
+            return self.where(Array(node.operands[0], array.shape), *cases)
         return self.expression(elementwise.conversion(array.dtype, dtype), dtype, array)
 
     def clamped(self, index: Array, most: int) -> Array:
@@ -176,6 +175,7 @@ class Graph:
         return self._array(View, shape, node.dtype, operands, position=position)
 
     def reshaped(self, array: Array, shape: Shape) -> Array:
+        """Return an array's elements, in row-major order, under another shape."""
         node = array.node
         if node.shape == _lengths(shape):
             return Array(node, tuple(shape))
@@ -189,7 +189,7 @@ class Graph:
         phases = maker.phases if isinstance(maker, Assembly) else [[self.write(Array(node, node.shape), line)]]
 
         def in_line(write: Write) -> Write:
-            return write._replace(target=line.node, position=(flattened(write.position, strides_of(node.shape)),))  # type: ignore[arg-type]
+            return write._replace(target=_memory(line), position=(flattened(write.position, strides_of(node.shape)),))
 
         return self.assembled(line, *(list(map(in_line, phase)) for phase in phases))
 
@@ -209,12 +209,11 @@ class Graph:
         guard: Array | None = None,
     ) -> Write:
         """Return the write of each element of `value` to where `locate` says, or else to the same place."""
-        assert isinstance(target.node, Memory)
         if locate is None:
-            return Write(value.node, target.node, position_in(value.node.shape))
+            return Write(value.node, _memory(target), position_in(value.node.shape))
         position = squeezed(locate(position_in(value.shape), *symbols("offset", len(offsets))), target.shape)
         nodes = tuple(self._operand(offset, value.shape) for offset in offsets)
-        return Write(value.node, target.node, position, nodes, guard and self._operand(guard, value.shape))
+        return Write(value.node, _memory(target), position, nodes, guard and self._operand(guard, value.shape))
 
     def assembled(self, target: Array, *phases: list[Write], is_update: bool = False) -> Array:
         """Return `target`, once the writes of these phases have filled it."""
@@ -254,13 +253,13 @@ class Graph:
                 identities=tuple(each.node for each in identities),
                 parameters=tuple(parameter.node for parameter in parameters),
                 combined=tuple(combined),
-                results=[result.node for result in results],  # type: ignore[misc]
+                results=list(map(_memory, results)),
                 is_cumulative=is_cumulative,
             )
             _filled_by(self._known[key], results)
             for node in (self._known[key], *(result.node for result in results)):
                 self._layout.note(node)
-        return [Array(node, kept) for node in self._known[key].results]  # type: ignore[attr-defined]
+        return [Array(node, kept) for node in cast(Reduction, self._known[key]).results]
 
     def loop(
         self,
@@ -269,7 +268,10 @@ class Graph:
         body: Callable[[list[Array]], tuple[Sequence[Array], list[Write]]],
         outputs: Sequence[Array] = (),
     ) -> list[Array]:
-        """Return the carries after a while loop. `body` gives the next ones, and its writes to `outputs`."""
+        """Return the carries after a while loop. `body` gives the next ones, and its writes to `outputs`.
+
+        A carry has two copies. A turn reads the one that the loop's `side` names, and writes the other.
+        """
         self._loops += 1
         side = f"side{self._loops}"
         carries = [self.memory(each.shape, each.dtype) for each in initial]
@@ -285,8 +287,8 @@ class Graph:
             read, written = copies(side), copies(f"{OTHER}{side}")
             following, writes = body(read)
             repeated.writes = [*map(self.write, following, written), *writes]
-        swaps: Any = [(old.node, new.node) for old, new in zip(read, written, strict=True)]
-        flag: Any = goes_on.node
+        swaps = [(_memory(old), _memory(new)) for old, new in zip(read, written, strict=True)]
+        flag = _memory(goes_on)
         loop = Loop(
             self._open[-1], (), BOOL, first=first, test=tested, goes_on=flag, body=repeated, swaps=swaps, side=side
         )
@@ -316,6 +318,11 @@ class Graph:
         self._open.append(Block(self._open[-1], repeats))
         yield self._open[-1]
         self._open.pop()
+
+
+def _memory(array: Array) -> Memory:
+    """Return the node of an array that `Graph.memory` or `Graph.argument` made."""
+    return cast(Memory, array.node)
 
 
 def _lengths(shape: Shape) -> Shape:

@@ -139,6 +139,15 @@ def test_a_run_has_the_same_bits_whatever_its_chunks_and_its_neighbours(tmp_path
     assert_identical(search(checkpoint=path), whole)
 
 
+def test_a_later_call_does_not_take_the_pace_of_the_last_runs_left(monkeypatch):
+    """Its first chunk would be many times too long for Ctrl-C and `max_time`."""
+    noted = []
+    monkeypatch.setattr(kernel.Pace, "note", lambda pace, *_: noted.append(pace))
+    result = js.minimize(wavy, BOX, engine="kernel", patience=3, callback=lambda _: False, **QPSO)
+    assert result.nit.min() < result.nit.max()
+    assert noted.count(noted[0]) == result.nit.min() + 1
+
+
 def test_a_checkpoint_that_began_under_xla_goes_on_there(tmp_path, sources):
     options = QPSO | {"checkpoint": tmp_path / "run.npz"}
     js.minimize(wavy, BOX, engine="xla", callback=lambda result: result.nit[0] == 9, **options)

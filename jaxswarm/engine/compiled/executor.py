@@ -1,6 +1,7 @@
 """The executor of an objective that JAX can trace. A chunk of generations is one call of a compiled loop."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
@@ -297,6 +298,8 @@ class CompiledExecutor(Executor):
         self.log.write(rows, first, taken)
         # Only now, so that Ctrl-C never finds the log behind them.
         self._states, self.tallies = [states for states, *_ in outcomes], tallies
+        if self._kernel_inputs is not None and tallies.batches.min() < tallies.batches.max():
+            self._pace = copy.copy(self._pace)  # a kernel skips stopped runs, so this pace would mislead a later call
         self._pace.note(taken, self.stopwatch.latest)
 
     def _next_length(self, seconds_left: float) -> int:

@@ -38,7 +38,7 @@ def rechecked(setup: Setup, evaluator: CompiledEvaluator, own: PerRun, tallies: 
 
 
 def _settled(claimed: Tree, found: np.ndarray, margin: Tree) -> Tree:
-    """Return the claimed numbers where they have half their digits right, or are within `margin`, and else the found."""
+    """Return each claimed number that has half its digits right or is within `margin`, and otherwise the found one."""
     agree = np.isclose(claimed, found, np.sqrt(np.finfo(found.dtype).eps), margin, equal_nan=True)
     return np.where(agree, claimed, found)
 
