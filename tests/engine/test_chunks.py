@@ -13,6 +13,7 @@ import jaxswarm as js
 from jaxswarm.backend.platform import tuned_for
 from jaxswarm.engine import generation
 from jaxswarm.engine import run as engine_run
+from jaxswarm.engine.compiled.kernel import KernelProgram
 
 BOX = [(-5, 5)] * 3
 
@@ -32,6 +33,7 @@ def traffic(monkeypatch):
     clock = types.SimpleNamespace(perf_counter=itertools.count(0, 1e-3).__next__, monotonic=time.monotonic)
     monkeypatch.setattr(engine_run, "time", clock)
     monkeypatch.setattr(jax.stages.Compiled, "__call__", logged("dispatch", jax.stages.Compiled.__call__))
+    monkeypatch.setattr(KernelProgram, "__call__", logged("dispatch", KernelProgram.__call__))
     monkeypatch.setattr(generation, "quick_first_states", logged("start", generation.quick_first_states))
     monkeypatch.setattr(jax, "device_get", logged("fetch", jax.device_get))
     return events
@@ -50,13 +52,14 @@ def test_a_short_warm_call_is_one_chunk_and_one_fetch(platform, start, traffic, 
     jax.tree.map(np.testing.assert_array_equal, first, again)
 
 
-def test_an_objective_whose_cost_depends_on_its_data_always_begins_with_one_generation(traffic):
+@pytest.mark.parametrize("engine", ["auto", "xla"])
+def test_an_objective_whose_cost_depends_on_its_data_always_begins_with_one_generation(traffic, engine):
     def waits(x, turns):
         return bowl(jax.lax.fori_loop(0, turns, lambda _, y: jnp.cos(y), x))
 
     for _ in range(2):
         traffic.clear()
-        js.minimize(waits, BOX, args=(2,), method=js.pso(9), max_generations=50)
+        js.minimize(waits, BOX, args=(2,), method=js.pso(9), max_generations=50, engine=engine)
         assert traffic.count("dispatch") == 2
 
 

@@ -121,7 +121,9 @@ def test_batched_equals_single_with_one_trace(name, x64):
         return optimizer.step(state, bumpy)[0]
 
     chex.clear_trace_counter()
-    batch = js.minimize(bumpy, BOUNDS, method=build(name), seed=5, runs=3, max_generations=4, polish=False)
+    engine = "xla" if name == "essqga" else "auto"  # it multiplies a cosine's last digit many times a generation
+    options = {"seed": 5, "runs": 3, "max_generations": 4, "polish": False, "engine": engine}
+    batch = js.minimize(bumpy, BOUNDS, method=build(name), **options)
     for run in range(3):
         optimizer = js.Optimizer(build(name), BOUNDS, max_generations=4)
         state = optimizer.init(jax.random.key(5), run)
