@@ -8,7 +8,7 @@ import pytest
 
 import jaxswarm as js
 
-STUDY = 'runs = 2\nmax_generations = 5\nmethods = ["pso"]\nproblems = ["sphere"]\n'
+STUDY = 'runs = 2\nmax_generations = 5\nmethods = ["pso"]\nproblems = ["sphere"]\nengine = "xla"\n'
 
 
 @pytest.mark.slow
