@@ -67,7 +67,8 @@ def _within_one(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
     return graph.expression("{0} < -1 ? -1 : {0}", x.dtype, value)
 
 
-@rule("copy", "stop_gradient", "optimization_barrier", "name", "random_wrap", "random_unwrap", "random_clone")
+@rule("copy", "device_put", "name", "optimization_barrier", "stop_gradient")
+@rule("random_clone", "random_unwrap", "random_wrap")
 def _unchanged(graph: Graph, eqn: JaxprEqn, *operands: Array) -> Sequence[Array]:
     return operands
 

@@ -263,7 +263,12 @@ def control(x, cube, indices):
         "scan": (lax.scan(nested, x[0], x), lax.scan(nested, x[0], x, reverse=True), lax.scan(nested, x[0], x[:1])),
         "twice": lax.fori_loop(0, 3, lambda _, c: (c[0].T.T + 1,) * 2, (x, x)),
         "switch": (lax.switch(indices[0], branches, x), lax.switch(indices[1] % 3, branches, x)),
-        "calls": (with_jvp(x), with_vjp(x), jax.checkpoint(jnp.negative)(x), checkpoint_name(x, "name")),
+        "calls": (
+            with_jvp(x),
+            with_vjp(x),
+            jax.checkpoint(jnp.negative)(x),
+            checkpoint_name(jax.device_put(x), "name"),
+        ),
     }
 
 
