@@ -111,11 +111,10 @@ class CWriter(Writer):
         return f"({address}) * one" if any(abs(step) > 2 for step in steps) else address
 
     @contextlib.contextmanager
-    def _lanes(self, *headers: str, index: str = "") -> Iterator[None]:
+    def _lanes(self, *headers: str, index: str) -> Iterator[None]:
         """Write the body of a loop over lanes, in which `index` names each lane's place along its axis."""
         with self.scope(*headers):
-            if index:
-                self.line(f"const int {index} = start + lane;")
+            self.line(f"const int {index} = start + lane;")
             self._by_lane = {"lane", index}
             yield
             self._by_lane = None
@@ -146,12 +145,13 @@ class CWriter(Writer):
         lanes = _lanes_for(shape[fastest], _most_lanes(reduction))
         others = [axis for axis in range(len(shape)) if axis != fastest]
         headers = self.counting(shape, others)
-        positions = [symbols("i", len(shape))]
+        first = symbols("i", len(shape))
+        positions = [first]
         if others:
             axis = others[-1]
             count = min(shape[axis], _SUMS_AT_ONCE)
             headers[-1] = _overlapping(f"row{axis}", f"i{axis}", shape[axis], count)
-            positions = [(*at[:axis], at[axis] + row, *at[axis + 1 :]) for at in positions for row in range(count)]
+            positions = [(*first[:axis], first[axis] + row, *first[axis + 1 :]) for row in range(count)]
         with self.scope(*headers, _vectors(shape[fastest], lanes)):
             totals = [
                 _at(self._totals_by_lane(reduction, lanes, f"row{row}_"), "lane") for row in range(len(positions))

@@ -156,8 +156,10 @@ def _tile(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
 
 @rule("rev")
 def _reverse(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
-    axes = eqn.params["dimensions"]
+    return _reversed(graph, x, eqn.params["dimensions"])
 
+
+def _reversed(graph: Graph, x: Array, axes: Sequence[int]) -> Array:
     def locate(at: Position) -> list[Index]:
         return [index * -1 + (x.shape[axis] - 1) if axis in axes else index for axis, index in enumerate(at)]
 
@@ -339,14 +341,10 @@ def _reduce(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _accumulate(graph: Graph, eqn: JaxprEqn, x: Array) -> Array:
     axis = eqn.params["axis"]
-
-    def in_order(array: Array) -> Array:
-        if not eqn.params["reverse"]:
-            return array
-        return graph.view(array, x.shape, lambda at: _replaced(at, axis, at[axis] * -1 + (x.shape[axis] - 1)))
-
+    backwards = [axis] if eqn.params["reverse"] else []
     name = _COMBINERS[eqn.primitive.name.removeprefix("cum")]
-    return in_order(_reduced(graph, in_order(x), name, [axis], is_cumulative=True))
+    totals = _reduced(graph, _reversed(graph, x, backwards), name, [axis], is_cumulative=True)
+    return _reversed(graph, totals, backwards)
 
 
 @rule("dot_general")

@@ -176,12 +176,14 @@ def _while(graph: Graph, eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
 
     def body(carries: list[Array]) -> tuple[list[Array], list[Write]]:
         following = translate(graph, eqn.params["body_jaxpr"], [*operands[tests:constants], *carries])
+        if not eqn.params["cond_jaxpr"].out_avals[0].shape:
+            return following, []
         flags = holds(carries)
 
         def unless_done(new: Array, old: Array) -> Array:
             return graph.where(graph.view(flags, new.shape, lambda at: at[: len(flags.shape)]), new, old)
 
-        return list(map(unless_done, following, carries)) if flags.node.shape else following, []
+        return list(map(unless_done, following, carries)), []
 
     return graph.loop(operands[constants:], test, body)
 

@@ -193,7 +193,6 @@ class CompiledExecutor(Executor):
         self._placement = placement = strategy.placement
         self._blocks = strategy.blocks
         self._objective: Batches | None = None
-        self._kernel_inputs: KernelInputs | None = None
         self._program: ChunkProgram | KernelProgram
         setup = job.setup.with_every_limit()
         evaluator = cast(CompiledEvaluator, job.evaluator)
@@ -207,7 +206,7 @@ class CompiledExecutor(Executor):
         self._polish = None
         if job.polish:
             self._polish = CompiledPolish(jobs or [job] * len(indices), strategy.linked, strategy.quick_polish)
-            if not self._program.is_compiled:
+            if isinstance(self._program, ChunkProgram) and not self._program.is_compiled:
                 self._polish.compile(self._program.shapes.tally)
 
     def _use_kernel(self, strategy: Strategy, shared: _Shared, indices: np.ndarray, own: PerRun, begins: bool) -> bool:
@@ -230,7 +229,6 @@ class CompiledExecutor(Executor):
         if begins:
             self._states = placement.rows_by_group(states)
         self._program = program
-        self._kernel_inputs = inputs
         self._blocks = loop.Blocks(1, 1)  # it tests for stopping after every step
         self._most_steps = strategy.recording.rows if strategy.recording.kind else math.inf
         self._pace = program.pace(placement.width if inputs.evaluator.has_steady_cost else None)
@@ -298,7 +296,7 @@ class CompiledExecutor(Executor):
         self.log.write(rows, first, taken)
         # Only now, so that Ctrl-C never finds the log behind them.
         self._states, self.tallies = [states for states, *_ in outcomes], tallies
-        if self._kernel_inputs is not None and tallies.batches.min() < tallies.batches.max():
+        if isinstance(self._program, KernelProgram) and tallies.batches.min() < tallies.batches.max():
             self._pace = copy.copy(self._pace)  # a kernel skips stopped runs, so this pace would mislead a later call
         self._pace.note(taken, self.stopwatch.latest)
 
@@ -317,8 +315,8 @@ class CompiledExecutor(Executor):
         return linking.run(self._program, self._objective, *inputs) if self._objective else self._program(*inputs)
 
     def end_search(self, error: BaseException | None = None) -> None:
-        if self._kernel_inputs is not None and self.has_begun and not isinstance(error, Exception):
-            self.tallies = rechecked(*self._kernel_inputs, self.tallies)
+        if isinstance(self._program, KernelProgram) and self.has_begun and not isinstance(error, Exception):
+            self.tallies = rechecked(*self._program.inputs, self.tallies)
 
     def polish(self, seconds_left: float) -> None:
         polish = cast(CompiledPolish, self._polish)

@@ -16,6 +16,7 @@ from jaxswarm.backend.threads import Threads
 from jaxswarm.core.pytree import rows_of
 from jaxswarm.engine import generation
 from jaxswarm.engine.compiled.chunks import CHUNK_SECONDS, Pace
+from jaxswarm.engine.compiled.loop import recorded_step
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.per_run import SHARED, PerRun
@@ -51,7 +52,6 @@ class _Kernel:
         rows: of the log.
 
     Attributes:
-        row: the shapes of a row.
         paces: at which it has run, by the number of runs.
     """
 
@@ -64,7 +64,6 @@ class _Kernel:
         along_memory = setup.batch_size if dim <= NARROW and setup.batch_size >= _LEAST_POINTS else dim
         self._target = (CudaKernel if _is_on_gpu() else CKernel)(repeated(closed, by_run, rows, along_memory))
         self._outputs = jax.tree.structure(shapes)
-        self.row = shapes[2]
         self.paces: dict[int, Pace] = {}
 
     def start_compiling(self) -> None:
@@ -100,9 +99,7 @@ def _loop_of(setup: Setup, own: PerRun, evaluator: CompiledEvaluator, recording:
     """Return the kernel that repeats the engine's step."""
 
     def step(shared: tuple[Setup, CompiledEvaluator], own: PerRun, goes_on: jax.Array, before: State) -> Tree:
-        setup = own.setup(shared[0])
-        after, info = generation.step(setup, before, own.evaluator(shared[1]))
-        row = recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
+        after, row = recorded_step(*shared, recording, own, before)
         return after.tally.is_running, after, row
 
     first = own.without_objectives().setup(setup.in_coordinates())
@@ -119,6 +116,7 @@ def check_translation(job: Job, recording: Recording) -> None:
 
 
 def _build(structure: PyTreeDef, leaves: list[Array], make: Callable[..., _Kernel], on_gpu: bool, **static: Any) -> Any:
+    """Return a kernel, or why there can be none. `on_gpu` only keeps the two targets apart in the cache."""
     try:
         kernel = make(*structure.unflatten(leaves), **static)
     except Unsupported as error:
@@ -146,17 +144,12 @@ class KernelProgram:
     """
 
     def __init__(self, inputs: KernelInputs, recording: Recording) -> None:
-        setup, evaluator, own = self._inputs = inputs
+        setup, evaluator, own = self.inputs = inputs
         one = rows_of(own, 0)
         self._loop = _kept(_loop_of, setup, one, evaluator, recording=recording)
         self._start = _kept(
             _start_of, setup.in_coordinates(), one.without_objectives(), constrained=evaluator.constrained
         )
-
-    @property
-    def shapes(self) -> State:
-        """The shapes of one run's states."""
-        return jax.tree.map(lambda like: jax.ShapeDtypeStruct((1, *like.shape), like.dtype), self._start.row)
 
     @property
     def is_compiled(self) -> bool:
@@ -172,7 +165,7 @@ class KernelProgram:
 
     def first_states(self, seed: Array, indices: np.ndarray) -> State:
         """Return the first states of the runs with these indices, in NumPy."""
-        setup, _, own = self._inputs
+        setup, _, own = self.inputs
         inputs = jax.tree.leaves((setup.in_coordinates(), seed, indices, own.without_objectives()))
         _, log = self._start(1, inputs, np.ones(len(indices), bool), None)
         return jax.tree.map(lambda rows: np.asarray(rows)[:, 0], log)

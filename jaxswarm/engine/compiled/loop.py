@@ -116,6 +116,14 @@ def longest_chunk(setup: Setup, evaluator: Looped, runs: int) -> int:
     return int(min(_CHUNK_WORK / work(setup, evaluator, runs), _MOST_UNTESTED))
 
 
+def recorded_step(
+    setup: Setup, evaluator: Looped, recording: Recording, own: PerRun, before: State, key: jax.Array | None = None
+) -> tuple[State, Rows]:
+    """Take one generation of one run. Return its new state and its row of the log."""
+    after, info = generation.step(own.setup(setup), before, own.evaluator(evaluator), key)
+    return after, recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
+
+
 def advance(
     setup: Setup,
     evaluator: Looped,
@@ -132,8 +140,7 @@ def advance(
 
     def step_one(carry: _Carry, own: PerRun) -> tuple[_Carry, Rows]:
         before, key = carry
-        after, info = generation.step(own.setup(setup), before, own.evaluator(evaluator), key)
-        row = recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
+        after, row = recorded_step(setup, evaluator, recording, own, before, key)
         return _Carry(generation.unless_stopped(before, after), generation.next_key(after)), row
 
     def step(carry: _Carry) -> tuple[_Carry, Rows]:

@@ -28,11 +28,8 @@ _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS}
 _RESERVED |= {"maximize", "luckiest", "runs", "done", "seconds", "revision", "witness", "fingerprints", "numbers"}
 _RESERVED |= {"in_float32"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
-_LATER_CASE_COLUMNS = (
-    "spread",
-    "estimate",
-    "max_rounds",
-)  # a setting keeps such a name in a study where no problem has the key
+# A setting keeps such a name in a study where no problem has the key.
+_LATER_CASE_COLUMNS = ("spread", "estimate", "max_rounds")
 _OF_FRONTS = {"indicator": "text", "reference": "text", "objectives": "integer", "size": "integer"}
 _MOST_BOX_ROWS = 1000
 
