@@ -87,8 +87,11 @@ def objectives():
 
 def sizes():
     """Runs x particles x variables of `pso`. The last two are past the default's limit on a batch."""
-    for runs, particles, dim in ((1, 40, 30), (2000, 20, 10), (1, 1000, 100), (1, 2000, 500)):
-        options = {"method": js.pso(particles), "runs": runs, "max_generations": 2000 if runs * particles < 99 else 100}
+    shapes = [(1, 40, 30), (2000, 20, 10), (1, 1000, 100), (1, 2000, 500)]
+    if jax.default_backend() == "gpu":
+        shapes[2:2] = [(2000, 40, 30), (30, 100, 30), (2000, 100, 30), (30, 100, 100), (1000, 100, 100)]
+    for runs, particles, dim in shapes:
+        options = {"method": js.pso(particles), "runs": runs, "max_generations": 2000 if runs * particles * dim < 10**5 else 100}
         show(f"{runs:,} x {particles:,} x {dim}", fastest(rastrigin, box(dim), **options))
 
 

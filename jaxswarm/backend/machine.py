@@ -21,6 +21,14 @@ def usable_devices() -> list[jax.Device]:
     return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
 
 
+def cpu_device() -> jax.Device | None:
+    """Return a default device that is a CPU. The present one is kept if it is, since JAX compiles for each."""
+    if usable_devices()[0].platform != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves it out
+            return jax.local_devices(backend="cpu")[0]
+    return jax.default_device.value
+
+
 def cores() -> int:
     """Return the number of CPU cores that this process may use, within any limit of its container or of Slurm."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxswarm.backend.machine import usable_devices
+from jaxswarm.backend.machine import cpu_device
 from jaxswarm.backend.platform import chosen_platform, tuned_for
 from jaxswarm.backend.versions import enable_x64, x64_enabled
 
@@ -63,16 +63,8 @@ def host_settings(x64: bool = True) -> Iterator[None]:
     The user's own code must be called through `as_user`. Only stored work that began in float32 goes without `x64`.
     """
     users = _replaced.get() or _UserSettings(x64_enabled(), jax.default_device.value)
-    with _replacing(users), enable_x64(x64), jax.default_device(_cpu()):
+    with _replacing(users), enable_x64(x64), jax.default_device(cpu_device()):
         yield
-
-
-def _cpu() -> Any:
-    """Return a default device that is a CPU. The present one is kept if it is, since JAX compiles for each."""
-    if usable_devices()[0].platform != "cpu":
-        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves it out
-            return jax.local_devices(backend="cpu")[0]
-    return jax.default_device.value
 
 
 def as_user(function: Callable[..., Output], *args: Any) -> Output:

@@ -45,6 +45,7 @@ class PolishPlan(PyTree):
     follows_constraints: bool = static()  # by SQP. Otherwise it is L-BFGS.
     by_differences: bool = static()
     on_demand: bool = static(default=False)  # a search that confirms its best gets none, so it may never be compiled
+    ratio: int = static(default=_USUAL_PARTS - 1)  # of the search's evaluations to its own, beyond `enough`
 
     def is_due(self, searched: Tally) -> Any:
         """Return whether a search has ended in a way that wants a polish."""
@@ -56,7 +57,7 @@ class PolishPlan(PyTree):
     def allowance(self, spent: Any) -> Any:
         """Return the evaluations that it may take after a search that took `spent`."""
         xp = array_module((spent, self.budget))
-        return xp.minimum(self.budget - spent, xp.maximum(spent // (_USUAL_PARTS - 1), self.enough))
+        return xp.minimum(self.budget - spent, xp.maximum(spent // self.ratio, self.enough))
 
     def state_size(self, setup: Setup, limits: Box | None) -> int:
         """Return about how many numbers its solver keeps. Without `limits`, it takes an entry for each variable."""
@@ -111,8 +112,12 @@ def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -
             return setup, None
     enough = _enough(setup, follows_constraints, by_differences)
     if budget is None:
-        budget = _implied_budget(setup, by_differences)
-        return setup, PolishPlan(budget, enough, follows_constraints, by_differences, on_demand)
+        plan = PolishPlan(
+            _implied_budget(setup, by_differences), enough, follows_constraints, by_differences, on_demand
+        )
+        if setup.method.polishes and not by_differences:  # a step takes as long as a whole batch, however wide
+            plan = plan.replace(ratio=max(plan.ratio, setup.batch_size))
+        return setup, plan
     xp = array_module(budget)
     held = xp.maximum(budget // _USUAL_PARTS, xp.minimum(enough, budget // _FEWEST_PARTS))
     search = xp.asarray(xp.maximum(budget - held, xp.minimum(setup.batch_size, budget)), budget.dtype)

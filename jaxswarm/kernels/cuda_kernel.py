@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.backend.machine import usable_devices
 from jaxswarm.kernels.cuda_source import CudaWriter
 from jaxswarm.kernels.graph import Graph
 from jaxswarm.kernels.nodes import Unsupported
@@ -70,10 +71,10 @@ class CudaKernel:
 
     def __call__(self, inputs: Sequence[Array], runs: int) -> list[Array]:
         """Run the kernel, and return its outputs on the device. Rows of a log that a run did not reach are not set."""
-        return self._jitted(list(inputs), runs)
+        return self._jitted(self._writer.packed(inputs), runs)
 
     def launch(self, inputs: Sequence[Array], runs: int) -> list[Array]:
-        """Trace the kernel's launch."""
+        """Trace the kernel's launch, given its packed inputs."""
         given = iter(inputs)
         operands = []
         results = []
@@ -83,7 +84,8 @@ class CudaKernel:
             else:
                 operands.append(jnp.asarray(next(given) if argument.value is None else argument.value, argument.dtype))
         sizes = {"grid_x": runs, "grid_y": 1, "grid_z": 1, "shared_mem_bytes": 0}
-        sizes |= {"block_x": self._writer.threads, "block_y": 1, "block_z": 1}
+        threads = self._writer.threads(-(-runs // usable_devices()[0].core_count))
+        sizes |= {"block_x": threads, "block_y": 1, "block_z": 1}
         outputs = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results)(
             *operands,
             name="whole_run",

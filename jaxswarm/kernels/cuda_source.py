@@ -1,21 +1,32 @@
 """The CUDA target: a run in one thread block. Every thread holds the scalars, and the threads share out each loop."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from jaxswarm.kernels import elementwise
 from jaxswarm.kernels.graph import Argument, Graph
 from jaxswarm.kernels.indices import Position, Shape, strides_of, symbols
 from jaxswarm.kernels.nodes import Node, Reduction, Unsupported
 from jaxswarm.kernels.writer import Buffer, Writer
+from jaxswarm.types import Array
 
 WARP = 32  # threads
 _MOST_THREADS = 512
 _SHARED_BYTES = 48 * 1024  # that a block has on every GPU, without asking
 _MOST_PARAMETERS = 500  # pointers, in the 4 KiB that a launch passes
+_SMALL_INPUT = 4096  # bytes. Such inputs go to the device as one array, since each transfer has a fixed cost.
+_WORD = 8  # bytes, to which each of them is aligned
 _BARRIER = "__syncthreads();"
 
+# Of an H100's multiprocessor. They decide a block's threads, and so its speed alone.
+_RESIDENT_THREADS = 1024
+_RESIDENT_BYTES = 228 * 1024
+
 _PRELUDE = """\
+#define THREADS ((int)blockDim.x)
 #define FUNCTION __device__ static inline
 #define LEADING_ZEROS __clzll
 #define COUNT_ONES __popcll
@@ -23,35 +34,53 @@ _PRELUDE = """\
 
 
 class CudaWriter(Writer):
-    """Writes a kernel named `whole_run`, for a grid with a block of `threads` for each run.
+    """Writes a kernel named `whole_run`, for a grid with a block for each run. Any number of warps gives the same bits.
 
-    Its parameters are the graph's inputs and constants, then its outputs, and then the arrays of `spilled`.
+    Its parameters are the small shared inputs as one array, the other inputs and the constants, then the outputs, and
+    then the arrays of `spilled`.
     """
 
     def __init__(self, graph: Graph) -> None:
         self._widest = 1
         super().__init__(graph)
 
-    @property
-    def threads(self) -> int:
-        return min(-(-self._widest // WARP) * WARP, _MOST_THREADS)
+    def threads(self, runs_per_multiprocessor: int) -> int:
+        """Return the threads of a block. Each warp repeats the scalars' work, so runs that fill a GPU get one each."""
+        resident = min(runs_per_multiprocessor, _RESIDENT_BYTES // min(max(self.nbytes, 1), _SHARED_BYTES))
+        most = min(max(_RESIDENT_THREADS // resident // WARP, 1) * WARP, _MOST_THREADS)
+        turns = -(-self._widest // most)
+        return -(-self._widest // (turns * WARP)) * WARP
 
-    @property
+    @functools.cached_property
     def spilled(self) -> list[Buffer]:
         """The largest arrays, for which shared memory has no room. They lie in the device's memory."""
         buffers = sorted(self.buffers, key=lambda buffer: buffer.nbytes)
         room = _SHARED_BYTES
         return [buffer for buffer in buffers if (room := room - buffer.nbytes) < 0]
 
-    @property
+    @functools.cached_property
     def parameters(self) -> dict[str, Argument]:
         """The kernel's parameters, by name and in order."""
+        size = _WORD + sum(_padded_bytes(argument) for argument in self.arguments if _is_small(argument))
+        parameters = {"small": Argument((size // _WORD * 2,), np.dtype(np.uint32), by_run=False)}
         own = sorted(enumerate(self.arguments), key=lambda item: item[1].is_output)
-        parameters = {f"a{place}": argument for place, argument in own}
+        parameters |= {f"a{place}": argument for place, argument in own if not _is_small(argument)}
         for buffer in self.spilled:
             shape = buffer.copies, max(buffer.size, 1)
             parameters[f"{buffer.name}_copies"] = Argument(shape, buffer.dtype, by_run=True, is_output=True)
         return parameters
+
+    def packed(self, inputs: Sequence[Array]) -> list[Array]:
+        """Return the values of the parameters that are neither constants nor outputs, given the graph's inputs."""
+        small = []
+        others = []
+        arguments = (each for each in self.arguments if each.value is None and not each.is_output)
+        for argument, given in zip(arguments, inputs, strict=True):
+            if _is_small(argument):
+                small.append(np.asarray(given, argument.dtype).tobytes().ljust(_padded_bytes(argument), b"\0"))
+            else:
+                others.append(given)
+        return [np.frombuffer(b"".join([*small, bytes(_WORD)]), np.uint32), *others]
 
     def source(self) -> str:
         if len(self.parameters) > _MOST_PARAMETERS:
@@ -59,15 +88,20 @@ class CudaWriter(Writer):
         parameters = []
         declarations = ["const int thread = threadIdx.x;", "const int64 run = blockIdx.x;"]
         for name, argument in self.parameters.items():
-            parameters.append(f"{'' if argument.is_output else 'const '}{elementwise.c_type(argument.dtype)} *{name}")
+            element = elementwise.c_type(argument.dtype)
+            parameters.append(f"{element} *{name}" if argument.is_output else f"const {element} *__restrict__ {name}")
             declarations += [f"{name} += run * {math.prod(argument.shape)};"] * argument.by_run
-        spilled = self.spilled
+        offset = 0
+        for place, argument in enumerate(self.arguments):
+            if _is_small(argument):
+                pointer = f"const {elementwise.c_type(argument.dtype)} *"
+                declarations.append(f"{pointer}a{place} = ({pointer})((const char *)small + {offset});")
+                offset += _padded_bytes(argument)
         declarations += [
-            _pointer_to(each) if each in spilled else f"__shared__ {each.declaration};" for each in self.buffers
+            _pointer_to(each) if each in self.spilled else f"__shared__ {each.declaration};" for each in self.buffers
         ]
-        header = f'extern "C" __global__ void __launch_bounds__(THREADS) whole_run({", ".join(parameters)}) {{'
-        prelude = [f"#define THREADS {self.threads}", _PRELUDE, elementwise.PRELUDE]
-        return "\n".join([*prelude, header, *declarations, *self.variables, *self.lines, "}\n"])
+        header = f'extern "C" __global__ void __launch_bounds__({_MOST_THREADS}) whole_run({", ".join(parameters)}) {{'
+        return "\n".join([_PRELUDE, elementwise.PRELUDE, header, *declarations, *self.variables, *self.lines, "}\n"])
 
     def barrier(self) -> None:
         if self.lines[-1] != _BARRIER:
@@ -80,6 +114,7 @@ class CudaWriter(Writer):
 
     def for_each(self, shape: Shape, fastest: int, body: Callable[[Position], None]) -> None:
         self._widest = max(self._widest, math.prod(shape))
+        self.line("#pragma unroll 1")  # unrolled, it takes twice as long to compile, and is slower
         with self.scope(f"for (int element = thread; element < {math.prod(shape)}; element += THREADS)"):
             body(self._position(shape, fastest))
 
@@ -114,8 +149,18 @@ class CudaWriter(Writer):
     def _position(self, shape: Shape, fastest: int) -> Position:
         """Declare the indices of the element at this distance from the start of an array."""
         for axis, (length, stride) in enumerate(zip(shape, strides_of(shape, fastest), strict=True)):
-            self.line(f"const int i{axis} = (uint)element / {max(stride, 1)} % {max(length, 1)};")
+            wraps = stride * length < math.prod(shape)
+            self.line(f"const int i{axis} = (uint)element / {max(stride, 1)}{f' % {length}' * wraps};")
         return symbols("i", len(shape))
+
+
+def _is_small(argument: Argument) -> bool:
+    is_shared_input = not (argument.by_run or argument.is_output) and argument.value is None
+    return is_shared_input and _padded_bytes(argument) <= _SMALL_INPUT
+
+
+def _padded_bytes(argument: Argument) -> int:
+    return -(-math.prod(argument.shape) * argument.dtype.itemsize // _WORD) * _WORD
 
 
 def _pointer_to(buffer: Buffer) -> str:

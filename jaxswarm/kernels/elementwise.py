@@ -3,6 +3,8 @@
 To add one, give it a row in `TEMPLATES` or `LIBRARY`, and a case in `tests/kernels/test_operations.py`.
 """
 
+import functools
+
 import numpy as np
 
 from jaxswarm.kernels.nodes import Unsupported
@@ -84,6 +86,7 @@ maths functions.
 PREDICATES = {*_COMPARISONS, "is_finite"}
 
 
+@functools.cache
 def c_type(dtype: np.dtype) -> str:
     """Return the name of a type in a kernel."""
     if str(dtype) not in _C_TYPES:
@@ -96,6 +99,7 @@ def is_call(name: str, dtype: np.dtype) -> bool:
     return dtype.kind == "f" and name in (*LIBRARY, "rem", "nextafter", "round_away_from_zero")
 
 
+@functools.cache
 def template_of(name: str, dtype: np.dtype) -> str:
     """Return the expression of a primitive for operands of one type, with `{0}` and `{1}` for them."""
     for kinds, template in TEMPLATES[name].items():

@@ -41,8 +41,7 @@ def repeated(step: core.ClosedJaxpr, by_run: Sequence[bool], rows: int, along_me
         by_run: whether each input has an axis of runs. The states all do.
         along_memory: as for `Graph`.
     """
-    if step.effects:
-        raise Unsupported("a side effect, such as a print or a callback")
+    _refuse_effects(step)
     graph = Graph(along_memory)
     steps = graph.argument(Argument((), INT, by_run=False))
     inputs = [_argument(graph, aval, own) for aval, own in zip(step.in_avals, by_run, strict=False)]
@@ -63,6 +62,21 @@ def repeated(step: core.ClosedJaxpr, by_run: Sequence[bool], rows: int, along_me
     _, *state = graph.loop([graph.constant(0, INT), *state], goes_on, body)
     graph.root.writes = list(map(graph.write, state, outputs))
     return graph
+
+
+def once(function: core.ClosedJaxpr, by_run: Sequence[bool], along_memory: int | None = None) -> Graph:
+    """Return the graph that calls a function once in each run. The arguments are as for `repeated`."""
+    _refuse_effects(function)
+    graph = Graph(along_memory)
+    inputs = [_argument(graph, aval, own) for aval, own in zip(function.in_avals, by_run, strict=True)]
+    outputs = [_argument(graph, aval, is_output=True) for aval in function.out_avals]
+    graph.root.writes = list(map(graph.write, translate(graph, function, inputs), outputs))
+    return graph
+
+
+def _refuse_effects(function: core.ClosedJaxpr) -> None:
+    if function.effects:
+        raise Unsupported("a side effect, such as a print or a callback")
 
 
 def _argument(graph: Graph, aval: Any, by_run: bool = True, is_output: bool = False, leading: Shape = ()) -> Array:

@@ -14,8 +14,8 @@ from jaxswarm.kernels.cuda_kernel import CudaKernel
 from jaxswarm.kernels.cuda_source import CudaWriter
 from jaxswarm.kernels.translation import repeated
 
-THREAD_ORDERS = 3  # forwards, backwards and shuffled
-
+# The threads take their turns forwards, backwards and shuffled. The last has the few threads of a crowded GPU.
+ORDERS_AND_CROWDS = [(0, 1), (1, 1), (2, 1), (2, 32)]
 
 ON_GPU = jax.default_backend() == "gpu"
 
@@ -38,19 +38,18 @@ class EmulatedKernel:
         pointers = ", ".join(f"parameters[{place}]" for place in range(len(self.writer.parameters)))
         source = self.writer.source().replace('extern "C"', "")
         source += f"static void call_kernel(void **parameters) {{ whole_run({pointers}); }}\n"
-        source += "static int thread_count(void) { return THREADS; }\n"
         flags = ["-w", "-ffp-contract=off", "-fsanitize=address,bounds-strict", "-fno-sanitize-recover=all"]
         command = ["gcc", *flags, "-include", Path(__file__).with_name("emulator.h"), "-x", "c", "-"]
         subprocess.run([*command, "-o", self._program, "-lm"], input=source, text=True, check=True)
 
     def __call__(self, inputs, runs):
-        first, *others = (self._run(inputs, runs, order) for order in range(THREAD_ORDERS))
+        first, *others = (self._run(inputs, runs, *each) for each in ORDERS_AND_CROWDS)
         for other in others:
             jax.tree.map(np.testing.assert_array_equal, first, other)
         return first
 
-    def _run(self, inputs, runs, order):
-        given = iter(inputs)
+    def _run(self, inputs, runs, order, crowd):
+        given = iter(self.writer.packed(inputs))
         folder = tempfile.mkdtemp(dir=self._folder.name)
         paths = {name: Path(folder, name) for name in self.writer.parameters}
         for name, argument in self.writer.parameters.items():
@@ -61,9 +60,8 @@ class EmulatedKernel:
                     paths[name]
                 )
         environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0"}
-        done = subprocess.run(
-            [self._program, str(order), str(runs), *paths.values()], capture_output=True, text=True, env=environment
-        )
+        command = [self._program, *map(str, (order, runs, self.writer.threads(crowd))), *paths.values()]
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         assert done.returncode == 0, done.stderr
         outputs = [(name, each) for name, each in self.writer.parameters.items() if each.is_output]
         outputs = outputs[: len(outputs) - len(self.writer.spilled)]

@@ -24,7 +24,7 @@
 enum { WARP = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 18 };
 enum Wait { READY, FOR_WARP, FOR_BLOCK, ENDED };
 
-static struct { unsigned x; } threadIdx, blockIdx;
+static struct { unsigned x; } threadIdx, blockIdx, blockDim;
 static ucontext_t scheduler, fibres[MOST_THREADS];
 static enum Wait waits[MOST_THREADS];
 static int lines[MOST_THREADS];
@@ -32,7 +32,6 @@ static char offered[2][MOST_THREADS][8], turns[MOST_THREADS];
 static void **parameters;
 
 static void call_kernel(void **parameters);
-static int thread_count(void);
 
 static void wait_for(enum Wait what, int line) {
   const unsigned own = threadIdx.x;
@@ -108,22 +107,23 @@ static void run_block(int threads, int order, char *stacks) {
 }
 
 int main(int count, char **words) {
-  const int order = atoi(words[1]), runs = atoi(words[2]), files = count - 3;
-  char *stacks = malloc((size_t)thread_count() * STACK_BYTES);
+  const int order = atoi(words[1]), runs = atoi(words[2]), files = count - 4;
+  blockDim.x = atoi(words[3]);
+  char *stacks = malloc((size_t)blockDim.x * STACK_BYTES);
   long bytes[files];
   parameters = malloc(files * sizeof(void *));
   srand(order);
   for (int i = 0; i < files; i++) {
-    FILE *file = fopen(words[3 + i], "rb");
+    FILE *file = fopen(words[4 + i], "rb");
     fseek(file, 0, SEEK_END);
     parameters[i] = malloc(bytes[i] = ftell(file));
     rewind(file);
     fread(parameters[i], 1, bytes[i], file);
     fclose(file);
   }
-  for (blockIdx.x = 0; blockIdx.x < runs; blockIdx.x++) run_block(thread_count(), order, stacks);
+  for (blockIdx.x = 0; blockIdx.x < runs; blockIdx.x++) run_block(blockDim.x, order, stacks);
   for (int i = 0; i < files; i++) {
-    FILE *file = fopen(words[3 + i], "r+b");
+    FILE *file = fopen(words[4 + i], "r+b");
     fwrite(parameters[i], 1, bytes[i], file);
     fclose(file);
   }

@@ -62,8 +62,10 @@ def assert_agree(found, expected, roundings=0):
 
 
 def by_xla(function, *batches):
+    """On a GPU, XLA divides approximately, and takes repeated indices and several NaNs in any order."""
     jitted = jax.jit(function)
-    return jax.tree.map(lambda *runs: np.stack(runs), *(jitted(*row) for row in zip(*batches, strict=True)))
+    with jax.default_device(jax.devices("cpu")[0]):
+        return jax.tree.map(lambda *runs: np.stack(runs), *(jitted(*row) for row in zip(*batches, strict=True)))
 
 
 # Element by element.

@@ -63,7 +63,7 @@ def test_the_polish_finds_the_slopes_of_values_with_few_digits(shortened):
 
 
 def test_the_users_code_runs_under_the_users_settings(dtype, monkeypatch):
-    monkeypatch.setattr(settings, "_cpu", lambda: "cpu")  # as beside an accelerator
+    monkeypatch.setattr(settings, "cpu_device", lambda: "cpu")  # as beside an accelerator
     seen = set()
 
     def look(*_):

@@ -215,10 +215,11 @@ class CompiledExecutor(Executor):
         inputs = KernelInputs(shared.setup, cast(CompiledEvaluator, shared.evaluator), own)
         try:
             program = KernelProgram(inputs, strategy.recording)
+            is_compiling = not program.is_compiled
             if begins:
                 states = program.first_states(shared.seed, indices)
-            if begins and not program.is_compiled:
-                rechecked(*inputs, states.tally)  # which compiles it, beside the kernel
+            if begins and is_compiling:
+                rechecked(*inputs, jax.device_get(states.tally))  # which compiles it, beside the kernel
             program.wait()
         except Exception as error:
             if strategy.engine == "auto":  # if the fault is the user's, XLA's loop meets it too

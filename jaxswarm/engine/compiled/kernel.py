@@ -21,11 +21,13 @@ from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.per_run import SHARED, PerRun
 from jaxswarm.engine.recording import Recording, Rows
+from jaxswarm.engine.rules import Status
 from jaxswarm.engine.setup import Setup
 from jaxswarm.kernels.c_kernel import CKernel
 from jaxswarm.kernels.cuda_kernel import CudaKernel
+from jaxswarm.kernels.graph import Graph
 from jaxswarm.kernels.nodes import Unsupported
-from jaxswarm.kernels.translation import repeated
+from jaxswarm.kernels.translation import once, repeated
 from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.types import Array, Tree
 
@@ -41,39 +43,27 @@ class KernelInputs(NamedTuple):
 
 
 class _Kernel:
-    """A function of `(shared, own, goes_on, state)` that returns `(goes_on, state, row)`, repeated in each run.
-
-    The constructor translates it, or raises `Unsupported`.
+    """A graph as a kernel for this machine's device. The constructor writes it, or raises `Unsupported`.
 
     Args:
-        shared: inputs that all runs have, of which the first is the setup.
-        own: one run's inputs.
-        state: one run's, or its shapes.
-        rows: of the log.
+        shapes: those of one run's outputs.
 
     Attributes:
         paces: at which it has run, by the number of runs.
     """
 
-    def __init__(self, function: Callable[..., Tree], shared: Tree, own: Tree, state: Tree, rows: int) -> None:
-        setup = shared[0]
-        dim = setup.space.box.dim
-        with _tuning_for(setup):
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own, np.True_, state)
-        by_run = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
-        along_memory = setup.batch_size if dim <= NARROW and setup.batch_size >= _LEAST_POINTS else dim
-        self._target = (CudaKernel if _is_on_gpu() else CKernel)(repeated(closed, by_run, rows, along_memory))
+    def __init__(self, graph: Graph, shapes: Tree) -> None:
+        self._target = (CudaKernel if _is_on_gpu() else CKernel)(graph)
         self._outputs = jax.tree.structure(shapes)
         self.paces: dict[int, Pace] = {}
 
     def start_compiling(self) -> None:
         self.compiled = Threads().submit(self._target.compile)
 
-    def __call__(self, steps: int, inputs: list[Array], goes_on: Array, states: Tree) -> tuple[Tree, Tree]:
-        """Return the states after up to so many steps, and the log. `inputs` are the shared leaves, and the own."""
+    def __call__(self, inputs: Tree, runs: int) -> Tree:
+        """Return its outputs, on the device."""
         self.compiled.result()
-        outputs = self._target(jax.tree.leaves((np.int32(steps), inputs, goes_on, states)), len(goes_on))
-        return jax.tree.unflatten(self._outputs, outputs)[1:]
+        return jax.tree.unflatten(self._outputs, self._target(jax.tree.leaves(inputs), runs))
 
 
 def _is_on_gpu() -> bool:
@@ -81,18 +71,32 @@ def _is_on_gpu() -> bool:
 
 
 def _tuning_for(setup: Setup) -> AbstractContextManager[None]:
-    """Random words are computed where they are read if only a row of them is, or if storing them takes a barrier."""
-    return tuned_for("inline kernel" if _is_on_gpu() or setup.batch_size == 1 else "kernel")
+    """Random words are computed where they are read if only a row of them is."""
+    return tuned_for("inline kernel" if setup.batch_size == 1 else "kernel")
+
+
+def _by_run(shared: Tree, own: Tree) -> list[bool]:
+    """Return whether each leaf of these inputs has an axis of runs."""
+    return [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
+
+
+def _along_memory(setup: Setup) -> int:
+    """Return the length of the axis that is best laid along memory: that of the points, or of the variables."""
+    dim = setup.space.box.dim
+    return setup.batch_size if dim <= NARROW and setup.batch_size >= _LEAST_POINTS else dim
 
 
 def _start_of(setup: Setup, own: PerRun, constrained: bool) -> _Kernel:
-    """Return the kernel whose one row is a run's first state. It knows no objective, and so outlasts an edit."""
+    """Return the kernel that makes a run's first state. It knows no objective, and so outlasts an edit."""
 
-    def start(shared: Tree, own: tuple[jax.Array, PerRun], goes_on: jax.Array, _: None) -> Tree:
+    def start(shared: tuple[Setup, jax.Array], own: tuple[jax.Array, PerRun]) -> State:
         setup, seed = shared
-        return goes_on, None, generation.first_state(own[1].setup(setup), seed, own[0], constrained)
+        return generation.first_state(own[1].setup(setup), seed, own[0], constrained)
 
-    return _Kernel(start, (setup, np.zeros(2, np.uint32)), (np.int32(0), own), None, rows=1)
+    inputs = (setup, np.zeros(2, np.uint32)), (np.int32(0), own)
+    with _tuning_for(setup):
+        closed, shapes = jax.make_jaxpr(start, return_shape=True)(*inputs)
+    return _Kernel(once(closed, _by_run(*inputs), _along_memory(setup)), shapes)
 
 
 def _loop_of(setup: Setup, own: PerRun, evaluator: CompiledEvaluator, recording: Recording) -> _Kernel:
@@ -102,10 +106,12 @@ def _loop_of(setup: Setup, own: PerRun, evaluator: CompiledEvaluator, recording:
         after, row = recorded_step(*shared, recording, own, before)
         return after.tally.is_running, after, row
 
+    inputs = (setup, evaluator), own
     first = own.without_objectives().setup(setup.in_coordinates())
     with _tuning_for(setup):
         like = generation.first_state.eval_shape(first, np.zeros(2, np.uint32), np.int32(0), evaluator.constrained)
-    return _Kernel(step, (setup, evaluator), own, like, recording.rows)
+        closed, shapes = jax.make_jaxpr(step, return_shape=True)(*inputs, np.True_, like)
+    return _Kernel(repeated(closed, _by_run(*inputs), recording.rows, _along_memory(setup)), shapes)
 
 
 def check_translation(job: Job, recording: Recording) -> None:
@@ -164,13 +170,12 @@ class KernelProgram:
         return Pace(CHUNK_SECONDS) if runs is None else self._loop.paces.setdefault(runs, Pace(CHUNK_SECONDS))
 
     def first_states(self, seed: Array, indices: np.ndarray) -> State:
-        """Return the first states of the runs with these indices, in NumPy."""
+        """Return the first states of the runs with these indices, on the device."""
         setup, _, own = self.inputs
-        inputs = jax.tree.leaves((setup.in_coordinates(), seed, indices, own.without_objectives()))
-        _, log = self._start(1, inputs, np.ones(len(indices), bool), None)
-        return jax.tree.map(lambda rows: np.asarray(rows)[:, 0], log)
+        return self._start((setup.in_coordinates(), seed, indices, own.without_objectives()), len(indices))
 
     def __call__(self, leaves: list[Array], states: State | None, steps: int) -> tuple[State, Tree, Rows]:
         """Advance some states. Return the new ones, and in NumPy their tallies and keys, and the log."""
-        states, rows = self._loop(steps, leaves, cast(State, states).tally.is_running, states)
-        return states, *jax.device_get(((states.tally, states.key), rows))
+        goes_on = np.asarray(cast(State, states).tally.status) == Status.RUNNING
+        _, after, rows = self._loop((np.int32(steps), leaves, goes_on, states), len(goes_on))
+        return after, *jax.device_get(((after.tally, after.key), rows))

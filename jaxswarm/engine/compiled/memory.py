@@ -22,6 +22,7 @@ _SQP_TEMPORARIES = 6  # copies of its matrices, during a step
 _MERGE_BYTES = 40  # for each row of a front, while a batch is sorted into it
 _CALL_BYTES = 500  # of Python's objects, for each call of a batch outside JAX
 _USABLE_SHARE = 0.9  # of the memory
+_AMPLE_SHARE = 0.1  # of the memory, within which a rough estimate will do
 _ALWAYS_FITS = 2**28  # bytes, which are not worth an estimate
 
 
@@ -60,7 +61,8 @@ def refuse_unless_it_fits(job: Job, runs: int) -> None:
     # This needs no trace, and is generous: 200 bytes for each number of a point, and room for a method's matrices.
     rough_bytes = batch_size * objective_bytes + 200 * (batch_size + size) * (dim + objectives)
     rough_bytes += 24 * dim * min(dim, 100)
-    if runs * (rough_bytes + _STATE_COPIES * _polish_bytes(job)) < _ALWAYS_FITS:
+    rough_bytes = runs * (rough_bytes + _STATE_COPIES * _polish_bytes(job))
+    if rough_bytes < _ALWAYS_FITS or rough_bytes < _AMPLE_SHARE * _available_bytes():
         return
 
     state = _state_shapes(job)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxswarm.backend.machine import cpu_device
 from jaxswarm.backend.platform import quick_options
 from jaxswarm.backend.programs import Programs
 from jaxswarm.core.fitness import Fitness
@@ -13,6 +14,7 @@ from jaxswarm.objective.evaluator import CompiledEvaluator
 from jaxswarm.space.space import Space
 from jaxswarm.types import Tree
 
+_SLIGHT_WORK = 2**22  # numbers, which a CPU computes sooner than a GPU would be given and asked for them
 _ROUNDINGS = 16  # of a term, by which a value near zero may differ
 _LARGEST_TERM = 1000  # that is allowed for so, where typical values are as large
 
@@ -26,7 +28,9 @@ def rechecked(setup: Setup, evaluator: CompiledEvaluator, own: PerRun, tallies: 
         return tallies
     problems = None if own.problem is None else (own.problem[0], own.problem[-1])
     inputs = (setup.space, evaluator), problems, tallies.best.x
-    found: Tree = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
+    is_slight = len(tallies.best.x) * evaluator.work <= _SLIGHT_WORK
+    with jax.default_device(cpu_device() if is_slight else jax.default_device.value):
+        found: Tree = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
     value, violation = found
     eps = np.finfo(value.dtype).eps
     margin = _ROUNDINGS * eps * np.fmin(tallies.contrast, _LARGEST_TERM)
