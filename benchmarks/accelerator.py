@@ -40,7 +40,7 @@ SECONDS = 420
 BOX = [(-5, 5)] * 5
 
 
-def agreement(name, x64, engine="auto"):
+def agreement(name, x64, engine="xla"):
     """Hold the points of ten batches against the CPU's. A near tie may send a few runs apart."""
 
     def points(engine):
@@ -146,7 +146,9 @@ def timed_checks(shrink):
     cells = {name: cell._replace(runs=-(-cell.runs // shrink)) for name, cell in SHAPES.items()}
     found = {f"{name}, {cell}": functools.partial(speed, cell) for name, cell in cells.items()}
     for name in ("reference sweep", "10,000 runs"):
-        found[f"kernel, {name}"] = functools.partial(speed, cells[name], "kernel")
+        found[f"XLA, {name}"] = functools.partial(speed, cells[name], "xla")
+    long = cells["reference sweep"]._replace(generations=20_000 // shrink)
+    found[f"long sweep, {long}"] = functools.partial(speed, long)
     found["quick paper"] = quick_paper
     runs = -(-30 // shrink)
     found["default, 10-D"] = functools.partial(default_speed, None, 10, None)

@@ -138,7 +138,7 @@ def time_papers(engine):
             study["methods"] = [{key: own[key] for key in own if key != "updating"} for own in study["methods"]]
         if name == "sm-pso":  # it has the others in common with som-qpso
             study["methods"] = study["methods"][:2]
-        study["engine"] = "auto" if engine == "kernel" else engine
+        study["engine"] = "auto" if engine == "kernel" and jax.default_backend() == "cpu" else engine
         seconds += seconds_of(lambda study=study: js.sweep(study, progress=False).runs.size)
     return [seconds]
 

@@ -4,6 +4,7 @@ import os
 import re
 import stat
 import subprocess
+import types
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm.engine.compiled import kernel
-from jaxswarm.kernels import c_kernel, elementwise
+from jaxswarm.kernels import c_kernel, cuda_kernel, elementwise
 from jaxswarm.kernels.cuda_kernel import CudaKernel, compile_to_ptx, find_nvrtc
 
 BOX = [(-5, 5)] * 5
@@ -290,12 +291,13 @@ def test_an_unknown_engine_is_refused():
         js.minimize(wavy, BOX, engine="kernal")
 
 
-def test_the_launch_is_lowered_for_a_gpu(graph_of):
+def test_the_launch_is_lowered_for_a_gpu(graph_of, monkeypatch):
     if find_nvrtc() is None:
         pytest.skip("NVRTC is not installed")
     x = np.ones((3, 20_000), np.float32)
     made = CudaKernel(graph_of(jnp.cos, x)[0])
     made.compile()
-    traced = jax.jit(lambda *inputs: made.launch(inputs, 3)).trace(np.int32(1), np.ones(3, bool), x)
+    monkeypatch.setattr(cuda_kernel, "usable_devices", lambda: [types.SimpleNamespace(core_count=132)])
+    traced = jax.jit(lambda *inputs: made.launch(inputs, 3)).trace(np.zeros(4, np.uint32), np.ones(3, bool), x)
     assert [each.shape for each in traced.out_info] == [(3,), (3, 20_000), (3, 1, 20_000)]
     assert "grid_x = 3" in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -140,6 +140,15 @@ def test_an_accelerator_gets_a_wide_batch_only_if_no_budget_or_population_was_gi
 
 
 @pytest.mark.slow
+def test_the_polish_of_a_wide_batch_is_no_longer_than_its_search():
+    def ripples(x):
+        return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x))
+
+    result = js.minimize(ripples, [(-5, 5)] * 3, method=js.auto(128), max_generations=299, polish=True)
+    assert 0 < result.njev <= 300
+
+
+@pytest.mark.slow
 def test_lanes_lower_for_accelerators():
     def run(seed):
         return js.minimize(jnp.sum, [(0, 1)] * 3, method=js.auto(101), seed=seed, polish=False).fun

@@ -11,9 +11,11 @@ from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.platform import chosen_platform
 from jaxswarm.engine.job import Job
 from jaxswarm.kernels.c_kernel import find_compiler
+from jaxswarm.kernels.cuda_kernel import find_nvrtc
 from jaxswarm.objective.evaluator import CompiledEvaluator
 
 _MOST_COORDINATES = 2**16  # of a batch. XLA spreads a larger one over the cores.
+_MOST_GPU_COORDINATES = 2**12  # or over the whole GPU, where a kernel's run has one multiprocessor
 _MOST_TERMS = NARROW**2  # in one operation of an evaluation. XLA has tuned libraries for more.
 _MOST_EQUATIONS = 2000  # of an objective
 
@@ -48,14 +50,20 @@ def _is_faster(job: Job) -> bool:
     """Tell whether the kernel is known to beat XLA. `benchmarks/kernels.py` measures both sides of each limit."""
     setup = job.setup
     devices = usable_devices()
-    if len(devices) > 1 or devices[0].platform != "cpu" or chosen_platform() or setup.method._bulky:
+    if len(devices) > 1 or chosen_platform() or setup.method._bulky:
         return False
-    is_small = setup.batch_size * setup.space.box.dim <= _MOST_COORDINATES and not setup.sizes.vary
+    on_cpu = devices[0].platform == "cpu"
+    most = _MOST_COORDINATES if on_cpu else _MOST_GPU_COORDINATES
+    is_small = setup.batch_size * setup.space.box.dim <= most and not setup.sizes.vary
     functions = cast(CompiledEvaluator, job.compiled).functions
     is_light = functions.length <= _MOST_EQUATIONS and _most_terms(functions.program.jaxpr) <= _MOST_TERMS
-    if not (is_small and is_light) or (compiler := find_compiler()) is None:
+    if not (is_small and is_light):
         return False
-    return compiler.is_tuned or setup.batch_size == 1  # one point at a time needs no vector instructions to win
+    if not on_cpu:
+        return find_nvrtc() is not None
+    compiler = find_compiler()
+    is_serial = setup.batch_size == 1  # one point at a time needs no vector instructions to win
+    return compiler is not None and (compiler.is_tuned or is_serial)
 
 
 def _most_terms(jaxpr: core.Jaxpr) -> int:
