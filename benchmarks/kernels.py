@@ -91,7 +91,11 @@ def sizes():
     if jax.default_backend() == "gpu":
         shapes[2:2] = [(2000, 40, 30), (30, 100, 30), (2000, 100, 30), (30, 100, 100), (1000, 100, 100)]
     for runs, particles, dim in shapes:
-        options = {"method": js.pso(particles), "runs": runs, "max_generations": 2000 if runs * particles * dim < 10**5 else 100}
+        options = {
+            "method": js.pso(particles),
+            "runs": runs,
+            "max_generations": 2000 if runs * particles * dim < 10**5 else 100,
+        }
         show(f"{runs:,} x {particles:,} x {dim}", fastest(rastrigin, box(dim), **options))
 
 
