@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from jaxswarm import indicators, parts, qmc
 from jaxswarm import interrupts as interrupts
+from jaxswarm.api.fit import Fit
 from jaxswarm.api.front import Front
+from jaxswarm.api.least_squares import least_squares
 from jaxswarm.api.minimize import maximize, minimize
 from jaxswarm.api.optimizer import Optimizer
 from jaxswarm.api.pareto import pareto
@@ -29,6 +31,7 @@ from jaxswarm.methods.qpso import qpso
 from jaxswarm.methods.registry import method, method_names
 from jaxswarm.objective.constraints import Equal
 from jaxswarm.objective.functions import host, noisy
+from jaxswarm.objective.outputs import from_aux
 from jaxswarm.problems.registry import problem, problem_names
 from jaxswarm.space.variables import Binary, Choice, Integer, Permutation, Real
 from jaxswarm.studies.definition.outside import outside
@@ -47,6 +50,7 @@ __all__ = [
     "Binary",
     "Choice",
     "Equal",
+    "Fit",
     "Front",
     "Integer",
     "Optimizer",
@@ -65,6 +69,7 @@ __all__ = [
     "de",
     "essqga",
     "fips",
+    "from_aux",
     "ga",
     "geometric",
     "host",
@@ -72,6 +77,7 @@ __all__ = [
     "islands",
     "jso",
     "l_shade",
+    "least_squares",
     "linear",
     "load",
     "maximize",

@@ -1,14 +1,17 @@
-"""A call of `minimize`, `maximize` or `pareto`, and the shape of its result."""
+"""A call of `minimize`, `maximize`, `least_squares` or `pareto`, and the shape of its result."""
 
+import collections
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
+from jaxswarm.api.frames import scalars_of
 from jaxswarm.api.front import Front
 from jaxswarm.api.result import Result, history_of
 from jaxswarm.core.method import Method
+from jaxswarm.core.residuals import Loss
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Rows
 from jaxswarm.formats.archive import PathLike
@@ -16,7 +19,7 @@ from jaxswarm.types import Array, Tree
 
 
 class Call(NamedTuple):
-    """The arguments, as `minimize` and `pareto` document them."""
+    """The arguments, as `minimize`, `least_squares` and `pareto` document them."""
 
     fun: Any
     bounds: Tree
@@ -41,8 +44,11 @@ class Call(NamedTuple):
     shard: str
     known: Any
     engine: str
+    has_aux: bool
     size: int | None = None  # None but for `pareto`
     objectives: int | None = None
+    loss: Loss | None = None  # None but for `least_squares`
+    absolute_sigma: bool = False
 
     @property
     def may_stop(self) -> bool:
@@ -58,4 +64,9 @@ class Call(NamedTuple):
 def with_history(result: Result | Front, job: Job, log: Rows, last_rows: Array) -> Result | Front:
     """Return the result with its log, which ends at each run's last row."""
     result = result.replace(history=history_of(job.setup, log, last_rows, result))
-    return result if isinstance(result, Front) else result.replace(_constrained=job.constrained and "values" in log)
+    if isinstance(result, Front):
+        return result
+    columns = [log[f"aux {index}"] for index in range(sum(name.startswith("aux") for name in log))]
+    names = scalars_of(job.compiled.shapes.aux) if job.compiled and columns else {}
+    scalars = collections.OrderedDict(zip(names, columns, strict=True)) or None
+    return result.replace(_constrained=job.constrained and "values" in log, _scalars=scalars)

@@ -46,6 +46,9 @@ def with_derivatives(result: Result | Front, job: Job, points: jax.Array) -> Res
         result = result.replace(history=history._replace(fun=refused("a history", history.fun), values=values))
     if job.constrained:
         result = result.replace(violation=refused("a result's violation", result.violation, problem))
+    for name in ("aux", "residuals", "x_stderr", "covariance"):
+        if (field := vars(result).get(name)) is not None:
+            result = result.replace(**{name: jax.tree.map(functools.partial(refused, f"result.{name}"), field)})
     if isinstance(result, Front):
         return result.replace(fun=refused("a front", result.fun))
     if evaluator.noisy:
@@ -90,7 +93,7 @@ _least_values.defjvp(_envelope, symbolic_zeros=True)
 def _value_at(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> jax.Array:
     """Return the objective at a best point, with the derivative that the least value has."""
     point = _with_the_walls(space.walls, point)
-    value, entries = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(point))
+    value, entries, *_ = evaluator.evaluate_one(jnp.zeros(2, jnp.uint32), space.decode(point))
     constraints = entries, evaluator.limits
     return jnp.asarray(value) + without_derivative(jnp.zeros_like(value), constraints, _CONSTRAINTS)
 

@@ -1,6 +1,6 @@
 """Points as the columns of a table, each named for its variable."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,8 +13,11 @@ from jaxswarm.types import Tree
 _TAKEN = ("run", "fun", "violation")
 
 
-def frame_of(x: Tree, made: np.ndarray, numbers: dict[str, np.ndarray], with_runs: bool) -> Any:
-    """Return a `DataFrame` of the points that the mask `made` picks, and their `numbers`. Runs are its first axis."""
+def frame_of(x: Tree, made: np.ndarray, numbers: dict[str, np.ndarray], scalars: Mapping[str, Any], with_runs: bool) -> Any:
+    """Return a `DataFrame` of the points that the mask `made` picks, and their `numbers`. Runs are its first axis.
+
+    `scalars` are those of the objective's second output. One whose name is taken begins with `aux.`.
+    """
     import pandas as pd  # slow to import
 
     columns: dict[str, Any] = {"run": np.nonzero(made)[0]} if with_runs else {}
@@ -23,12 +26,25 @@ def frame_of(x: Tree, made: np.ndarray, numbers: dict[str, np.ndarray], with_run
             rows = np.asarray(leaf)[made]
             flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).T
             columns |= zip(column_names(path, rows.shape[1:]), flat, strict=True)
-    return pd.DataFrame(columns | {name: column[made] for name, column in numbers.items()}).infer_objects()
+    columns |= {name: column[made] for name, column in numbers.items()}
+    for name, column in scalars.items():
+        columns[f"aux.{name}" if name in columns or name in _TAKEN else name] = np.asarray(column)[made]
+    return pd.DataFrame(columns).infer_objects()
+
+
+def scalars_of(aux: Tree, leading: int = 0) -> dict[str, Any]:
+    """Return by name the leaves of a second output that are lone numbers or text, past some leading axes."""
+    leaves = jax.tree.leaves_with_path(aux)
+    return {_name_of(path, "aux"): leaf for path, leaf in leaves if len(getattr(leaf, "shape", ())) == leading}
 
 
 def column_names(path: KeyPath, shape: tuple[int, ...]) -> Iterator[str]:
     """Name each number of the variable at a path, as in `rate`, `layer.weights[0, 1]` or `x[2]`."""
+    name = _name_of(path, "x")
+    return (name + (str(list(index)) if index else "") for index in np.ndindex(shape))
+
+
+def _name_of(path: KeyPath, root: str) -> str:
     parts = (f"[{key.idx}]" if hasattr(key, "idx") else "." + jax.tree_util.keystr((key,), simple=True) for key in path)
     name = "".join(parts)
-    name = name[1:] if name.startswith(".") and name[1:] not in _TAKEN else f"x{name}"
-    return (name + (str(list(index)) if index else "") for index in np.ndindex(shape))
+    return name[1:] if name.startswith(".") and name[1:] not in _TAKEN else f"{root}{name}"

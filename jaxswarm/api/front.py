@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxswarm.api.frames import frame_of
+from jaxswarm.api.frames import frame_of, scalars_of
 from jaxswarm.api.result import REASONS, History, WithFixedLeaves, decoded, describe_failures, unwrapping
 from jaxswarm.backend.settings import engine_settings
 from jaxswarm.core.pytree import array_module, is_traced, static
@@ -31,6 +31,7 @@ class Front(WithFixedLeaves):
         success: some row is valid.
         status: an integer `Status`.
         history: a `History`, whose `fun` is this one's after each batch, or None if nothing was recorded.
+        aux: with `has_aux`, the objective's second output at each row.
     """
 
     x: Any
@@ -42,6 +43,7 @@ class Front(WithFixedLeaves):
     success: jax.Array
     status: jax.Array
     history: History | None = None
+    aux: Any = None
     _failures: Any = None  # the evaluations in which a call was skipped, if there were any
     _first_error: str | None = static(default=None)
     _note: str | None = static(default=None)  # a last sentence for the message
@@ -61,14 +63,14 @@ class Front(WithFixedLeaves):
     def to_frame(self) -> Any:
         """A pandas `DataFrame` of the valid rows: their variables by name, then `fun[0]`, `fun[1]` and so on.
 
-        With `runs=`, a first column gives the `run`.
+        Each scalar of `aux` follows. With `runs=`, a first column gives the `run`.
         """
         valid = np.asarray(self.valid)
         values = np.asarray(self.fun)
         if valid.ndim > 2:
             raise ValueError("to_frame takes the front of one call, not of several under vmap")
         columns = {f"fun[{index}]": values[..., index] for index in range(values.shape[-1])}
-        return frame_of(vars(self)["x"], valid, columns, with_runs=valid.ndim > 1)
+        return frame_of(vars(self)["x"], valid, columns, scalars_of(self.aux, valid.ndim), with_runs=valid.ndim > 1)
 
     @engine_settings()
     def __repr__(self) -> str:

@@ -1,15 +1,19 @@
 """Complete the result of a run outside JAX with what only its ledgers know."""
 
+import collections
 import math
 from typing import cast
 
 import numpy as np
 
+from jaxswarm.api.frames import scalars_of
 from jaxswarm.api.front import Front
 from jaxswarm.api.result import Calls, Result
+from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.rules import Status
+from jaxswarm.formats.journal import Record
 from jaxswarm.objective.host import HostEvaluator, widened
 from jaxswarm.space.space import Space
 
@@ -23,18 +27,37 @@ def with_calls(result: Result | Front, job: Job, ledgers: Ledgers) -> Result | F
         records_swarm = result.history is not None and result.history.values is not None
         if records_swarm and not _is_in_history(result, job, ledgers):
             result = result.replace(_calls=_calls(ledgers, job.setup.space))
+        if records_swarm and cast(HostEvaluator, job.evaluator).objective.has_aux:
+            return widened(result).replace(_scalars=_scalars(ledgers))
     return widened(result)
+
+
+def _scalars(ledgers: Ledgers) -> dict[str, np.ndarray]:
+    """Return the lone numbers and texts in the second output of each of `_calls`. One that a call lacks is NaN."""
+    rows = [[scalars_of(record.outcome.aux) for record in _made(ledger)] for ledger in ledgers]
+    names = dict.fromkeys(name for run in rows for row in run for name in row)
+    columns = collections.OrderedDict((name, np.full((len(rows), max(map(len, rows))), math.nan, object)) for name in names)
+    for run, calls in enumerate(rows):
+        for index, row in enumerate(calls):
+            for name, value in row.items():
+                columns[name][run, index] = value[()] if isinstance(value, np.ndarray) else value
+    return columns
+
+
+def _made(ledger: Ledger) -> list[Record]:
+    return [record for record in ledger.records if not record.outcome.barred]
 
 
 def _is_in_history(result: Result, job: Job, ledgers: Ledgers) -> bool:
     """Tell whether the first rows of the history's batches are all the calls, and all that is known of them."""
     is_cut_short = np.isin(result.status, [Status.INTERRUPTED, Status.MAX_TIME]).any()
-    is_asynchronous = cast(HostEvaluator, job.evaluator).objective.asynchronous
-    return not (job.constrained or job.polish or ledgers.reuses or is_asynchronous or is_cut_short)
+    objective = cast(HostEvaluator, job.evaluator).objective
+    has_more = job.constrained or job.polish or job.sides or objective.has_aux
+    return not (has_more or ledgers.reuses or objective.asynchronous or is_cut_short)
 
 
 def _calls(ledgers: Ledgers, space: Space) -> Calls:
-    made = [[record for record in ledger.records if not record.outcome.barred] for ledger in ledgers]
+    made = list(map(_made, ledgers))
     shape = len(made), max(map(len, made))
     x = np.tile(np.asarray(space.box.low), (*shape, 1))
     numbers = np.full((2, *shape), math.nan)

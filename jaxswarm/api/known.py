@@ -11,7 +11,7 @@ from jaxswarm.core.checks import plain_text, spelling
 from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import as_numbers
-from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.objective.host import HostEvaluator, Outcome
 from jaxswarm.space.codings import Objects
 from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
@@ -24,14 +24,19 @@ class Known(NamedTuple):
     x: np.ndarray  # (n, dim) coordinates
     values: np.ndarray  # (n,), or (n, m) for several objectives, in the user's sign
     records: list[Record]
+    starts: list[Record]  # from which the first batch is to begin
 
 
 def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     """Check what a user gave as `known`, and find its points in the space. Only the constraints are called."""
-    if not isinstance(given, tuple | list) or len(given) != 2:
+    objective = evaluator.objective
+    if not isinstance(given, tuple | list) or len(given) not in (2, 2 + objective.has_aux):
         raise TypeError("known must be a pair (xs, values) of points and the objective's values there")
+    if len(given) == 2 and any(each.reads_aux for each in objective.constraints):
+        raise ValueError("js.from_aux needs each known point's second output: give known=(xs, values, auxes)")
+    residuals = _residuals(given[1]) if objective.loss else None
     try:
-        values = np.asarray(as_numbers(given[1]), float)
+        values = np.asarray(as_numbers(given[1]), float) if residuals is None else np.zeros(len(residuals))
     except (TypeError, ValueError):
         _refuse_text("known[1]", given[1])
         values = np.zeros(())
@@ -54,15 +59,43 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
         except ValueError as error:
             problem = str(error) if "x0" in str(error) else "x0 must be one point"
             raise ValueError(problem.replace("x0", f"known[0][{places[index]}]", 1)) from None
-    return Known(x, values, _records(x, values, space, evaluator) if len(x) else [])
+    outputs = [value if value.ndim else float(value) for value in values]
+    outputs = outputs if residuals is None else [residuals[place] for place in places]
+    auxes = [None] * len(x) if len(given) == 2 else _auxes(given[2], len(given[1]), places)
+    if objective.loss and residuals is None:  # a descent cannot begin without them, so one point is called again
+        sums = [Record(0, KNOWN, row, x[row], Outcome(value)) for row, value in enumerate(outputs) if value == value]
+        return Known(x, values, [], sorted(sums, key=lambda record: record.outcome.value)[:1])
+    records = _records(x, outputs, auxes, space, evaluator) if len(x) else []
+    values = values if residuals is None else np.array([record.outcome.value for record in records])
+    return Known(x, values, records, records)
 
 
-def _records(x: np.ndarray, values: np.ndarray, space: Space, evaluator: HostEvaluator) -> list[Record]:
+def _residuals(given: Any) -> list[Tree] | None:
+    """Return each known point's residuals, or None if only their sums were given."""
+    rows = list(given if isinstance(given, list | tuple) else np.asarray(given).reshape(np.shape(given) or -1))
+    is_lone = (row is None or (np.ndim(row) == 0 and not isinstance(row, dict)) for row in map(_first_level, rows))
+    return None if all(is_lone) else rows
+
+
+def _first_level(row: Any) -> Any:
+    return np.zeros(len(row)) if isinstance(row, list | tuple) else row
+
+
+def _auxes(given: Any, count: int, places: np.ndarray) -> list[Tree]:
+    """Return the second outputs of some known points, from a list of them all or from a table."""
+    rows = given.to_dict("records") if hasattr(given, "columns") else given
+    if not isinstance(rows, list | tuple | np.ndarray) or len(rows) != count:
+        raise ValueError(f"known[2] must be a list or a table with the second output of each of {count} points")
+    return [rows[place] for place in places]
+
+
+def _records(x: np.ndarray, outputs: list[Any], auxes: list[Tree], space: Space, evaluator: HostEvaluator) -> list[Record]:
     """Return the records of known points, with their constraints evaluated."""
     screened = evaluator.screen(np.zeros((len(x), 2), np.uint32), space.decode_in_numpy(x), range(len(x)))
     records = []
-    for row, value in enumerate(values):
-        outcome = screened[row]._replace(value=value if value.ndim else float(value), barred=False)
+    for row, (output, aux) in enumerate(zip(outputs, auxes, strict=True)):
+        outcome = screened[row]._replace(barred=False)
+        outcome = evaluator.answered(outcome, (output, aux) if evaluator.objective.has_aux else output)
         records.append(Record(0, KNOWN, row, x[row], outcome))
     return records
 

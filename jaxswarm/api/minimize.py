@@ -23,6 +23,7 @@ def minimize(
     method: str | Method = DEFAULT,
     seed: Any = 0,
     args: Any = (),
+    has_aux: bool = False,
     runs: int | None = None,
     max_generations: int | None = None,
     max_evaluations: int | None = None,
@@ -39,7 +40,7 @@ def minimize(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     shard: str = "runs",
-    known: tuple[Any, ArrayLike] | None = None,
+    known: tuple[Any, ...] | None = None,
     engine: str = "auto",
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, or from `x0`. Ctrl-C returns the best so far.
@@ -55,6 +56,8 @@ def minimize(
         method: a name from `method_names()`, or a method object.
         seed: an integer or a JAX key.
         args: further arguments of `fun`. They are traced, so new data of the same shape does not recompile.
+        has_aux: `fun` returns `(value, aux)`. `result.aux` is then that second output at `result.x`, and a constraint
+            in `from_aux` can read it.
         runs: this many independent runs as one batch, spread over the cores or devices. Every field of the
             result gains a leading axis. Run i draws the same numbers however many runs there are.
         max_generations: the most generations after the first swarm.
@@ -83,7 +86,7 @@ def minimize(
             one large swarm or a costly objective. Under `jax.distributed`, every process then makes the same call.
         known: `(xs, values)` of earlier evaluations, with `xs` as a list of points, one with a leading axis, or a
             table like `Result.to_frame`'s. The search starts from the best, and none is called again or counted. It
-            makes `fun` run from Python, as `host` does.
+            makes `fun` run from Python, as `host` does. With `has_aux`, a third item may list their second outputs.
         engine: what runs the loop: "xla", or a "kernel" that holds a whole run, which refuses what it cannot take.
             "auto" takes the kernel where it is faster. The two round differently.
 

@@ -160,12 +160,16 @@ class Optimizer(PyTree):
         return _tell(self._setup, state, Fitness(values, violation))  # type: ignore[arg-type]
 
     @engine_settings()
-    def step(self, state: State, fun: Any, args: Tree = ()) -> tuple[State, Info]:
-        """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell."""
+    def step(self, state: State, fun: Any, args: Tree = (), has_aux: bool = False) -> tuple[State, Info]:
+        """Ask, evaluate `fun(x, *args)` and the constraints at each point, and tell.
+
+        With `has_aux`, `fun` returns `(value, aux)`, and `info.aux` has that second output for each point.
+        """
         setup = self._setup
         refuse_objects(setup.space)
         constraints = self._constraints() or read_constraints(own_constraints(fun))
-        objective = Objective(fun, constraints, as_args(args), several=bool(setup.front_shape))
+        objective = Objective(fun, constraints, as_args(args), bool(setup.front_shape), has_aux)
+        objective.refuse_misuse_of_aux()
         if objective.several and objective.noisy:
             raise ValueError(NOISY_FRONT)
         if objective.noisy and not isinstance(setup.incumbent, Estimate):
@@ -174,7 +178,8 @@ class Optimizer(PyTree):
             )
         setup = setup.replace(incumbent=setup.incumbent.replace(shares_keys=objective.shares_keys))
         evaluation = jax.vmap(objective.evaluate)(*generation.ask(setup, without_stamp(state)))
-        return _tell(setup, state, jax.vmap(objective.fitness)(evaluation))
+        state, info = _tell(setup, state, jax.vmap(objective.fitness)(evaluation))
+        return state, info._replace(aux=evaluation.aux)
 
     @engine_settings()
     def result(self, state: State) -> Any:
@@ -186,6 +191,8 @@ class Optimizer(PyTree):
     def _own_violation(self, state: State) -> jax.Array | None:
         if not (constraints := self._constraints()):
             return None
+        if any(each.reads_aux for each in constraints):
+            raise TypeError("tell has no second output for js.from_aux. Use step, or pass the constraints' values to tell")
         refuse_objects(self._setup.space)
         points = generation.ask(self._setup, without_stamp(state))[1]
         return jax.vmap(lambda x: total_violation(constraints, constraints_at(constraints, unwrapped(x), ())))(points)
@@ -203,5 +210,19 @@ def _tell(setup: Setup, state: State, fitness: Fitness) -> tuple[State, Info]:
             raise ValueError(f"the run has {known} objectives, but this batch has {count} values for each point")
         bare = bare if known else with_objectives(bare, count)
     with nans_allowed():  # JAX's checks for NaN and infinity watch only the objective
-        bare, info = generation.tell(setup, bare, fitness)
+        bare, info = _told(setup, bare, fitness)
     return bare._replace(revision=state.revision), info
+
+
+@jax.jit
+def _told(setup: Setup, before: State, fitness: Fitness) -> tuple[State, Info]:
+    """Tell a batch, and describe where the search stands after it."""
+    state, info = generation.tell(setup, before, fitness)
+    rows = generation.active_rows(setup, state)
+    is_active = (jnp.arange(setup.batch_size) < (setup.batch_size if rows is None else rows))[:, None]
+    points = state.batch
+    mean = jnp.mean(points, axis=0, where=is_active)
+    spread = jnp.sqrt(jnp.mean((points - mean[None]) ** 2, where=is_active))
+    pauses = setup.incumbent.pauses(before.tally.memory)
+    centre = setup.space.decode(setup.limits_box.clip(mean[None])[0])
+    return state, info._replace(is_check=jnp.asarray(False if pauses is None else pauses), spread=spread, mean=centre)

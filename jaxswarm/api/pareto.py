@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-from jax.typing import ArrayLike
-
 from jaxswarm.api.call import Call
 from jaxswarm.api.front import Front
 from jaxswarm.api.solve import solve
@@ -26,6 +24,7 @@ def pareto(
     objectives: int | None = None,
     seed: Any = 0,
     args: Any = (),
+    has_aux: bool = False,
     runs: int | None = None,
     max_generations: int | None = None,
     max_evaluations: int | None = None,
@@ -40,7 +39,7 @@ def pareto(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     shard: str = "runs",
-    known: tuple[Any, ArrayLike] | None = None,
+    known: tuple[Any, ...] | None = None,
     engine: str = "auto",
 ) -> Front:
     """Minimise all the values of `fun(x, *args)` at once, and return the points that trade one against another best.

@@ -5,6 +5,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxswarm.api.answers import with_compiled_outputs, with_host_errors, with_recorded_outputs
 from jaxswarm.api.call import Call, with_history
 from jaxswarm.api.float32_check import is_hidden_by_float32
 from jaxswarm.api.front import Front, fronts_of
@@ -58,13 +59,14 @@ class PlainRun:
         self._call = call
         self._objective = objective
         self._deadline = deadline
+        self._seed = seed
         self._indices = np.arange(1 if call.runs is None else int(call.runs), dtype=np.int32)
         self._saver = CheckpointObserver(checkpoints) if checkpoints else None
         self._note: str | None = None
         self._known: Known | None = None
         if call.known is not None:
             self._known = read_known(call.known, job.setup.space, cast(HostEvaluator, job.evaluator))
-            job = job._replace(setup=with_starts(job.setup, self._known.records))
+            job = job._replace(setup=with_starts(job.setup, self._known.starts))
         self._job = job
         call = call if wants_kernel(call.engine, job) else call._replace(engine="xla")
 
@@ -98,6 +100,7 @@ class PlainRun:
         job = self._job
         evaluator = cast(HostEvaluator, job.evaluator)
         evaluator.workers.deadline = self._deadline
+        evaluator.stores = self._saver is not None
         is_asynchronous = evaluator.objective.asynchronous
         keeps = recording.kind == "swarm" or is_asynchronous
         known = self._known.records if self._known else ()
@@ -134,6 +137,7 @@ class PlainRun:
     def _result(self, run: Run, whole: bool = True) -> Result | Front:
         """Return the result so far as the user gets it. Only a `whole` one has a history."""
         job = self._job
+        call = self._call
         executor = self._executor
         result: Result | Front
         if job.setup.front_shape:
@@ -149,5 +153,10 @@ class PlainRun:
             result = with_history(result, job, executor.log.for_history(executor.last_rows), executor.last_rows)
         if isinstance(executor, HostExecutor):  # it comes in the form in which the objective got its points
             result = with_calls(result, job, executor.ledgers)
-            return with_objects(self._call.shaped(result), job.setup.space)
-        return jax.device_put(self._call.shaped(result))
+            if job.fit:
+                result = with_host_errors(cast(Result, result), self._objective, job, executor, call.absolute_sigma)
+            result = with_objects(call.shaped(result), job.setup.space)
+            has_outputs = job.fit or self._objective.has_aux
+            return with_recorded_outputs(result, executor, call.runs is not None) if has_outputs else result
+        result = with_compiled_outputs(result, self._objective, job, run.tallies.best.x, self._seed, call.absolute_sigma)
+        return jax.device_put(call.shaped(result))

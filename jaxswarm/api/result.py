@@ -84,6 +84,7 @@ class Result(WithFixedLeaves):
             the values were no guide to `x`: all were equal, or rounding hid their differences.
         status: an integer `Status`.
         history: a `History`, or None if nothing was recorded.
+        aux: with `has_aux`, the objective's second output at `x`. Under noise it is one draw there.
     """
 
     x: Any
@@ -100,6 +101,8 @@ class Result(WithFixedLeaves):
     _maximize: bool = static(default=False)
     _has_target: bool = static(default=False)
     stderr: Any = 0.0
+    aux: Any = None
+    _scalars: Any = None  # by name, those of `aux` in each row of the history, or in each of `_calls`
     _calls: Calls | None = None  # where the history does not tell them all
     _failures: Any = None  # the evaluations in which a call was skipped, if there were any
     _first_error: str | None = static(default=None)
@@ -115,20 +118,29 @@ class Result(WithFixedLeaves):
         shared["in_float32"] = self.fun.dtype == np.float32
         describe = np.vectorize(functools.partial(_describe, **shared), otypes=[object])
         failures = np.asarray(0 if self._failures is None else self._failures)
-        return describe(*map(np.asarray, fields), self._was_improving(), failures).tolist()
+        messages = describe(*map(np.asarray, fields), self._was_improving(), failures)
+        return np.asarray(messages + self._further_sentences(), object).tolist()
+
+    def _further_sentences(self) -> Any:
+        """What a subclass adds to each run's message."""
+        return ""
+
+    def _further_rows(self) -> dict[str, str]:
+        """What a subclass shows of one run after `x`."""
+        return {}
 
     @engine_settings()
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each evaluation: its variables by name, `fun` and `violation`.
 
-        It needs `record="swarm"`. With `runs=`, a first column gives the `run`. Of a compiled objective it leaves out
-        the polish's evaluations, and `violation` is NaN under constraints, since neither is recorded there.
+        It needs `record="swarm"`. With `runs=`, a first column gives the `run`, and with `has_aux` each scalar of
+        `aux` has one. Of a compiled objective it leaves out the polish's evaluations, and `violation` is NaN under constraints, since neither is recorded there.
         """
         if self.history is None or self.history.values is None:
             raise ValueError('to_frame needs every evaluation, so the run must have had record="swarm"')
         if self.fun.ndim > 1:
             raise ValueError("to_frame takes the result of one call, not of several under vmap")
-        runs = self if self.fun.ndim else jax.tree.map(_with_axis, self)
+        runs = self if self.fun.ndim else jax.tree.map(_with_axis, self.replace(aux=None))
         if runs._calls is not None:
             x, values, violations = runs._calls
             made = np.arange(values.shape[1])[None] < runs.nfev[:, None]
@@ -140,7 +152,7 @@ class Result(WithFixedLeaves):
             searched = np.minimum(history.nfev, np.asarray(runs.nfev - runs.njev)[:, None])
             made = np.arange(values.shape[2])[None, None] < np.diff(searched, prepend=0)[..., None]
         violations = np.full(made.shape, np.nan if self._constrained else 0.0) if violations is None else violations
-        return frame_of(x, made, {"fun": values, "violation": violations}, with_runs=self.fun.ndim > 0)
+        return frame_of(x, made, {"fun": values, "violation": violations}, runs._scalars or {}, with_runs=self.fun.ndim > 0)
 
     def _was_improving(self) -> np.ndarray:
         """Whether the history shows a gain that matters in the last tenth of the evaluations."""
@@ -168,7 +180,7 @@ class Result(WithFixedLeaves):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic) or self.fun.ndim > 1:
             return f"Result(fun={self.fun!r}, x={self.x!r})"
-        best = self.replace(history=self.history and History(*self.history[:2]), _calls=None).best()
+        best = self.replace(history=self.history and History(*self.history[:2]), _calls=None, _scalars=None).best()
         rows = {}
         if self.fun.ndim:
             low, median, high = np.sort(self.fun)[[0, len(self.fun) // 2, -1]]
@@ -176,9 +188,11 @@ class Result(WithFixedLeaves):
             rows["all fun"] = f"from {low:.6g} to {high:.6g}, median {median:.6g}"
             rows["best run"] = ""
         rows["message"] = best.message
-        for name in ("success", "fun", "stderr", "violation", "x", "nfev", "nit"):
+        for name in ("success", "fun", "stderr", "violation", "x"):
             if name not in ("stderr", "violation") or getattr(best, name):
-                rows[name] = _shown(getattr(best, name))
+                rows[name] = shown(getattr(best, name))
+        rows |= best._further_rows()
+        rows |= {name: shown(getattr(best, name)) for name in ("aux", "nfev", "nit") if getattr(best, name) is not None}
         return "\n".join(f"{name:>9}: {text}".rstrip().replace("\n", "\n" + 11 * " ") for name, text in rows.items())
 
 
@@ -206,13 +220,14 @@ def _with_axis(leaf: Any) -> Any:
     return leaf[None] if isinstance(leaf, jax.Array) else np.asarray(leaf)[None]
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
+    """Return a field as a result prints it."""
     if isinstance(value, dict):
         return "\n".join(
-            f"{key}: " + _shown(item).replace("\n", "\n" + " " * len(f"{key}: ")) for key, item in value.items()
+            f"{key}: " + shown(item).replace("\n", "\n" + " " * len(f"{key}: ")) for key, item in value.items()
         )
     if type(value) in (list, tuple):
-        return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(map(_shown, value)))
+        return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(map(shown, value)))
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return np.array2string(np.asarray(value), precision=7, threshold=30) if value.ndim else str(np.asarray(value))
     return repr(value)

@@ -10,6 +10,7 @@ from jaxswarm.algorithms.auto.parallel import ParallelPortfolio
 from jaxswarm.api import migrating
 from jaxswarm.api.call import Call
 from jaxswarm.api.stored_answers import stored_answers
+from jaxswarm.core.fitness import with_objectives
 from jaxswarm.core.method import Method
 from jaxswarm.engine.generation import State
 from jaxswarm.engine.job import Job
@@ -94,6 +95,8 @@ def resume(
         "asynchronous": objective.asynchronous,
         "keep_feasible": [each.kept for each in objective.constraints if each.kept is not None],
         "known": known,
+        "has_aux": bool(objective.has_aux),
+        "loss": objective.loss and (objective.loss.name, float(objective.loss.scale)),
     }
     subjects: dict[str, Subject] = {"objective": ObjectiveSubject(objective, evaluator, setup.space)}
     if own := method_subject(method, ProblemKind.of(setup, job.constrained)):
@@ -112,6 +115,8 @@ def resume(
         upgrade_host_run(archive.header, archive.arrays, setup.maximize)
     migrating.make_room(archive, log, setup, is_migrated=execution.note is not None)
     like = migrating.stored_form(archive, first, method, setup) if is_changed else first
+    if checkpoints.residuals:
+        like = with_objectives(like, checkpoints.residuals)
     if is_unchecked := objective.noisy and lacks_noise_checks(archive.arrays):
         like = like._replace(tally=like.tally._replace(memory=None))
 

@@ -1,4 +1,4 @@
-"""Carry out a call of `minimize`, `maximize` or `pareto`: build its job, run it, and return the result."""
+"""Carry out a call of `minimize` or a sibling: build its job, run it, and return the result."""
 
 import contextlib
 import dataclasses
@@ -7,6 +7,7 @@ import time
 
 import jax
 
+from jaxswarm.api.answers import with_compiled_outputs
 from jaxswarm.api.call import Call, with_history
 from jaxswarm.api.derivatives import with_derivatives
 from jaxswarm.api.front import Front, fronts_of
@@ -21,6 +22,7 @@ from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.pytree import is_traced
+from jaxswarm.core.residuals import FitTraits, Loss
 from jaxswarm.engine.compiled import loop
 from jaxswarm.engine.compiled.memory import refuse_batches, refuse_points, refuse_unless_it_fits
 from jaxswarm.engine.compiled.traced import run_traced
@@ -33,10 +35,13 @@ from jaxswarm.formats.checkpoints import Checkpoints
 from jaxswarm.formats.upgrades import began_in_float32
 from jaxswarm.methods.registry import as_method
 from jaxswarm.objective.constraints import read_constraints
-from jaxswarm.objective.evaluator import CompiledEvaluator, make_evaluator
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator, make_evaluator
 from jaxswarm.objective.functions import Host, Objective, as_args, host, own_constraints
+from jaxswarm.objective.jacobians import has_forward_mode
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array
+
+_MOST_FITTED = 2000  # variables
 
 
 def solve(call: Call, maximize: bool) -> Result | Front:
@@ -81,13 +86,13 @@ def _run(
     under_jit = is_staging()
     job = _job(call, settled, objective, maximize, runs, under_jit)
     seed = draws.seed_words(call.seed)
-    recording = plan_recording(call.record, job.setup, runs)
+    recording = plan_recording(call.record, job.setup, runs, job.compiled and job.compiled.shapes.aux)
 
     if under_jit or is_traced((job, seed, objective.args)):
         _refuse_python(call, objective)
         if tuned_platform() == jax.default_backend() and jax.process_count() == 1:  # or it may have other memory
             refuse_points(job.setup, runs)
-        return call.shaped(_traced_result(job, seed, runs, recording))
+        return call.shaped(_traced_result(call, objective, job, seed, runs, recording))
     refuse_unless_it_fits(job, runs)
     with run_settings():
         total = job.setup.limits.most_batches(job.setup.sizes)
@@ -99,7 +104,9 @@ def _run(
 def _objective(call: Call) -> Objective:
     """Return a call's functions, once they are seen to suit each other."""
     constraints = read_constraints(own_constraints(call.fun) if call.constraints is None else call.constraints)
-    objective = Objective(call.fun, constraints, as_args(call.args), several=call.size is not None)
+    objective = Objective(call.fun, constraints, as_args(call.args), call.size is not None, call.has_aux, call.loss)
+    if call.loss is not None and objective.noisy:
+        raise ValueError("least_squares cannot take js.noisy. Draw the noise from fixed keys, or call minimize on the sum")
     if call.known is not None and not objective.on_host:
         objective = objective._replace(fun=host(call.fun))
     if objective.asynchronous and objective.noisy:
@@ -123,10 +130,11 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
     if not under_jit:  # where the program may be meant for another device
         refuse_batches(settled.method, space.box.dim, runs)
     evaluator = make_evaluator(objective, space, devices)
+    is_transformed = under_jit or is_traced((call.seed, call.args, space))
     wide = settled.wide
     if wide is None:
         wide = isinstance(evaluator, CompiledEvaluator) and loop.suits_wide_batch(evaluator)
-        wide = wide and not (under_jit or is_traced((call.seed, call.args, space)))
+        wide = wide and not is_transformed
     return build_job(
         settled.method,
         space,
@@ -140,7 +148,20 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
         wide=wide,
         size=call.size,
         objectives=call.objectives,
+        fit=call.loss and _fit_traits(call.loss, space, evaluator, is_transformed),
     )
+
+
+def _fit_traits(loss: Loss, space: Space, evaluator: Evaluator, is_transformed: bool) -> FitTraits:
+    if space.box.dim > _MOST_FITTED:
+        raise ValueError(
+            f"least_squares holds dense matrices, and so takes up to {_MOST_FITTED:,} variables, not {space.box.dim:,}. "
+            "Call minimize on the sum of squares"
+        )
+    if not isinstance(evaluator, CompiledEvaluator):
+        return FitTraits(loss, 0, has_jacobian=False)
+    count = sum(like.size for like in jax.tree.leaves(evaluator.shapes.residuals))
+    return FitTraits(loss, count, has_forward_mode(space, evaluator), is_transformed or is_traced(evaluator))
 
 
 def _refuse_python(call: Call, objective: Objective) -> None:
@@ -151,13 +172,15 @@ def _refuse_python(call: Call, objective: Objective) -> None:
         if is_asked:
             raise TypeError(
                 f"{name} needs Python between generations, so it cannot be used under jit or vmap. "
-                f"Call {'pareto' if objective.several else 'minimize'} plainly, with runs= for a batch"
+                f"Call {'pareto' if objective.several else 'least_squares' if call.loss else 'minimize'} plainly, with runs= for a batch"
             )
 
 
-def _traced_result(job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
+def _traced_result(call: Call, objective: Objective, job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
     held = held_constant(job)
     tallies, gradients, log = run_traced(held, seed, runs, recording)
     tallies = with_inputs_checked(held.setup, tallies)
     result = fronts_of(held.setup, tallies) if job.setup.front_shape else results_of(held, tallies, gradients)
-    return with_derivatives(with_history(result, held, log, result.nit), job, tallies.best.x)
+    result = with_history(result, held, log, result.nit)
+    result = with_compiled_outputs(result, objective, held, tallies.best.x, seed, call.absolute_sigma)
+    return with_derivatives(result, job, tallies.best.x)

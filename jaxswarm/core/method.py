@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxswarm.core.box import Box, Frame
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.pytree import PyTree, static
+from jaxswarm.core.residuals import FitTraits
 
 
 class Context(NamedTuple):
@@ -29,6 +30,7 @@ class Context(NamedTuple):
             for an integer on a log scale a wider cell.
         remaining: the batches that the budget still allows, at the size of the last.
         frame: None, unless a side is open or a `spread` is given.
+        residuals: those of the batch being told, for the default method of `least_squares`. Otherwise None.
     """
 
     box: Box
@@ -41,6 +43,7 @@ class Context(NamedTuple):
     discrete: Any = None
     remaining: Any = None
     frame: Frame | None = None
+    residuals: Any = None
 
     @property
     def unit(self) -> jax.Array:
@@ -57,6 +60,7 @@ class Traits(NamedTuple):
     open_ended: bool = False  # the user gave no budget and no target
     wide: bool = False  # a generation takes about as long with a thousand rows as with ten
     several: bool = False  # objectives, so that the answer is a front
+    fit: FitTraits | None = None  # the objective sums residuals, on which descents alone can search the space
 
 
 class Method(PyTree, abc.ABC):
@@ -83,6 +87,9 @@ class Method(PyTree, abc.ABC):
 
     _differentiable: ClassVar[bool] = True
     """Whether JAX gives the derivative of its moves. Where it would give NaN, asking is an error."""
+
+    _residuals: ClassVar[str | None] = None
+    """What it is told of each point's residuals: nothing, their "values", or their "jacobian" too."""
 
     def __init_subclass__(cls) -> None:
         if isinstance(declared := vars(cls).get("revision"), int):  # with any annotation or none, it stays static

@@ -18,6 +18,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
 from jaxswarm.core.pytree import is_traced, select
+from jaxswarm.core.residuals import Residuals
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.core.users_parts import are_all_nan, branches_explained, points_and_state
 from jaxswarm.engine.per_run import SHARED, PerRun
@@ -27,6 +28,9 @@ from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.engine.window import Window
 from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.objective.jacobians import with_jacobian
+from jaxswarm.objective.outputs import joined
+from jaxswarm.space.fixed import unwrapped
 from jaxswarm.types import Array, Tree
 
 
@@ -45,13 +49,25 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """Diagnostics of one generation. With several objectives, the best is the front, and a value is a row."""
+    """Diagnostics of one generation. With several objectives, the best is the front, and a value is a row.
+
+    Only an `Optimizer` fills in those from `is_check` on.
+    """
 
     fun: jax.Array  # the best value so far
     violation: jax.Array  # at the best point
     values: jax.Array  # (batch_size,)
     improved: jax.Array
     done: jax.Array  # a stopping rule holds
+    aux: Tree = None  # the objective's second output at each point, with `has_aux`
+    is_check: Any = None  # the batch checked the answer under noise, and was none of the search's
+    spread: Any = None  # the root mean square distance of the search's next points from their mean, along an axis
+    mean: Tree = None  # of those points, with their `Fixed` nodes
+
+    @property
+    def centre(self) -> Tree:
+        """The mean of the search's next points, in the structure of the bounds."""
+        return unwrapped(self.mean)
 
 
 class Spent(NamedTuple):
@@ -139,11 +155,20 @@ def active_rows(setup: Setup, state: State) -> jax.Array | None:
 def step(setup: Setup, state: State, evaluator: Evaluator, key: jax.Array | None = None) -> tuple[State, Info]:
     """Ask, evaluate and tell. `key` is as for `tell`."""
 
-    def evaluate(keys: jax.Array, points: Tree) -> Fitness:
-        return evaluator.fitness(evaluator.evaluate(keys, points))
+    def evaluate(keys: jax.Array, points: Tree, x: jax.Array) -> tuple[Fitness, Tree, Residuals | None]:
+        residuals = None
+        if setup.method._residuals == "jacobian":
+            evaluation, residuals = jax.vmap(with_jacobian, (None, None, 0))(setup.space, evaluator, x)
+        else:
+            evaluation = evaluator.evaluate(keys, points)
+        if setup.method._residuals == "values":
+            residuals = Residuals(jax.vmap(functools.partial(joined, xp=jnp))(evaluation.residuals))
+        return evaluator.fitness(evaluation), evaluation.aux, residuals
 
     rows = active_rows(setup, state) if getattr(evaluator, "mesh", None) is None else None  # devices share all rows
-    return tell(setup, state, map_active(evaluate, rows, *ask(setup, state)), key)
+    fitness, aux, residuals = map_active(evaluate, rows, *ask(setup, state), next_points(setup, state))
+    state, info = tell(setup, state, fitness, key, residuals=residuals)
+    return state, info._replace(aux=aux)
 
 
 def next_key(state: State) -> jax.Array:
@@ -153,11 +178,12 @@ def next_key(state: State) -> jax.Array:
 
 @jax.jit
 def tell(
-    setup: Setup, state: State, told: Fitness, key: jax.Array | None = None, spent: Spent | None = None
+    setup: Setup, state: State, told: Fitness, key: jax.Array | None = None, spent: Spent | None = None, residuals: Residuals | None = None
 ) -> tuple[State, Info]:
     """Take in the batch's fitness, in the user's sign, and have the method propose the next batch.
 
     `key` is `next_key(state)`, for a caller that has it already. Without `spent`, each active row is an evaluation.
+    `residuals` are for a method that reads them.
     """
     rows = active_rows(setup, state)
     if rows is not None:
@@ -176,7 +202,7 @@ def tell(
     judged = setup.incumbent.judged(tally)
     status = setup.limits.status(judged.best.fitness, judged.nfev, judged.nit, judged.stall, setup.sizes.margin)
     tally = tally._replace(status=status)
-    context = context_of(setup, tally, tolerance, fitness, rows)
+    context = context_of(setup, tally, tolerance, fitness, rows)._replace(residuals=residuals)
     tally, context = setup.incumbent.planned(tally, context, setup.batch_size if rows is None else rows, setup.limits)
     window = state.window
     if window is not None and context.frame is not None:

@@ -11,10 +11,11 @@ from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method, Traits
 from jaxswarm.core.pytree import array_module
+from jaxswarm.core.residuals import FitTraits
 from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.noise import Estimate
 from jaxswarm.engine.pareto_archive import ParetoArchive
-from jaxswarm.engine.polish import PolishPlan, plan_polish
+from jaxswarm.engine.polish import PolishPlan, plan_fit_polish, plan_polish
 from jaxswarm.engine.rules import Limits, checked_limits
 from jaxswarm.engine.setup import Setup, batch_sizes, default_budget, prepared
 from jaxswarm.engine.users_code import with_users_code
@@ -34,6 +35,9 @@ ENGINES = ("auto", "xla", "kernel")
 
 NOISY_FRONT = "a noisy objective cannot give a front, which would keep the luckiest points. Average it over fixed keys"
 
+_MOST_DISCRETE = 4  # variables of a fit that descents alone search
+_ROUNDS_FOR_SIDES = (8, 40)  # of n + 1 calls in the budget, from which a fit's errors get one probe an axis, and two
+
 
 class Job(NamedTuple):
     """A method on an objective, ready to be run from any seed."""
@@ -42,6 +46,8 @@ class Job(NamedTuple):
     evaluator: Evaluator | None  # None where the caller evaluates
     polish: PolishPlan | None
     target: float | None = None  # of an objective outside JAX, as it is minimised and with all its digits
+    fit: FitTraits | None = None  # if the objective sums residuals
+    sides: int = 0  # on which a fit outside JAX probes its answer along each axis, to measure its errors
 
     @property
     def limits(self) -> Limits:
@@ -80,24 +86,31 @@ def build_job(
     wide: bool = False,
     size: int | None = None,
     objectives: int | None = None,
+    fit: FitTraits | None = None,
 ) -> Job:
     """Check and cast the user's arguments, which are those of `minimize`.
 
     Without `savable`, no time is spent on the digests by which a saved state knows its problem. `estimate` says whether
     the answer is checked by fresh evaluations, as by default it is for a noisy objective. `wide` allows a method with
     no population and no budget to choose a batch that fills an accelerator. With `size`, the answer is a front, as for
-    `pareto`.
+    `pareto`. `fit` describes an objective that sums residuals.
     """
     dim = space.box.dim
     noisy = evaluator is not None and evaluator.noisy
     estimate = noisy if estimate is None else estimate and (noisy or evaluator is None)
     wide &= limits.max_generations is None and limits.max_evaluations is None
     traits = Traits(dim, estimate, space.orderings, limits.open_ended, wide, several=size is not None)
+    constrained = evaluator is None or evaluator.constrained
+    if fit and not constrained and _suits_descents(space):
+        traits = traits._replace(fit=fit)
     asked = method
     method = method._suited_to(traits)
     _refuse_unless_it_suits(asked, method, traits)
     start = space.box if init_bounds is None else space.inner_box(init_bounds)
     on_host = isinstance(evaluator, HostEvaluator)
+    sides = _sides(space, limits) if fit and on_host else 0
+    if sides and limits.max_evaluations is not None:
+        limits = limits._replace(max_evaluations=limits.max_evaluations - sides * _free_variables(space))
     target = limits.target
     limits = checked_limits(limits, batch_sizes(method, dim, on_host), default_budget(method, dim, not on_host))
     if maximize and limits.target is not None:
@@ -111,7 +124,6 @@ def build_job(
     setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize), on_host=on_host)
     if method._bulky:  # even with no polish, so that all such runs share a program
         setup = setup.replace(polish_share=np.zeros((), jnp.result_type(int)))
-    constrained = evaluator is None or evaluator.constrained
     if size is not None:
         _refuse_for_a_front(noisy or estimate, target, polish)
         archive = ParetoArchive(size=whole_number("size", size, 1), objectives=_count_objectives(objectives, evaluator))
@@ -120,15 +132,37 @@ def build_job(
         shares_keys = evaluator is not None and evaluator.shares_keys
         incumbent = Estimate(shares_keys, is_told=evaluator is None) if estimate else BestPoint(shares_keys)
         setup = setup.replace(incumbent=incumbent)
-    setup, plan = plan_polish(polish, with_users_code(setup, constrained), evaluator)
+    setup = with_users_code(setup, constrained)
+    if fit and evaluator:
+        setup, plan = plan_fit_polish(polish, setup, evaluator, fit)
+    else:
+        setup, plan = plan_polish(polish, setup, evaluator)
     has_exact_target = on_host and target is not None and not estimate
-    return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None)
+    return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None, fit, sides)
+
+
+def _suits_descents(space: Space) -> bool:
+    """Tell whether restarts can try out what a descent cannot move: a few discrete variables, and no ordering."""
+    return space.has_reals and not space.orderings and space.discrete.sum() <= _MOST_DISCRETE
+
+
+def _free_variables(space: Space) -> int:
+    return int(np.sum(space.smooth & (space.walls.width > 0)))
+
+
+def _sides(space: Space, limits: Limits) -> int:
+    """Return `Job.sides`: as many as the budget can spare."""
+    if limits.max_evaluations is None:
+        return 2
+    rounds = whole_number("max_evaluations", limits.max_evaluations, 1) / (_free_variables(space) + 1)
+    return sum(rounds >= least for least in _ROUNDS_FOR_SIDES)
 
 
 def _refuse_unless_it_suits(asked: Method, method: Method, traits: Traits) -> None:
-    if traits.several and isinstance(asked, Portfolio):
+    if (traits.several or traits.fit) and isinstance(asked, Portfolio):
         if _digest(asked) not in (0, digest(auto(asked.population, initializer=asked.initializer))):
-            raise ValueError("with several objectives, auto takes no settings but population and initializer")
+            problem = "with several objectives" if traits.several else "in least_squares"
+            raise ValueError(f"{problem}, auto takes no settings but population and initializer")
     elif isinstance(asked, Portfolio) and (traits.noisy or traits.orderings):
         _refuse_unused_settings(asked, traits)
     elif method._several_objectives != traits.several:

@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.least_squares.marquardt import Region
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.pytree import PyTree, array_module, static, where
+from jaxswarm.core.residuals import FitTraits, Loss
 from jaxswarm.engine.rules import Limits, Status, Tally
 from jaxswarm.engine.setup import Setup
 from jaxswarm.local import sqp, sqp_restarts
 from jaxswarm.local.lbfgs import LBFGS
+from jaxswarm.local.levenberg_marquardt import LevenbergMarquardt
 from jaxswarm.local.solver import LocalSolver
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.slopes import Linearisation, has_jacobian, slopes_of, smooth_columns
@@ -46,6 +49,7 @@ class PolishPlan(PyTree):
     by_differences: bool = static()
     on_demand: bool = static(default=False)  # a search that confirms its best gets none, so it may never be compiled
     ratio: int = static(default=_USUAL_PARTS - 1)  # of the search's evaluations to its own, beyond `enough`
+    loss: Loss | None = None  # of a fit, which Levenberg-Marquardt polishes in place of L-BFGS
 
     def is_due(self, searched: Tally) -> Any:
         """Return whether a search has ended in a way that wants a polish."""
@@ -72,7 +76,8 @@ class PolishPlan(PyTree):
         scale = scale_of(setup, start)
         if not self.follows_constraints:
             free = (box.width > 0) & setup.space.smooth
-            return LBFGS(box, free, jnp.where(free, scale, 1))
+            geometry = box, free, jnp.where(free, scale, 1)
+            return LBFGS(*geometry) if self.loss is None else LevenbergMarquardt(Region(*geometry))
         columns = smooth_columns(setup.space)
         region = sqp.Region(Box(box.low[columns], box.high[columns]), scale[columns], cast(Box, limits))
         agreeing = _AGREEING_BY_DIFFERENCES if self.by_differences else _AGREEING
@@ -125,6 +130,17 @@ def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -
     if on_demand:
         return setup.replace(polish_share=xp.asarray(held, budget.dtype)), plan
     return setup.replace(limits=setup.limits._replace(max_evaluations=search)), plan
+
+
+def plan_fit_polish(asked: bool | None, setup: Setup, evaluator: Evaluator, fit: FitTraits) -> tuple[Setup, PolishPlan | None]:
+    """`plan_polish` for residuals. Any search that does not descend on them is polished unasked, where it can be."""
+    if asked is None and not setup.method._residuals:
+        can_descend = _can_follow_constraints(setup, evaluator) or not _obstacle(setup, evaluator, traces=True)
+        asked = can_descend or None
+    setup, plan = plan_polish(asked, setup, evaluator)
+    if plan is None or evaluator.constrained or not (fit.has_jacobian or plan.by_differences):
+        return setup, plan
+    return setup, plan.replace(loss=fit.loss)
 
 
 def _enough(setup: Setup, follows_constraints: bool, by_differences: bool) -> int:

@@ -34,15 +34,21 @@ class Recording(NamedTuple):
     kind: str | None
     rows: int
     counts: bool = False  # `nfev` is logged too, since it does not follow from the number of batches
+    scalars: tuple[np.dtype, ...] = ()  # the type of each lone number in a compiled objective's second output
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return (*_FIELDS[self.kind], "nfev") if self.counts else _FIELDS[self.kind]
+        return (*_FIELDS[self.kind], *["nfev"] * self.counts, *self.scalar_fields)
 
-    def row(self, setup: Setup, tally: Tally, x: Any, values: Any) -> Rows:
+    @property
+    def scalar_fields(self) -> tuple[str, ...]:
+        return tuple(f"aux {index}" for index in range(len(self.scalars)))
+
+    def row(self, setup: Setup, tally: Tally, x: Any, values: Any, aux: Any = None) -> Rows:
         """Return the log's entry after a batch of these points and values: of one run, or in NumPy of several."""
         fun = setup.signed(tally.best.fitness.value)
         entry = {"fun": fun, "x": x, "values": values, "nfev": tally.nfev}
+        entry |= zip(self.scalar_fields, (leaf for leaf in jax.tree.leaves(aux) if leaf.ndim == 1), strict=False)
         if "feasible" in self.fields:
             # Until a noisy run's first check, its luckiest value would seem to reach goals that it has not.
             stderr = setup.incumbent.stderr(tally.memory)
@@ -56,6 +62,8 @@ class Recording(NamedTuple):
         shapes = {"x": (size, setup.space.box.dim), "values": (size, *setup.front_shape[1:]), "nfev": ()}
         real = np.float64 if setup.on_host else working
         dtypes = {"nfev": jnp.result_type(int), "x": working}
+        shapes |= dict.fromkeys(self.scalar_fields, (size,))
+        dtypes |= zip(self.scalar_fields, self.scalars, strict=True)
         return {
             name: jax.ShapeDtypeStruct((runs, rows, *shapes.get(name, setup.front_shape)), dtypes.get(name, real))
             for name in self.fields
@@ -116,8 +124,8 @@ class Log:
             self.rows[name][:, place] = np.asarray(rows)[:, source]
 
 
-def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
-    """Return the recording of a whole run, or refuse one that cannot be held."""
+def plan_recording(record: str | None, setup: Setup, runs: int, aux: Any = None) -> Recording:
+    """Return the recording of a whole run, or refuse one that cannot be held. `aux` has a second output's shapes."""
     kind = None if record is None else known_name("record", record, ("best", "swarm", "auto"))
     rows = setup.limits.most_batches(setup.sizes)
     if kind == "auto":
@@ -127,7 +135,8 @@ def plan_recording(record: str | None, setup: Setup, runs: int) -> Recording:
         return Recording(None, 0)
     if rows is None:
         raise TypeError("a history's length must be known: make the budget static, or pass record=None")
-    recording = Recording(kind, rows, setup.sizes.cut)
+    scalars = tuple(like.dtype for like in jax.tree.leaves(aux) if not like.shape and kind == "swarm")
+    recording = Recording(kind, rows, setup.sizes.cut, scalars)
     size = recording._replace(counts=True).nbytes(setup, runs, rows)
     memory = host_memory()
     if _COPIES * size > memory:

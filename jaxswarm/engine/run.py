@@ -84,6 +84,9 @@ class Executor(abc.ABC):
     def end_search(self, error: BaseException | None = None) -> None:  # noqa: B027
         """Collect any evaluations that are still under way, once the search has stopped or has raised this error."""
 
+    def measure(self, seconds_left: float) -> None:  # noqa: B027
+        """Make the calls that measure a fit's errors, where it needs any."""
+
     def salvage(self) -> None:  # noqa: B027
         """Add the evaluations of a chunk that was cut short to the tallies and the log, so that none is lost."""
 
@@ -150,6 +153,9 @@ class Run:
             self._search()
             if self.job.polish and self.status == Status.RUNNING:
                 self._polish()
+            if self.job.sides and self.status == Status.RUNNING:
+                self.is_polishing = True
+                self._take_chunk(self.executor.measure)
             self._end()
         except BaseException as error:
             self.status = Status.INTERRUPTED

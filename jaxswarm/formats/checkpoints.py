@@ -71,6 +71,12 @@ class Checkpoints:
         values = self.saved.arrays.get(f"{STATES}.tally.best.fitness.value") if self.saved else None
         return (values.shape[2] or None) if values is not None and values.ndim == 3 else None
 
+    @property
+    def residuals(self) -> int:
+        """The number of residuals in the file's states, or 0 if they hold none."""
+        stored = self.saved.arrays.get(f"{STATES}.method.residuals") if self.saved else None
+        return 0 if stored is None else stored.shape[-1]
+
     @contextlib.contextmanager
     def claimed(self) -> Iterator["Checkpoints"]:
         """Become the file's one writer, and only then read it, since until then another run may add to it."""

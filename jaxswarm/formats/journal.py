@@ -1,9 +1,11 @@
 """The record of an evaluation outside JAX, and the file to which each is added as it ends.
 
-A record is its length and its CRC-32, and then float64 numbers and the text of any error, all little-endian. The file
+A record is its length and its CRC-32, and then float64 numbers and the text of any error, all little-endian. Where a
+call gave residuals or a second output, the text is JSON that holds those too. The file
 begins with the format's name, its version, and the token of the checkpoint that it continues.
 """
 
+import json
 import os
 import struct
 import time
@@ -15,9 +17,12 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outputs import from_plain, to_plain
 
 _MAGIC = b"jaxswarm journal 1 "
 _FRAME = struct.Struct("<III")  # the bytes of the numbers and of the text, and the checksum of both
+_BARRED = 1  # a flag of a record
+_HAS_OUTPUTS = 2  # another
 _MOST_OVERHEAD = 0.05
 
 
@@ -34,11 +39,13 @@ class Record(NamedTuple):
 def encode(records: Iterable[Record]) -> bytes:
     """Return records as they are stored."""
     parts = []
-    for run, batch, row, x, (value, violation, entries, barred, error) in records:
+    for run, batch, row, x, (value, violation, entries, barred, error, aux, residuals) in records:
+        has_outputs = aux is not None or residuals is not None
+        flags = _BARRED * barred + _HAS_OUTPUTS * has_outputs
         one, several = (np.nan, value) if isinstance(value, np.ndarray) else (value, ())
-        head = [run, batch, row, one, violation, barred, len(entries), len(x), *map(len, entries)]
+        head = [run, batch, row, one, violation, flags, len(entries), len(x), *map(len, entries)]
         numbers = np.concatenate([head, x, *entries, several]).astype("<f8").tobytes()
-        text = (error or "").encode(errors="replace")
+        text = (json.dumps(to_plain((error, aux, residuals))) if has_outputs else error or "").encode(errors="replace")
         parts += [_FRAME.pack(len(numbers), len(text), zlib.crc32(numbers + text)), numbers, text]
     return b"".join(parts)
 
@@ -52,11 +59,13 @@ def decode(data: bytes, dtype: np.dtype) -> list[Record]:
         if not size or len(body) < size + letters or zlib.crc32(body) != checksum:
             break
         numbers = np.frombuffer(body[:size], "<f8")
-        run, batch, row, value, violation, barred, count = numbers[:7].tolist()
+        run, batch, row, value, violation, flags, count = numbers[:7].tolist()
         lengths = numbers[7 : 8 + int(count)].astype(int)
         x, *entries, several = np.split(numbers[7 + len(lengths) :], np.cumsum(lengths))
         value = several if len(several) else value
-        outcome = Outcome(value, violation, tuple(entries), bool(barred), body[size:].decode() or None)
+        text = body[size:].decode()
+        rest = from_plain(json.loads(text)) if int(flags) & _HAS_OUTPUTS else [text or None]
+        outcome = Outcome(value, violation, tuple(entries), bool(int(flags) & _BARRED), *rest)
         records.append(Record(int(run), int(batch), int(row), x.astype(dtype), outcome))
     return records
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxswarm.core.box import Box
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.pytree import array_module, is_traced
+from jaxswarm.objective.outputs import FromAux
 from jaxswarm.types import Array, Tree
 
 EQUALITY_TOLERANCE = 1e-4
@@ -40,6 +41,12 @@ class Constraint(NamedTuple):
     high: Any = 0.0
     takes_args: bool = True
     kept: np.ndarray | None = None  # which entries must hold wherever the objective is called, if any
+    is_equality: Any = False  # of each entry
+
+    @property
+    def reads_aux(self) -> bool:
+        """Whether its function takes the objective's second output, and no point."""
+        return isinstance(self.function, FromAux)
 
     def excess(self, entries: Array, xp: ModuleType) -> Any:
         """Return how far each entry is outside the limits. NaN is infinitely far."""
@@ -105,7 +112,7 @@ def _read(given: Any) -> Constraint:
             "Pass lambda x: -fun(x) for 'ineq', and js.Equal(fun) for 'eq'"
         )
     if isinstance(given, Equal) and callable(given.h):
-        return Constraint(given.h, -given.tol, given.tol)
+        return Constraint(given.h, -given.tol, given.tol, is_equality=True)
     if hasattr(given, "lb") and hasattr(given, "ub"):
         low, high = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
         if not (low <= high).all():
@@ -113,7 +120,10 @@ def _read(given: Any) -> Constraint:
         kept = (np.asarray(getattr(given, "keep_feasible", False), bool) & (low < high)).ravel()  # as in SciPy
         slack = np.where(low == high, EQUALITY_TOLERANCE, 0)
         function = _product(given.A) if hasattr(given, "A") else getattr(given, "fun", _itself)
-        return Constraint(function, (low - slack).ravel(), (high + slack).ravel(), False, kept if kept.any() else None)
+        if kept.any() and isinstance(function, FromAux):
+            raise ValueError("keep_feasible cannot hold for js.from_aux, which is known only once the objective has run")
+        limits = (low - slack).ravel(), (high + slack).ravel()
+        return Constraint(function, *limits, False, kept if kept.any() else None, (low == high).ravel())
     if not callable(given):
         raise TypeError(
             "a constraint must be a function g(x, *args) <= 0, js.Equal(h), or SciPy's LinearConstraint, "

@@ -92,6 +92,12 @@ class CompiledEvaluator(PyTree):
         """Whether an evaluation takes about as long whatever its point and its arguments."""
         return self.work < np.inf and not self.functions.calls_back
 
+    @property
+    def shapes(self) -> Evaluation:
+        """The shapes and dtypes of one point's evaluation."""
+        jaxpr = self.functions.program.jaxpr
+        return self.functions.program.outputs.unflatten(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.outvars)
+
     def without_debugging(self) -> "CompiledEvaluator | None":
         """Return an evaluator whose calls the user cannot see, or None if there is none."""
         functions = self.functions.without_debugging()
@@ -161,6 +167,7 @@ def _compile(objective: Objective, space: Space, devices: Sequence[Any], numeric
         return evaluation
 
     point = _decode.eval_shape(space, jax.ShapeDtypeStruct((space.box.dim,), space.box.low.dtype))
+    objective.refuse_misuse_of_aux()
     subject = "the objective or a constraint" if objective.constraints else "the objective"
     functions = stage(call, jax.ShapeDtypeStruct((2,), np.uint32), point, numbers, name=subject)
     jaxpr = functions.program.jaxpr

@@ -13,8 +13,10 @@ from jaxswarm.backend.platform import exact_user_products
 from jaxswarm.core import draws
 from jaxswarm.core.checks import known_name, positive_number, whole_number
 from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.residuals import Loss
 from jaxswarm.objective.constraints import Constraint, as_entries, total_violation
 from jaxswarm.objective.diagnosis import explained
+from jaxswarm.objective.outputs import FromAux, as_arrays, as_residuals, joined, value_and_aux
 from jaxswarm.problems.benchmark import NoisyBenchmark
 from jaxswarm.problems.problem import Problem
 from jaxswarm.space import fixed
@@ -103,6 +105,8 @@ def host(
     if asynchronous and vectorized:
         raise ValueError("asynchronous hands out one point at a time, so the function cannot be vectorized")
     errors = known_name("errors", errors, ("raise", "skip"))
+    if isinstance(fun, FromAux):
+        raise TypeError("js.from_aux needs no js.host. It runs wherever the objective does")
     fun = with_own_noise(fun)
     if isinstance(fun, Noisy):
         return Host(fun.fun, executor, vectorized, True, fun.shared, timeout, errors, asynchronous)
@@ -135,6 +139,8 @@ class Evaluation(NamedTuple):
 
     value: Array
     constraints: tuple[Array, ...] = ()  # each constraint's entries, as a vector
+    aux: Tree = None  # the objective's second output
+    residuals: Tree = None  # of which `value` is the cost
 
 
 class Objective(NamedTuple):
@@ -144,6 +150,15 @@ class Objective(NamedTuple):
     constraints: tuple[Constraint, ...] = ()
     args: tuple[Tree, ...] = ()
     several: bool = False  # it gives a vector of objectives
+    has_aux: bool = False  # it gives a second output
+    loss: Loss | None = None  # it gives residuals, of which this makes the value
+
+    def refuse_misuse_of_aux(self) -> None:
+        """Raise unless `has_aux` is a flag that suits the constraints."""
+        if not isinstance(self.has_aux, bool | np.bool_):
+            raise TypeError(f"has_aux must be True or False, not {self.has_aux!r}")
+        if not self.has_aux and any(each.reads_aux for each in self.constraints):
+            raise ValueError("js.from_aux reads the objective's second output, so it needs has_aux=True")
 
     @property
     def noisy(self) -> bool:
@@ -181,29 +196,36 @@ class Objective(NamedTuple):
                 value = with_own_noise(self.fun).fun(draws.as_key(key), x, *self.args)
             else:
                 value = _checked(self.fun)(x, *self.args)
-        value = (
-            several_numbers(value, jnp) if self.several else jnp.asarray(one_number(value)).astype(float).reshape(())
-        )
-        return Evaluation(value, constraints_at(self.constraints, x, self.args))
+        value, aux = value_and_aux(value) if self.has_aux else (value, None)
+        aux = as_arrays(aux)
+        residuals = None
+        if self.loss is not None:
+            residuals = as_residuals(value, jnp)
+            value = self.loss.cost(joined(residuals, jnp))
+        if self.several:
+            value = several_numbers(value, jnp)
+        else:
+            value = jnp.asarray(one_number(value)).astype(float).reshape(())
+        return Evaluation(value, constraints_at(self.constraints, x, self.args, aux), aux, residuals)
 
     def fitness(self, evaluation: Evaluation) -> Fitness:
         """Reduce what `evaluate` gave to a value and a violation."""
         return Fitness(evaluation.value, total_violation(self.constraints, evaluation.constraints))  # type: ignore[arg-type]
 
 
-def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tree, ...]) -> tuple[Array, ...]:
+def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tree, ...], aux: Tree = None) -> tuple[Array, ...]:
     """Call each constraint on JAX values at one point, and return its entries."""
     if any(isinstance(constraint.function, Host) for constraint in constraints):
         raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
     with explained("a constraint", args), exact_user_products():
-        outputs = [each.function(x, *args) if each.takes_args else each.function(x) for each in constraints]
+        outputs = [each.function(aux) if each.reads_aux else each.function(x, *args * each.takes_args) for each in constraints]
     return tuple(as_entries(output, jnp) for output in outputs)
 
 
 def one_number(value: Any) -> Any:
     """Return what an objective gave, once it is seen to be one real number."""
     if not (hasattr(value, "dtype") or isinstance(value, float | int)):
-        several = ". For several objectives, call js.pareto" if isinstance(value, list | tuple) else ""
+        several = f". For several objectives, call js.pareto{_aux_hint(value)}" if isinstance(value, list | tuple) else ""
         raise TypeError(f"the objective must return one number, not {type(value).__name__}{several}")
     if np.size(value) != 1 or np.iscomplexobj(value):
         raise ValueError(
@@ -218,15 +240,20 @@ def several_numbers(values: Any, xp: ModuleType) -> Any:
     is_listed = isinstance(values, list | tuple)
     parts = values if is_listed else [values]
     if not all(hasattr(part, "dtype") or isinstance(part, float | int) for part in parts):
-        raise TypeError(f"the objective must return a vector or a tuple of numbers, not {type(values).__name__}")
+        raise TypeError(f"the objective must return a vector or a tuple of numbers, not {type(values).__name__}{_aux_hint(values)}")
     shapes = [np.shape(part) for part in parts]
     is_row = all(np.size(part) == 1 for part in parts) if is_listed else len(shapes[0]) <= 1
     if not is_row or any(map(np.iscomplexobj, parts)):
         found = ", ".join(f"{xp.asarray(part).dtype} of shape {np.shape(part)}" for part in parts)
-        raise ValueError(f"the objective must return one real number for each objective, not {found}")
+        raise ValueError(f"the objective must return one real number for each objective, not {found}{_aux_hint(values)}")
     if sum(map(np.size, parts)) < 2:
         raise ValueError("the objective must return two or more values to have a front. For one, call js.minimize")
     return xp.concatenate([xp.ravel(part).astype(float) for part in parts])
+
+
+def _aux_hint(output: Any) -> str:
+    is_pair = isinstance(output, list | tuple) and len(output) == 2
+    return ". For a pair (value, aux), pass has_aux=True" if is_pair else ""
 
 
 def _checked(fun: Any) -> Any:

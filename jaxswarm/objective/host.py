@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 
+from jaxswarm.backend.settings import as_user
 from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.residuals import Loss
 from jaxswarm.objective.constraints import Constraint, as_entries, as_numbers
 from jaxswarm.objective.functions import (
     Evaluation,
@@ -21,6 +23,7 @@ from jaxswarm.objective.functions import (
     unwrapped,
     with_own_noise,
 )
+from jaxswarm.objective.outputs import as_residuals, copied, joined, to_plain, value_and_aux
 from jaxswarm.objective.workers import Failure, OutOfTime, Workers, call_here
 from jaxswarm.space import fixed
 from jaxswarm.space.space import Space
@@ -35,6 +38,8 @@ class Outcome(NamedTuple):
     entries: tuple[np.ndarray, ...] = ()  # each constraint's
     barred: bool = False  # it breaks a constraint that is kept feasible, so the objective was not called
     error: str | None = None  # of a call that failed and was skipped
+    aux: Tree = None  # the objective's second output
+    residuals: Tree = None  # of which `value` is the cost
 
 
 Course: TypeAlias = Generator[tuple[Host, tuple[Any, ...]], Any, Outcome]
@@ -44,14 +49,19 @@ Course: TypeAlias = Generator[tuple[Host, tuple[Any, ...]], Any, Outcome]
 class HostEvaluator:
     """Calls the user's functions on NumPy values: every constraint on the whole batch, and then the objective.
 
+    A constraint that reads the objective's second output follows each of its calls.
+
     `check` is called after each evaluation, and may raise to end the batch.
 
     Attributes:
         workers: the calls that are under way in executors.
         samples: the key, the point and the evaluation of the first batch's lowest row, and of its last.
+        residuals: how many a fit has, or 0 until a call has shown that.
+        stores: whether outputs must be of kinds that a checkpoint can hold.
     """
 
     def __init__(self, objective: Objective, space: Space, check: Callable[[], object] = lambda: None) -> None:
+        objective.refuse_misuse_of_aux()
         self.objective = objective
         self._space = space
         self._dtype = space.box.low.dtype
@@ -59,6 +69,9 @@ class HostEvaluator:
         self.noisy = objective.noisy
         self.shares_keys = objective.shares_keys
         self.objectives = 0 if objective.several else None
+        self.residuals = 0
+        self.stores = False
+        self._gives_a_value = not (objective.several or objective.has_aux or objective.loss)  # and nothing else
         self._check = check
         self.workers = Workers()
         self._fun = _as_host(objective.fun)
@@ -95,16 +108,37 @@ class HostEvaluator:
             return np.array([outcome.value for outcome in outcomes])
         return np.array([np.broadcast_to(outcome.value, self.objectives) for outcome in outcomes])
 
+    def stacked_residuals(self, outcomes: Sequence[Outcome | None]) -> np.ndarray:
+        """Stack some points' residuals as rows. A point that has none gets NaN."""
+        rows = np.full((len(outcomes), self.residuals), np.nan)
+        for row, outcome in zip(rows, outcomes, strict=True):
+            if outcome is not None and outcome.residuals is not None:
+                row[:] = joined(outcome.residuals, np)
+        return rows
+
     def expect(self, count: int) -> None:
         """Take note that there are this many objectives, and refuse another number than before."""
         if self.objectives not in (0, count):
             raise ValueError(f"the objective must return {self.objectives} values at every point, but gave {count}")
         self.objectives = count
 
+    def expect_residuals(self, residuals: Tree) -> None:
+        """Take note of how many residuals there are, and refuse another number than before."""
+        count = sum(map(np.size, jax.tree.leaves(residuals)))
+        if self.residuals not in (0, count):
+            raise ValueError(
+                f"the function gave {self.residuals} residuals at one point and {count} at another, so their sums cannot "
+                "be compared. Give the same number everywhere, with NaN for any that a failed call lacks"
+            )
+        self.residuals = count
+
     def screen(self, keys: Array, points: Tree, rows: Sequence[int]) -> dict[int, Outcome]:
         """Return the outcomes of some rows of a batch as far as the constraints decide them."""
         outputs = []
         for rule, host in self._rules:
+            if rule.reads_aux:
+                outputs.append(dict.fromkeys(rows, _pending(rule)))
+                continue
             args = self.objective.args if rule.takes_args else ()
             with contextlib.closing(self._calls(host, keys, points, rows, args)) as calls:
                 outputs.append({row: _entries(rule, output) for row, output in calls})
@@ -125,8 +159,8 @@ class HostEvaluator:
             rows = [row for row in rows if not screened[row].barred]
         with contextlib.closing(self._calls(self._fun, keys, points, rows, self.objective.args)) as calls:
             for row, output in calls:
-                plain = isinstance(output, float) and not screened and self.objectives is None
-                outcome = Outcome(float(output)) if plain else self._answered(screened.get(row, Outcome()), output)
+                plain = isinstance(output, float) and not screened and self._gives_a_value
+                outcome = Outcome(float(output)) if plain else self.answered(screened.get(row, Outcome()), output)
                 found[row] = outcome
                 yield row, outcome
         self.review(keys, points, found)
@@ -135,6 +169,9 @@ class HostEvaluator:
         """Evaluate a batch of one point a call at a time, for a caller that has several points under way."""
         outputs = []
         for rule, host in self._rules:
+            if rule.reads_aux:
+                outputs.append(_pending(rule))
+                continue
             args = self.objective.args if rule.takes_args else ()
             output = yield host, self._inputs(host, key, point, [0], args)[0]
             outputs.append(_entries(rule, _split(output, 1)[0] if host.vectorized else output))
@@ -142,7 +179,7 @@ class HostEvaluator:
         if outcome.barred:
             return outcome
         output = yield self._fun, self._inputs(self._fun, key, point, [0], self.objective.args)[0]
-        return self._answered(outcome, output)
+        return self.answered(outcome, output)
 
     def review(self, keys: Array, points: Tree, found: dict[int, Outcome]) -> None:
         """Take the `samples` from the outcomes of some rows, if these are the first."""
@@ -154,12 +191,47 @@ class HostEvaluator:
                 key, point = jax.tree.map(operator.itemgetter(rows[place]), (keys, points))
                 self.samples.append((key, point, jax.tree.map(operator.itemgetter(place), evaluation)))
 
-    def _answered(self, outcome: Outcome, output: Any) -> Outcome:
-        """Add the objective's output. A bare None is refused, as it means a missing `return`."""
+    def answered(self, outcome: Outcome, output: Any) -> Outcome:
+        """Add the objective's output to what `screen` gave."""
         if isinstance(output, Failure):
-            return outcome._replace(error=output.error)
+            return self._with_aux(outcome, output)._replace(error=output.error)
+        if self.objective.has_aux and isinstance(output, float) and math.isnan(output):  # it stands for the pair
+            return self._with_aux(outcome, None)
+        if self.objective.has_aux:
+            output, aux = value_and_aux(output)
+            has_failed = aux is None and isinstance(output, float) and not math.isfinite(output)
+            outcome = self._with_aux(outcome, None if has_failed else copied(aux))
+        return self._with_value(outcome, output) if self.objective.loss is None else self._with_residuals(outcome, output)
+
+    def _with_aux(self, outcome: Outcome, aux: Tree) -> Outcome:
+        """Add the second output, and the constraints that read it. Without one, those count as broken."""
+        is_missing = aux is None or isinstance(aux, Failure)
+        if self.stores and not is_missing:
+            to_plain(aux)
+        outputs = [(entries, outcome.error) for entries in outcome.entries]
+        for place, (rule, _) in enumerate(self._rules):
+            if rule.reads_aux:
+                found = np.full(np.size(rule.low), np.nan) if is_missing else as_user(rule.function, aux)
+                outputs[place] = _entries(rule, found)
+        return self._judged(outputs)._replace(error=outcome.error, barred=False, aux=None if is_missing else aux)
+
+    def _with_residuals(self, outcome: Outcome, output: Any) -> Outcome:
+        if isinstance(output, float) and not math.isfinite(output):  # it stands for all of them
+            return outcome
+        residuals = as_residuals(output if output is None else as_numbers(output), np)
+        if self.stores:
+            to_plain(residuals, "residuals")
+        self.expect_residuals(residuals)
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = cast(Loss, self.objective.loss).cost(joined(residuals, np))
+        return outcome._replace(value=float(value), residuals=residuals)
+
+    def _with_value(self, outcome: Outcome, output: Any) -> Outcome:
+        """A bare None is refused, as it means a missing `return`."""
         value = output if output is None or isinstance(output, float) else as_numbers(output)
         if self.objectives is None:
+            if isinstance(value, list | tuple) and len(value) == 2:
+                one_number(value)
             if not isinstance(value, float):
                 value = np.asarray(one_number(np.asarray(value) if isinstance(value, list | tuple) else value)).item()
             return outcome._replace(value=float(value))
@@ -195,10 +267,23 @@ class HostEvaluator:
             return
         with contextlib.closing(self._map(host, inputs)) as outputs:
             for index, output in outputs:
-                yield from (
-                    zip(rows, _split(output, len(rows)), strict=True) if host.vectorized else [(rows[index], output)]
-                )
+                if host.vectorized:
+                    split = self._split_outputs if host is self._fun else _split
+                    yield from zip(rows, split(output, len(rows)), strict=True)
+                else:
+                    yield rows[index], output
                 self._check()
+
+    def _split_outputs(self, output: Any, count: int) -> Any:
+        """Return each point's part of all that a vectorized objective gave."""
+        if isinstance(output, Failure):
+            return _split(output, count)
+        values, aux = value_and_aux(output) if self.objective.has_aux else (output, None)
+        if isinstance(values, tuple) and len(values) == 2 != count and self.objective.loss is None:
+            one_number(values)
+        is_tree = self.objective.loss is not None and not isinstance(values, list)
+        values = _split_tree(values, count) if is_tree else _split(values, count)
+        return list(zip(values, _split_tree(aux, count), strict=True)) if self.objective.has_aux else values
 
     def _inputs(
         self, host: Host, keys: Array, points: Tree, rows: Sequence[int], args: tuple[Tree, ...]
@@ -264,12 +349,27 @@ def _split(outputs: Any, count: int) -> Any:
     """Return each point's part of what a vectorized function gave."""
     if isinstance(outputs, Failure):
         return [outputs] * count
-    outputs = np.asarray(as_numbers(outputs))
-    if outputs.shape[:1] != (count,):
+    return _rows(np.asarray(as_numbers(outputs)), count)
+
+
+def _split_tree(outputs: Tree, count: int) -> list[Tree]:
+    """Return each point's part of a pytree whose leaves have a leading axis of points."""
+    leaves, structure = jax.tree.flatten(outputs, is_leaf=lambda node: isinstance(node, list))
+    columns = [leaf if isinstance(leaf, list) and len(leaf) == count else _rows(leaf, count) for leaf in leaves]
+    return [structure.unflatten([column[row] for column in columns]) for row in range(count)]
+
+
+def _rows(leaf: Any, count: int) -> np.ndarray:
+    if np.shape(leaf)[:1] != (count,):
         raise ValueError(
-            f"a vectorized function must return a value for each of its {count} points, not shape {outputs.shape}"
+            f"a vectorized function must return a value for each of its {count} points, not shape {np.shape(leaf)}"
         )
-    return outputs
+    return np.asanyarray(leaf)
+
+
+def _pending(constraint: Constraint) -> tuple[np.ndarray, None]:
+    """Return entries that hold, for a constraint that must wait for the objective."""
+    return np.ravel(np.clip(0.0, constraint.low, constraint.high)), None
 
 
 def _entries(constraint: Constraint, output: Any) -> tuple[np.ndarray, str | None]:

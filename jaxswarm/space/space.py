@@ -87,7 +87,7 @@ class Space(PyTree):
             listed = self._as_own_sequence(spread) if getattr(spread, "ndim", 0) else spread
             spreads = dict(zip(self.names, starts.spreads_of(listed, self.structure), strict=True))
         radii = []
-        for name, (coding, (start, stop)) in zip(self.names, self._placed_codings(), strict=True):
+        for name, (coding, (start, stop)) in zip(self.names, self.placed_codings(), strict=True):
             own = points[:, start:stop].reshape(len(points), *coding.shape)
             if spread is None:
                 radii.append(starts.default_radii(coding, own).ravel())
@@ -144,11 +144,11 @@ class Space(PyTree):
     @property
     def orderings(self) -> tuple[tuple[int, int], ...]:
         """The `(start, stop)` of each permutation's coordinates, which are neither discrete nor smooth."""
-        return tuple(ends for coding, ends in self._placed_codings() if isinstance(coding, RandomKeys))
+        return tuple(ends for coding, ends in self.placed_codings() if isinstance(coding, RandomKeys))
 
     def decode(self, points: jax.Array) -> Tree:
         """Return the user's pytree for `(..., dim)` points, with the same leading axes."""
-        ends = [ends for _, ends in self._placed_codings()]
+        ends = [ends for _, ends in self.placed_codings()]
         if len(ends) > _MOST_SLICES:
             parts = jax.lax.split(points, [stop - start for start, stop in ends], points.ndim - 1)
         else:
@@ -159,7 +159,7 @@ class Space(PyTree):
     def decode_in_numpy(self, points: np.ndarray) -> Tree:
         """Return what `decode` would, in NumPy. Variables of a kind and shape share a program, and reals need none."""
         points, leaves = np.asarray(points), []
-        for coding, (start, stop) in self._placed_codings():
+        for coding, (start, stop) in self.placed_codings():
             own = points[..., start:stop].reshape(points.shape[:-1] + coding.shape)
             leaves.append(own if coding.is_identity else _compiled_decode(coding, own))
         all_real = all(coding.is_identity for coding in self.codings)
@@ -230,7 +230,7 @@ class Space(PyTree):
     def _named_codings(self) -> list[tuple[str, Coding]]:
         return list(zip(self.names, self.codings, strict=True))
 
-    def _placed_codings(self) -> list[tuple[Coding, tuple[int, int]]]:
+    def placed_codings(self) -> list[tuple[Coding, tuple[int, int]]]:
         """List the codings, each with the start and the stop of its coordinates."""
         ends = itertools.accumulate((math.prod(coding.shape) for coding in self.codings), initial=0)
         return list(zip(self.codings, itertools.pairwise(ends), strict=True))

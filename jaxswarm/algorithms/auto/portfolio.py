@@ -8,6 +8,7 @@ from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.gaussian.population_control import PopulationControl
 from jaxswarm.algorithms.gaussian.restarts import Restarts
+from jaxswarm.algorithms.least_squares.choice import multistart_for
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
 from jaxswarm.components.mutagens import AxisStep, Transfer
 from jaxswarm.core.method import Method, Traits
@@ -29,6 +30,8 @@ class Portfolio(SequentialPortfolio):
         if traits.several:
             population = self.population or _PARETO_POPULATION
             return MixedBreeding(population=population, initializer=self.initializer, revision=self.revision)
+        if traits.fit:
+            return multistart_for(traits.fit, traits.dim, traits.open_ended, self)
         if traits.orderings:
             return OrderingSearch(self._plain_restarts(), traits.orderings, revision=self.revision)
         if traits.noisy:

@@ -101,7 +101,8 @@ def strategy_for_call(
     else:
         blocks = blocks_for(job, placement.share, recording)
     quick_polish = job.polish is not None and loop.is_light(setup, evaluator, runs)
-    if engine == "xla" and runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and can_link(evaluator):
+    is_linkable = can_link(evaluator) and not recording.scalars and not (job.polish and job.polish.loss)
+    if engine == "xla" and runs == 1 and setup.method._bulky and _is_brief(setup, may_stop) and is_linkable:
         return Strategy(placement, blocks, recording, dict, linked=True, quick_polish=quick_polish)
     devices = usable_devices()
     fills_the_cores = placement.replicas is None and len(devices) == 1 and 2 * placement.groups > cores()

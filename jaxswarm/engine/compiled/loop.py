@@ -121,7 +121,7 @@ def recorded_step(
 ) -> tuple[State, Rows]:
     """Take one generation of one run. Return its new state and its row of the log."""
     after, info = generation.step(own.setup(setup), before, own.evaluator(evaluator), key)
-    return after, recording.row(setup, after.tally, generation.next_points(setup, before), info.values)
+    return after, recording.row(setup, after.tally, generation.next_points(setup, before), info.values, info.aux)
 
 
 def advance(

@@ -24,6 +24,7 @@ from jaxswarm.engine.run import Stopwatch
 from jaxswarm.engine.setup import Setup
 from jaxswarm.local.sqp_restarts import LAST_REPAIRS
 from jaxswarm.objective.evaluator import CompiledEvaluator
+from jaxswarm.objective.jacobians import with_jacobian
 from jaxswarm.objective.linked import LinkedEvaluator, LinkedSlopes
 from jaxswarm.objective.slopes import Linearisation, slopes_of
 from jaxswarm.types import Array, Tree
@@ -51,6 +52,10 @@ class _Problem(NamedTuple):
         setup, evaluator, plan = self
         if isinstance(evaluator, LinkedEvaluator):
             trial = evaluator.slopes(x)
+        elif plan.loss is not None:
+            evaluation, residuals = with_jacobian(setup.space, evaluator, x)
+            gradient, hessian = plan.loss.model(residuals)
+            trial = Linearisation(x, evaluator.fitness_of_one(evaluation), gradient, None, None, hessian)  # type: ignore[arg-type]
         else:
             slopes = slopes_of(setup.space, evaluator, setup.maximize, plan.follows_constraints)
             trial = slopes(setup.space, evaluator, x)

@@ -4,10 +4,12 @@ import numpy as np
 
 from jaxswarm.engine.host.polish import DifferencePolish
 from jaxswarm.engine.host.queue import CallQueue
+from jaxswarm.engine.host.sensitivity import measure
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
 from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.run import Executor
+from jaxswarm.objective.jacobians import Sensitivity
 from jaxswarm.types import Array
 
 MOST_IDLE = 1000
@@ -19,11 +21,15 @@ class HostExecutor(Executor):
 
     Args:
         keys: the runs' own.
+
+    Attributes:
+        sensitivities: each fit's, once it has been measured.
     """
 
     def __init__(self, job: Job, queue: CallQueue, keys: Array, recording: Recording, log: Log) -> None:
         super().__init__(log, len(keys))
         self.ledgers = queue.ledgers
+        self.sensitivities: list[Sensitivity | None] = [None] * len(keys)
         self._job = job
         self._queue = queue
         self._keys = np.asarray(keys)
@@ -41,6 +47,14 @@ class HostExecutor(Executor):
         with self.stopwatch:
             self._polish.advance()
         self.tallies, self.gradients = self._polish.outcome()
+
+    def measure(self, seconds_left: float) -> None:
+        self._polish = None  # the tallies hold its outcome
+        try:
+            for run in range(len(self._keys)):
+                self.sensitivities[run] = measure(self._queue, self._job.setup.space, run, self._job.sides)
+        finally:
+            self.tallies = self.ledgers.entered(self.tallies)
 
     def salvage(self) -> None:
         if self._polish is not None:

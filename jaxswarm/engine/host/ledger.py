@@ -22,6 +22,9 @@ KNOWN = -1
 POLISH = 2**40
 """The batch of a polish's first step. Its others follow."""
 
+MEASUREMENT = 2 * POLISH
+"""The batch of the calls that measure a fit's errors."""
+
 UNKNOWN = Fitness(math.nan, math.inf)  # type: ignore[arg-type]
 """The fitness of a point that was not evaluated."""
 
@@ -55,11 +58,22 @@ class Ledger:
         self.has_varied = False
         self.failures = 0
         self.first_error: str | None = None
+        self._by_point: dict[bytes, Record] | None = None
 
     @property
     def answer(self) -> Sequence[Record | None]:
         """The record of each row of the run's answer."""
         return [self.best]
+
+    @property
+    def at_answer(self) -> Sequence[Record | None]:
+        """`answer`, or under noise the latest call at the point that the checks have chosen."""
+        return [next(iter(self._by_point.values()))] if self._by_point else self.answer
+
+    def follow(self, x: np.ndarray | None) -> None:
+        """Keep the latest call at this point alone, and from now on that at each new one. None keeps all so far."""
+        kept = self._by_point or {}
+        self._by_point = kept if x is None else {point: kept[point] for point in kept.keys() & {x.tobytes()}}
 
     def told(self, outcome: Outcome | None) -> tuple[Any, Any]:
         """Return the value that is minimised and the violation, as a method is told them. None is no evaluation.
@@ -85,6 +99,8 @@ class Ledger:
                 self.first_error = self.first_error or outcome.error
             if self._keeps:
                 self.records.append(record)
+        if self._by_point is not None and outcome.aux is not None:
+            self._by_point[record.x.tobytes()] = record
         if cell is not None:
             self.seen[cell] = outcome
         self._consider(record)
@@ -104,7 +120,7 @@ class Ledger:
         for record in self.records:
             if record.batch < batches:
                 earlier._consider(record)
-        return earlier.answer
+        return [*earlier.answer, *(self._by_point or {}).values()]
 
 
 class FrontLedger(Ledger):

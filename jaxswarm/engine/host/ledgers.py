@@ -16,7 +16,7 @@ from jaxswarm.engine.job import Job
 from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.evaluator import Evaluator
-from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.objective.host import HostEvaluator, Outcome
 
 
 class Ledgers(list[Ledger]):
@@ -49,6 +49,8 @@ class Ledgers(list[Ledger]):
         self._keeps = keeps or self.reuses
         kind = FrontLedger if self.has_fronts else Ledger
         super().__init__(kind(setup.maximize, self._keeps or saves) for _ in range(runs))
+        for ledger in self if self.estimates else ():
+            ledger.follow(None)
         if self.has_fronts and setup.front_shape[1]:
             cast(HostEvaluator, self._evaluator).expect(setup.front_shape[1])
         for record, cell in self._with_cells(known):
@@ -60,16 +62,22 @@ class Ledgers(list[Ledger]):
         """How many values a point has: None for one number, and 0 for several until a call has shown how many."""
         return self._evaluator.objectives
 
+    def residuals_of(self, outcomes: Sequence[Outcome | None]) -> np.ndarray:
+        """Stack some points' residuals as rows, which are empty until a call has shown how many there are."""
+        return cast(HostEvaluator, self._evaluator).stacked_residuals(outcomes)
+
     @property
     def first_error(self) -> str | None:
         """That of the first run in which a call failed."""
         return next((ledger.first_error for ledger in self if ledger.first_error), None)
 
     def _with_cells(self, records: Sequence[Record]) -> list[tuple[Record, bytes | None]]:
-        """Pair earlier records with their cells, or with None where cells are not looked up. Note their objectives."""
+        """Pair earlier records with their cells, or with None where cells are not looked up. Note their sizes."""
         for record in records:
             if isinstance(record.outcome.value, np.ndarray):
                 cast(HostEvaluator, self._evaluator).expect(len(record.outcome.value))
+            if record.outcome.residuals is not None:
+                cast(HostEvaluator, self._evaluator).expect_residuals(record.outcome.residuals)
         if not (self.reuses and records):
             return [(record, None) for record in records]
         return list(zip(records, self.lattice.cells(np.stack([record.x for record in records])), strict=True))
@@ -120,6 +128,8 @@ class Ledgers(list[Ledger]):
             if ledger.best is not None and (not self.estimates or tallies.memory.checked[run] == 0):
                 points[run] = ledger.best.x
                 fitness[:, run] = ledger.fitness
+            if self.estimates:
+                ledger.follow(points[run])
         return Scored(points, Fitness(fitness[0], None if violation is None else fitness[1]))
 
     def stored(self, batches: np.ndarray) -> list[Record]:

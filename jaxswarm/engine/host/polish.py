@@ -10,6 +10,7 @@ from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.pytree import rounded, rows_of
+from jaxswarm.core.residuals import Loss, Residuals
 from jaxswarm.engine.host.ledger import POLISH
 from jaxswarm.engine.host.queue import CallQueue, Request
 from jaxswarm.engine.job import Job
@@ -20,6 +21,7 @@ from jaxswarm.formats.journal import Record
 from jaxswarm.local import sqp_restarts
 from jaxswarm.local.solver import LocalSolver
 from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outputs import joined
 from jaxswarm.objective.slopes import Linearisation
 from jaxswarm.types import Array, Tree
 
@@ -105,11 +107,14 @@ class _Differences:
         return self._linearisation(points, moved, outcomes), best, len(points)
 
     def _line_search_step(self, x: np.ndarray, state: PolishState) -> tuple[np.ndarray, np.ndarray, list[Outcome]]:
-        """Evaluate a point of L-BFGS, and its probes only if it is a gain. Return their axes, and as `_called` does."""
+        """Evaluate a point of a descent, and its probes only if it is a gain. Return their axes, and as `_called` does."""
         points, (outcome,) = self._called(x, self._free[:0])
-        if state.solver is not None and not Order().better(self._fitness(outcome), state.solver.at.fitness):
+        if state.solver is not None and not Order().better(self._fitness(outcome), self._fitness_of(state.solver)):
             return self._free[:0], points, [outcome]
         return self._free, *self._called(x, self._free, outcome)
+
+    def _fitness_of(self, descent: Tree) -> Fitness:
+        return descent.at.fitness if self.plan.loss is None else Fitness(descent.value, 0 * descent.value)
 
     def _called(
         self, x: np.ndarray, moved: np.ndarray, centre: Outcome | None = None
@@ -145,7 +150,17 @@ class _Differences:
             entries = outputs[0, 1:].astype(points.dtype)
         columns = self._smooth if self.plan.follows_constraints else slice(None)
         parts = points[0, columns], self._fitness(outcomes[0]), slopes[0, columns], entries, slopes[1:, columns]
-        return Linearisation(*parts)  # type: ignore[arg-type]
+        found = Linearisation(*parts)  # type: ignore[arg-type]
+        return found if self.plan.loss is None else self._with_hessian(found, points, moved, outcomes)
+
+    def _with_hessian(self, found: Linearisation, points: np.ndarray, moved: np.ndarray, outcomes: list[Outcome]) -> Linearisation:
+        """Add a fit's Gauss-Newton model, from the differences of its residuals."""
+        residuals = self._evaluator.stacked_residuals(outcomes)
+        slopes = np.zeros((points.shape[1], residuals.shape[1]))
+        with np.errstate(all="ignore"):
+            slopes[moved] = (residuals[1:] - residuals[0]) / (points[1:] - points[0]).sum(axis=1, keepdims=True)
+        gradient, hessian = _model(self.plan.loss, Residuals(residuals[0], slopes))  # type: ignore[arg-type]
+        return found._replace(gradient=gradient, hessian=hessian)
 
     def _fitness(self, outcome: Outcome) -> Fitness:
         return rounded(Fitness(self.setup.signed(outcome.value), outcome.violation), self.start.dtype)  # type: ignore[arg-type]
@@ -224,7 +239,13 @@ class _JittedSolver:
 
 
 def _has_few_digits(outcome: Outcome) -> np.ndarray:
-    """Tell of the objective and of each constraint whether its output may have been computed in float32, or printed.
+    """Return `has_few_digits` of the objective and of each constraint."""
+    own = outcome.value if outcome.residuals is None else joined(outcome.residuals, np)
+    return np.array([has_few_digits(output) for output in (own, *outcome.entries)])
+
+
+def has_few_digits(output: Any) -> bool:
+    """Tell whether some numbers may have been computed in float32, or printed.
 
     Probes as close as float64 allows would then show nothing but rounding.
     """
@@ -233,7 +254,7 @@ def _has_few_digits(outcome: Outcome) -> np.ndarray:
         with np.errstate(over="ignore"):
             return not np.isfinite(number) or number in (float(np.float32(number)), float(f"{number:.9g}"))
 
-    return np.array([all(map(is_short, np.ravel(output).tolist())) for output in (outcome.value, *outcome.entries)])
+    return all(map(is_short, np.ravel(output).tolist()))
 
 
 def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray, eps: float) -> np.ndarray:
@@ -247,6 +268,9 @@ def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray, 
     points = np.tile(x, (1 + len(moved), 1))
     points[1 + np.arange(len(moved)), moved] = probed[moved]
     return points
+
+
+_model = quick_jit(Loss.model)
 
 
 @quick_jit

@@ -20,6 +20,7 @@ from jaxswarm.backend.packing import Packed, host_unpacker, pack, unpack
 from jaxswarm.backend.platform import LIGHT_WORK, brief_options
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored, with_objectives
+from jaxswarm.core.residuals import Residuals
 from jaxswarm.engine import generation
 from jaxswarm.engine.generation import Spent, State
 from jaxswarm.engine.host.ledger import UNKNOWN, Ledger
@@ -63,6 +64,7 @@ class _Compiled(NamedTuple):
     step: Callable[..., tuple[_Arrays, _Arrays]]
     read_states: Callable[..., State]
     read_asked: Callable[..., Asked]
+    has_empty_arrays: bool  # of outputs whose number was not yet known
 
 
 class DeviceStates(NamedTuple):
@@ -85,6 +87,7 @@ class HostProgram:
         leaves, self._structure = jax.tree.flatten(setup.with_every_limit().in_coordinates())
         self._setup = jax.device_put(leaves)
         self._ledgers = ledgers
+        self._reads_residuals = setup.method._residuals is not None
 
     def put(self, states: State) -> DeviceStates:
         """Pack some states, and ask them for their batches."""
@@ -102,6 +105,11 @@ class HostProgram:
             raise ValueError(f"no call of the first batch returned values.{error} To go on without, give `objectives`")
         if objectives and not states.asked.tallies.best.fitness.value.shape[-1]:
             states = self.put(states.in_numpy())
+        residuals = None
+        if self._reads_residuals:
+            residuals = np.stack([self._ledgers.residuals_of(each.outcomes) for each in told])
+            if residuals.size and states.programs.has_empty_arrays:
+                states = self.put(with_objectives(states.in_numpy(), residuals.shape[2]))
         _, rows, dim = states.asked.x.shape
         table = np.empty((len(told), rows + 1, (objectives or 1) + 1 + dim), states.asked.x.dtype)
         with np.errstate(over="ignore"):
@@ -111,17 +119,18 @@ class HostProgram:
         for each, key in zip(told, states.asked.move_keys, strict=True):
             words = (np.asarray(_salted(key, np.int32(each.salt))) if each.salt else key).view(np.int32).tolist()
             counts.append((each.status, rows - each.outcomes.count(None), each.ledger.calls, *words))
-        return self._step(states, table, counts)
+        return self._step(states, table, counts, residuals)
 
     def compile(self, states: DeviceStates) -> None:
-        """Compile `tell` if the number of objectives is known, so that no worker waits for that."""
+        """Compile `tell` if the sizes of the outputs are known, so that no worker waits for that."""
         runs, rows, dim = states.asked.x.shape
-        if count := math.prod(states.asked.tallies.best.fitness.value.shape[2:]):
+        count = math.prod(states.asked.tallies.best.fitness.value.shape[2:])
+        if count and not self._reads_residuals:
             self._step(states, np.zeros((runs, rows + 1, count + 1 + dim), states.asked.x.dtype), np.zeros((runs, 5)))
 
-    def _step(self, states: DeviceStates, table: np.ndarray, counts: Any) -> DeviceStates:
+    def _step(self, states: DeviceStates, table: np.ndarray, counts: Any, residuals: Any = None) -> DeviceStates:
         counts = np.array(counts, states.asked.tallies.nfev.dtype)
-        return _fetched(states.programs, *states.programs.step(self._setup, states.packed, table, counts))
+        return _fetched(states.programs, *states.programs.step(self._setup, states.packed, table, counts, residuals))
 
 
 def _fill_in(table: np.ndarray, told: Told, objectives: int | None) -> None:
@@ -173,14 +182,15 @@ def _compiled(
         return packed_with_batches(structure.unflatten(leaves), states)
 
     @jit
-    def step(leaves: list[Array], packed: _Arrays, table: jax.Array, counts: jax.Array) -> list[_Arrays]:
+    def step(leaves: list[Array], packed: _Arrays, table: jax.Array, counts: jax.Array, residuals: Any) -> list[_Arrays]:
         setup = structure.unflatten(leaves)
         states = unpack(dataclasses.replace(layouts[0], words=packed[0], others=packed[1]))
-        return packed_with_batches(setup, jax.vmap(_tell, (None, 0, 0, 0))(setup, states, table, counts))
+        return packed_with_batches(setup, jax.vmap(_tell, (None, 0, 0, 0, 0))(setup, states, table, counts, residuals))
 
     setup_shapes, shapes = ([jax.ShapeDtypeStruct(*like) for like in each] for each in (setup_likes, likes))
     put.eval_shape(setup_shapes, state_structure.unflatten(shapes))
-    return _Compiled(put, step, *map(host_unpacker, layouts))
+    read_states, read_asked = map(host_unpacker, layouts)
+    return _Compiled(put, step, read_states, read_asked, any(shape[-1:] == (0,) for shape, _ in likes))
 
 
 def _ask(setup: Setup, state: State) -> Asked:
@@ -190,7 +200,7 @@ def _ask(setup: Setup, state: State) -> Asked:
     return Asked(keys, x, rows, state.tolerance, generation.next_key(state), state.tally)  # type: ignore[arg-type]
 
 
-def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array) -> State:
+def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array, residuals: jax.Array | None) -> State:
     """Take one run's step, from the table of `_fill_in`."""
     status, rows, nfev = counts[:3]
     key = counts[3:].astype(np.uint32)
@@ -209,4 +219,5 @@ def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array) -> St
         stall = jnp.where(Order().better(known.fitness, tally.best.fitness), 0, tally.stall)
         before = before._replace(batch=told.x, tally=before.tally._replace(best=best, stall=stall))
     signed = told.fitness._replace(value=setup.signed(told.fitness.value))
-    return generation.unless_stopped(before, generation.tell(setup, before, signed, key, Spent(rows, nfev))[0])
+    after, _ = generation.tell(setup, before, signed, key, Spent(rows, nfev), None if residuals is None else Residuals(residuals))
+    return generation.unless_stopped(before, after)

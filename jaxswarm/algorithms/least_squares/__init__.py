@@ -1,0 +1,1 @@
+"""The default method for residuals: descents of Levenberg and Marquardt from many starts."""

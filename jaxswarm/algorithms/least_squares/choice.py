@@ -1,0 +1,26 @@
+"""Choose the method that runs in place of `auto` on residuals, and its budget."""
+
+import numpy as np
+
+from jaxswarm.algorithms.least_squares.multistart import Multistart
+from jaxswarm.algorithms.least_squares.with_jacobians import JacobianMultistart
+from jaxswarm.algorithms.least_squares.with_secants import SecantMultistart
+from jaxswarm.algorithms.population import SizedByDimension
+from jaxswarm.core.residuals import FitTraits
+
+# The default budgets, in evaluations for each variable.
+_USUAL = 2000
+_TRACED = 150
+_ON_HOST = 200
+_MOST_WORK = 2e10  # the evaluations times the cube of the variables, which is what solving for the steps takes
+_LEAST_BUDGET = 400  # evaluations
+
+
+def multistart_for(fit: FitTraits, dim: int, open_ended: bool, asked: SizedByDimension) -> Multistart:
+    """Return the method for a fit, with the population and the initialiser of the one that was `asked` for."""
+    each = _ON_HOST if not fit.count else _TRACED if fit.is_traced else _USUAL
+    each *= 1 if fit.has_jacobian or not fit.is_traced else 4
+    budget = min(each * (dim + 1), max(int(_MOST_WORK / dim**3), _LEAST_BUDGET) * (1 if fit.has_jacobian else dim))
+    settings = fit.loss, budget, np.bool_(open_ended)
+    shared = {"population": asked.population, "initializer": asked.initializer, "revision": asked.revision}
+    return JacobianMultistart(*settings, **shared) if fit.has_jacobian else SecantMultistart(*settings, fit.count, **shared)

@@ -1,0 +1,128 @@
+"""One descent by the method of Levenberg and Marquardt, inside a box.
+
+Each step minimises the Gauss-Newton model plus a damping term. The damping follows the ratio of the actual to the
+predicted gain, as in Madsen, Nielsen and Tingleff, "Methods for Non-Linear Least Squares Problems".
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxswarm.core.box import Box
+from jaxswarm.core.pytree import select
+from jaxswarm.core.stored_names import stored_as
+
+P = lambda n, d: float(os.environ.get(n, d))
+_FIRST_DAMPING = P("L0", 0.01)
+_FASTEST_EASING = P("EASE", 0.1)  # the factor on the damping after a step that gained what was predicted
+_MAX_REFUSALS = 8  # of steps in a row
+_WALL_FRACTION = 0.1  # of the distance to a wall, which is the most that is left by a step that would pass it
+_FEW_VARIABLES = 24  # up to which elimination, as array arithmetic, is faster than a library's call for each run
+
+
+class Region(NamedTuple):
+    """Where a descent may go."""
+
+    box: Box
+    free: jax.Array  # (dim,) which coordinates may move
+    unit: jax.Array  # (dim,) a positive length for each
+
+
+@stored_as("x", "value", "gradient", "hessian", "size", "damping", "refusals", "trial", "predicted")
+class Descent(NamedTuple):
+    """A descent, at the best point that it has found."""
+
+    x: jax.Array
+    value: jax.Array  # NaN until `x` has been evaluated
+    gradient: jax.Array
+    hessian: jax.Array
+    size: jax.Array  # (dim,) the length of a large step along each axis
+    damping: jax.Array  # relative to the Hessian's largest diagonal entry, in units of `size`
+    refusals: jax.Array  # of steps in a row
+    trial: jax.Array  # the point to evaluate next
+    predicted: jax.Array  # the model's gain there
+
+    @classmethod
+    def starting_at(cls, x: jax.Array, size: jax.Array) -> "Descent":
+        """Return a descent whose first trial is `x`."""
+        zero = jnp.zeros((), x.dtype)
+        hessian = jnp.zeros((len(x), len(x)), x.dtype)
+        return cls(x, zero + np.nan, 0 * x, hessian, size, zero + _FIRST_DAMPING, jnp.int32(0), x, zero)
+
+    def judged(self, value: jax.Array) -> tuple["Descent", jax.Array]:
+        """Take in the trial's value. Return the descent, which keeps its old model, and whether it has moved."""
+        is_first = jnp.isnan(self.value)
+        accepts = jnp.isfinite(value) & (is_first | (value < self.value))
+        ratio = jnp.minimum((self.value - value) / self.predicted, 1)
+        easing = jnp.where(is_first | (self.predicted <= 0), 1, jnp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_EASING))
+        moved = self._replace(x=self.trial, value=value, damping=self.damping * easing, refusals=0 * self.refusals)
+        tightening = (2 << jnp.minimum(self.refusals + 1, _MAX_REFUSALS)).astype(value.dtype)
+        stayed = self._replace(damping=self.damping * tightening, refusals=self.refusals + 1)
+        return select(accepts, moved, stayed), accepts
+
+    def with_model(self, gradient: jax.Array, hessian: jax.Array) -> "Descent":
+        return self._replace(gradient=gradient, hessian=hessian)
+
+    def sizes(self, region: Region) -> jax.Array:
+        """Return the length of a large step along each axis: the coordinate's own size, within limits."""
+        return jnp.clip(jnp.abs(self.x), self.size, jnp.minimum(jnp.maximum(region.box.width, self.size), np.inf))
+
+    def planned(self, region: Region) -> "Descent":
+        """Return the descent with its next trial."""
+        eps = jnp.finfo(self.x.dtype).eps
+        size = self.sizes(region)
+        diagonal = jnp.diagonal(self.hessian)
+        stiffest = jnp.max(jnp.where(region.free, diagonal * size**2, 0))
+        damping = jnp.maximum(self.damping, eps**2)
+        matrix = self.hessian + jnp.diag(damping * stiffest / size**2 + 4 * eps * diagonal)
+
+        to_low = region.box.low - self.x
+        to_high = region.box.high - self.x
+        is_pressed = jnp.where(self.gradient > 0, to_low >= 0, to_high <= 0)
+        is_held = ~region.free | is_pressed | (diagonal == 0)
+        step = _newton_step(matrix, self.gradient, is_held, 0 * self.x)
+
+        # Models are often singular on a wall, so it is neared by decades. The other coordinates allow for that.
+        is_blocked = (step < to_low) | (step > to_high)
+        wall = jnp.where(step < 0, region.box.low, region.box.high)
+        gap = jnp.where(is_blocked, self.x - wall, 0)
+        closeness = jnp.abs(gap) / size
+        left = gap * jnp.where(closeness < eps**0.6, 0, jnp.minimum(jnp.sqrt(closeness), _WALL_FRACTION))
+        step = _newton_step(matrix, self.gradient, is_held | is_blocked, left - gap)
+        inside = jnp.clip(step, (1 - _WALL_FRACTION) * to_low, (1 - _WALL_FRACTION) * to_high)
+        trial = jnp.where(is_blocked, wall + left, self.x + jnp.nan_to_num(inside, nan=0, posinf=0, neginf=0))
+
+        step = trial - self.x
+        predicted = -jnp.sum(step * (self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2))
+        return self._replace(damping=damping, trial=trial, predicted=predicted)
+
+    @property
+    def has_ended(self) -> jax.Array:
+        """Whether its next trial could gain no more than rounding, or it has failed."""
+        is_negligible = jnp.abs(self.predicted) <= jnp.finfo(self.x.dtype).eps * self.value
+        return is_negligible | (self.refusals > _MAX_REFUSALS) | ~jnp.isfinite(self.value + self.predicted)
+
+
+def _newton_step(matrix: jax.Array, gradient: jax.Array, is_held: jax.Array, moves: jax.Array) -> jax.Array:
+    """Return the step that minimises a quadratic, given the `moves` of the coordinates that are held."""
+    scale = jnp.where(is_held, 0, jax.lax.rsqrt(jnp.diagonal(matrix)))
+    reduced = scale[:, None] * matrix * scale[None] + jnp.diag(is_held.astype(matrix.dtype))
+    slope = gradient + jnp.sum(matrix * moves[None], axis=1)
+    return moves - scale * _solve(reduced, scale * slope)
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Solve a positive definite system with a unit diagonal."""
+    n = len(vector)
+    if n > _FEW_VARIABLES:
+        return cho_solve(cho_factor(matrix), vector)
+
+    def eliminate(axis: jax.Array, table: jax.Array) -> jax.Array:
+        row = table[axis] / jnp.maximum(table[axis, axis], jnp.finfo(table.dtype).eps)
+        return jnp.where(jnp.arange(n)[:, None] == axis, row[None], table - table[:, axis][:, None] * row[None])
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, n]

@@ -1,0 +1,128 @@
+"""What descents from many starts have in common: where each begins, when it is given up, and when the run may stop."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxswarm.algorithms.auto.convergence import BestBasin, Votes, is_same_minimum
+from jaxswarm.algorithms.least_squares.marquardt import Descent, Region, P
+from jaxswarm.algorithms.population import SizedByDimension
+from jaxswarm.components.boundaries import safe_unit
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, static
+from jaxswarm.core.residuals import Loss
+from jaxswarm.core.stored_names import stored_as
+
+_DECADES = P("DEC", 4)  # below the width, over which a start's size is drawn where a variable's range nears zero
+_NEAR_DECADES = 2  # over which the length of a hop is drawn
+_LARGEST_GAP = 8  # in the logarithm of the cost. A descent that trails by more is judged as if by this.
+_SLOW_STEPS = int(P("SLOW", 2))  # in a row, after which a trailing descent is given up
+_OLDEST = 4  # times its patience: the steps that a trailing descent may take
+
+
+@stored_as("independent", "patience", "age", "slow")
+class Attempt(NamedTuple):
+    """How one descent began, and how it has fared."""
+
+    is_independent: jax.Array  # its start owes nothing to the best point
+    patience: jax.Array  # the steps in which it must promise to reach the best value
+    age: jax.Array
+    slow_steps: jax.Array
+
+    @classmethod
+    def begin(cls, is_independent: jax.Array, patience: jax.Array) -> "Attempt":
+        return cls(is_independent, patience, jnp.int32(0), jnp.int32(0))
+
+    def after(self, before: jax.Array, value: jax.Array, context: Context) -> "Attempt":
+        """Count a step from one value to another. It is slow if at its rate the best value is too far away."""
+        gap = jnp.minimum(jnp.log(value / context.best.fitness.value), _LARGEST_GAP)
+        is_slow = gap > self.patience * jnp.log(before / value)
+        slow_steps = jnp.where(value < before, jnp.where(is_slow, self.slow_steps + 1, 0), self.slow_steps)
+        return self._replace(age=self.age + 1, slow_steps=slow_steps)
+
+    def is_hopeless(self, descent: Descent, context: Context) -> jax.Array:
+        """Return whether a descent trails the best, and is too slow to catch up or is only retracing it."""
+        is_trailing = descent.value > context.best.fitness.value
+        retraces = is_same_minimum(end_of(descent), context.best, context)
+        return is_trailing & (retraces | (self.slow_steps >= _SLOW_STEPS) | (self.age > _OLDEST * self.patience))
+
+
+@stored_as("basin", "votes")
+class Agreement(NamedTuple):
+    """The evidence that the best minimum has been found."""
+
+    basin: BestBasin
+    votes: Votes
+
+    @classmethod
+    def begin(cls, context: Context) -> "Agreement":
+        return cls(BestBasin(context.best, context.generation), Votes(*jnp.zeros(3, jnp.int32)))
+
+    def after(self, ends: Scored, counts: jax.Array, context: Context) -> "Agreement":
+        """Record where some descents stand, with a leading axis. One has a vote if it `counts`."""
+        basin = self.basin.after(context)
+        votes = select(basin.generation == context.generation, self.votes.overruled(), self.votes)
+        agree = jax.vmap(is_same_minimum, (0, None, None))(ends, context.best, context)
+        agreed = votes.agreed + jnp.sum(counts & agree, dtype=jnp.int32)
+        disagreed = votes.disagreed + jnp.sum(counts & ~agree, dtype=jnp.int32)
+        return Agreement(basin, votes._replace(agreed=agreed, disagreed=disagreed))
+
+    def is_enough(self, needed: int) -> jax.Array:
+        """Return whether so many descents have ended at the best point, or up to thrice as many if others did not."""
+        return self.votes.agreed >= jnp.minimum(needed + self.votes.disagreed // 2, 3 * needed)
+
+
+class Multistart(SizedByDimension):
+    """The base of the methods that descend on residuals from many starts.
+
+    Args:
+        budget: the evaluations of a run for which the user gives none.
+        stops: whether the run may end once its descents agree.
+    """
+
+    loss: Loss
+    budget: int = static()
+    stops: jax.Array
+
+    _differentiable: ClassVar[bool] = False
+
+    def default_evaluations(self, dim: int, compiled: bool) -> int:
+        return max(self.budget, self.batch_size(dim))
+
+
+def end_of(descent: Descent) -> Scored:
+    return Scored(descent.x, Fitness(descent.value))
+
+
+def region_of(context: Context) -> Region:
+    """Return where descents may go. Along an open side that is beyond the window."""
+    box = context.box if context.frame is None else context.frame.limits
+    return Region(box, ~context.discrete & (box.width > 0), safe_unit(context))
+
+
+def draw_start(key: jax.Array, context: Context, hops: float) -> tuple[jax.Array, jax.Array]:
+    """Draw a start, and tell whether it is independent of the best point. The share `hops` of starts are not.
+
+    Half of the independent ones are uniform. The others are of any size, since in loose bounds the answer lies in a
+    speck of the box near zero. A hop draws a few of the best point's coordinates again, or moves all a little.
+    """
+    box = context.box
+    best = context.best.x
+    kind, spread, length = draws.uniform(key, (3,), best.dtype)
+    place, exponent, chance = draws.uniform(key, (3, box.dim), best.dtype, stream=1)
+
+    anywhere = box.low + place * box.width
+    origin = jnp.clip(0, box.low, box.high)
+    is_loose = ~context.discrete & (jnp.abs(origin) < box.width / 10)
+    decades = _DECADES * jnp.maximum(2 * spread - 1, 0) ** 0.5
+    fresh = jnp.where(is_loose, origin + (anywhere - origin) * 10 ** (-decades * exponent), anywhere)
+
+    is_redrawn = chance <= jnp.min(chance) + length / 2
+    reach = jnp.where(is_loose, jnp.maximum(jnp.abs(best), box.width * exponent**4), box.width)
+    near = best + reach * (2 * place - 1) * 10 ** (-_NEAR_DECADES * length)
+    hop = jnp.where(kind < hops * 2 / 3, jnp.where(is_redrawn, fresh, best), near)
+    is_independent = (kind >= hops) | jnp.isnan(context.best.fitness.value)
+    return box.clip(jnp.where(is_independent, fresh, hop)[None])[0], is_independent
