@@ -47,11 +47,18 @@ def with_compiled_outputs(
     is_automatic = bool(job.fit and job.fit.has_jacobian)
     fields = _OUTPUTS.of(inputs, quick_options() if is_plain else None, is_automatic=is_automatic)(*inputs)
     fields = jax.device_get(fields) if is_plain else fields
-    return as_fit(cast(Result, result.replace(aux=fields.pop("aux"))), **fields) if job.fit else result.replace(**fields)
+    return (
+        as_fit(cast(Result, result.replace(aux=fields.pop("aux"))), **fields) if job.fit else result.replace(**fields)
+    )
 
 
 def _outputs(
-    space: Space, evaluator: CompiledEvaluator, problem: FitProblem | None, seed: Array, points: Array, is_automatic: bool
+    space: Space,
+    evaluator: CompiledEvaluator,
+    problem: FitProblem | None,
+    seed: Array,
+    points: Array,
+    is_automatic: bool,
 ) -> dict[str, Tree]:
     def at(point: jax.Array, index: jax.Array) -> dict[str, Tree]:
         key = jax.random.key_data(draws.fold_in(draws.fold_in(seed, _AUX_STREAM), index))
@@ -68,7 +75,9 @@ def _outputs(
 _OUTPUTS = Programs(_outputs)
 
 
-def with_host_errors(result: Result, objective: Objective, job: Job, executor: HostExecutor, absolute_sigma: bool) -> Result:
+def with_host_errors(
+    result: Result, objective: Objective, job: Job, executor: HostExecutor, absolute_sigma: bool
+) -> Result:
     """Return the result of a batch of fits outside JAX with their errors."""
     space = job.setup.space
     runs = []
@@ -87,7 +96,9 @@ def with_recorded_outputs(result: Result | Front, executor: HostExecutor, has_ru
     """Return a result from outside JAX with the outputs that were recorded at its answer, as the function gave them."""
     fields: dict[str, Any] = {}
     for name in ("aux", "residuals") if hasattr(result, "residuals") else ("aux",):
-        runs = [[record and getattr(record.outcome, name) for record in ledger.at_answer] for ledger in executor.ledgers]
+        runs = [
+            [record and getattr(record.outcome, name) for record in ledger.at_answer] for ledger in executor.ledgers
+        ]
         runs = [stacked(rows) if isinstance(result, Front) else rows[0] for rows in runs]
         fields[name] = stacked(runs) if has_runs else runs[0]
     return result.replace(**fields)

@@ -54,7 +54,9 @@ class Fit(Result):
         for run in np.ndindex(sentences.shape):
             for form, flags in ((_ON_BOUND, vars(self)["on_bound"]), (_UNDETERMINED, vars(self)["undetermined"])):
                 if names := _names_where(flags, run):
-                    sentences[run] += " " + form.format(", ".join(names[:_MOST_NAMES] + ["..."] * (len(names) > _MOST_NAMES)))
+                    sentences[run] += " " + form.format(
+                        ", ".join(names[:_MOST_NAMES] + ["..."] * (len(names) > _MOST_NAMES))
+                    )
             if not np.asarray(self._is_measured)[run] and np.isfinite(np.asarray(self.fun)[run]):
                 sentences[run] += " " + _UNMEASURED
         return sentences
@@ -106,7 +108,9 @@ _CONSTANT = -2
 def _sources(space: Space, like: Tree) -> np.ndarray:
     """Return for each number of a point its coordinate, or that it is `_DISCRETE` or `_CONSTANT`."""
     sources = []
-    for (coding, (start, stop)), variable in zip(space.placed_codings(), space.structure.flatten_up_to(like), strict=True):
+    for (coding, (start, stop)), variable in zip(
+        space.placed_codings(), space.structure.flatten_up_to(like), strict=True
+    ):
         size = sum(leaf.size for leaf in jax.tree.leaves(variable))
         kind = _DISCRETE if stop > start else _CONSTANT
         sources.append(np.arange(start, stop) if isinstance(coding, codings.Linear) else np.full(size, kind))
@@ -118,7 +122,11 @@ def _units(space: Space, point: jax.Array) -> jax.Array:
     slopes = []
     for coding, (start, stop) in space.placed_codings():
         own = point[start:stop]
-        slopes.append(coding.sizes(own.reshape(coding.shape)).ravel() if isinstance(coding, codings.Logarithmic) else jnp.ones_like(own))
+        slopes.append(
+            coding.sizes(own.reshape(coding.shape)).ravel()
+            if isinstance(coding, codings.Logarithmic)
+            else jnp.ones_like(own)
+        )
     return jnp.concatenate(slopes)
 
 

@@ -13,7 +13,9 @@ from jaxswarm.types import Tree
 _TAKEN = ("run", "fun", "violation")
 
 
-def frame_of(x: Tree, made: np.ndarray, numbers: dict[str, np.ndarray], scalars: Mapping[str, Any], with_runs: bool) -> Any:
+def frame_of(
+    x: Tree, made: np.ndarray, numbers: dict[str, np.ndarray], scalars: Mapping[str, Any], with_runs: bool
+) -> Any:
     """Return a `DataFrame` of the points that the mask `made` picks, and their `numbers`. Runs are its first axis.
 
     `scalars` are those of the objective's second output. One whose name is taken begins with `aux.`.

@@ -36,7 +36,9 @@ def _scalars(ledgers: Ledgers) -> dict[str, np.ndarray]:
     """Return the lone numbers and texts in the second output of each of `_calls`. One that a call lacks is NaN."""
     rows = [[scalars_of(record.outcome.aux) for record in _made(ledger)] for ledger in ledgers]
     names = dict.fromkeys(name for run in rows for row in run for name in row)
-    columns = collections.OrderedDict((name, np.full((len(rows), max(map(len, rows))), math.nan, object)) for name in names)
+    columns = collections.OrderedDict(
+        (name, np.full((len(rows), max(map(len, rows))), math.nan, object)) for name in names
+    )
     for run, calls in enumerate(rows):
         for index, row in enumerate(calls):
             for name, value in row.items():

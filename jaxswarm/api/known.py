@@ -89,7 +89,9 @@ def _auxes(given: Any, count: int, places: np.ndarray) -> list[Tree]:
     return [rows[place] for place in places]
 
 
-def _records(x: np.ndarray, outputs: list[Any], auxes: list[Tree], space: Space, evaluator: HostEvaluator) -> list[Record]:
+def _records(
+    x: np.ndarray, outputs: list[Any], auxes: list[Tree], space: Space, evaluator: HostEvaluator
+) -> list[Record]:
     """Return the records of known points, with their constraints evaluated."""
     screened = evaluator.screen(np.zeros((len(x), 2), np.uint32), space.decode_in_numpy(x), range(len(x)))
     records = []

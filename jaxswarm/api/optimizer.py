@@ -192,7 +192,9 @@ class Optimizer(PyTree):
         if not (constraints := self._constraints()):
             return None
         if any(each.reads_aux for each in constraints):
-            raise TypeError("tell has no second output for js.from_aux. Use step, or pass the constraints' values to tell")
+            raise TypeError(
+                "tell has no second output for js.from_aux. Use step, or pass the constraints' values to tell"
+            )
         refuse_objects(self._setup.space)
         points = generation.ask(self._setup, without_stamp(state))[1]
         return jax.vmap(lambda x: total_violation(constraints, constraints_at(constraints, unwrapped(x), ())))(points)

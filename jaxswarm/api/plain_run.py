@@ -158,5 +158,7 @@ class PlainRun:
             result = with_objects(call.shaped(result), job.setup.space)
             has_outputs = job.fit or self._objective.has_aux
             return with_recorded_outputs(result, executor, call.runs is not None) if has_outputs else result
-        result = with_compiled_outputs(result, self._objective, job, run.tallies.best.x, self._seed, call.absolute_sigma)
+        result = with_compiled_outputs(
+            result, self._objective, job, run.tallies.best.x, self._seed, call.absolute_sigma
+        )
         return jax.device_put(call.shaped(result))

@@ -152,7 +152,9 @@ class Result(WithFixedLeaves):
             searched = np.minimum(history.nfev, np.asarray(runs.nfev - runs.njev)[:, None])
             made = np.arange(values.shape[2])[None, None] < np.diff(searched, prepend=0)[..., None]
         violations = np.full(made.shape, np.nan if self._constrained else 0.0) if violations is None else violations
-        return frame_of(x, made, {"fun": values, "violation": violations}, runs._scalars or {}, with_runs=self.fun.ndim > 0)
+        return frame_of(
+            x, made, {"fun": values, "violation": violations}, runs._scalars or {}, with_runs=self.fun.ndim > 0
+        )
 
     def _was_improving(self) -> np.ndarray:
         """Whether the history shows a gain that matters in the last tenth of the evaluations."""

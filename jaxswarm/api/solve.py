@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
+from typing import cast
 
 import jax
 
@@ -106,7 +107,9 @@ def _objective(call: Call) -> Objective:
     constraints = read_constraints(own_constraints(call.fun) if call.constraints is None else call.constraints)
     objective = Objective(call.fun, constraints, as_args(call.args), call.size is not None, call.has_aux, call.loss)
     if call.loss is not None and objective.noisy:
-        raise ValueError("least_squares cannot take js.noisy. Draw the noise from fixed keys, or call minimize on the sum")
+        raise ValueError(
+            "least_squares cannot take js.noisy. Draw the noise from fixed keys, or call minimize on the sum"
+        )
     if call.known is not None and not objective.on_host:
         objective = objective._replace(fun=host(call.fun))
     if objective.asynchronous and objective.noisy:
@@ -148,20 +151,22 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
         wide=wide,
         size=call.size,
         objectives=call.objectives,
-        fit=call.loss and _fit_traits(call.loss, space, evaluator, is_transformed),
+        fit=call.loss and _fit_traits(call, space, evaluator, is_transformed),
     )
 
 
-def _fit_traits(loss: Loss, space: Space, evaluator: Evaluator, is_transformed: bool) -> FitTraits:
+def _fit_traits(call: Call, space: Space, evaluator: Evaluator, is_transformed: bool) -> FitTraits:
     if space.box.dim > _MOST_FITTED:
         raise ValueError(
             f"least_squares holds dense matrices, and so takes up to {_MOST_FITTED:,} variables, not {space.box.dim:,}. "
             "Call minimize on the sum of squares"
         )
+    loss = cast(Loss, call.loss)
+    has_start = call.x0 is not None or call.known is not None
     if not isinstance(evaluator, CompiledEvaluator):
-        return FitTraits(loss, 0, has_jacobian=False)
+        return FitTraits(loss, 0, False, has_start)
     count = sum(like.size for like in jax.tree.leaves(evaluator.shapes.residuals))
-    return FitTraits(loss, count, has_forward_mode(space, evaluator), is_transformed or is_traced(evaluator))
+    return FitTraits(loss, count, has_forward_mode(space, evaluator), has_start, is_transformed or is_traced(evaluator))
 
 
 def _refuse_python(call: Call, objective: Objective) -> None:
@@ -176,7 +181,9 @@ def _refuse_python(call: Call, objective: Objective) -> None:
             )
 
 
-def _traced_result(call: Call, objective: Objective, job: Job, seed: Array, runs: int, recording: Recording) -> Result | Front:
+def _traced_result(
+    call: Call, objective: Objective, job: Job, seed: Array, runs: int, recording: Recording
+) -> Result | Front:
     held = held_constant(job)
     tallies, gradients, log = run_traced(held, seed, runs, recording)
     tallies = with_inputs_checked(held.setup, tallies)

@@ -53,22 +53,27 @@ def tile_count(rows: jax.Array, tile: int = TILE) -> jax.Array:
     return _most(-(-rows.astype(jnp.int32) // tile))
 
 
-def map_active(function: Callable[..., Tree], rows: jax.Array | None, *arrays: Tree) -> Tree:
-    """Apply a function that treats each row by itself to at least the first `rows`. The others may come back as 0."""
+def map_active(function: Callable[..., Tree], rows: jax.Array | None, *arrays: Tree, singly: bool = False) -> Tree:
+    """Apply a function that treats each row by itself to at least the first `rows`. The others may come back as 0.
+
+    `singly` takes one row at a time on any device, for batches in which usually only one is active.
+    """
     length = len(jax.tree.leaves(arrays)[0])
-    if rows is None or not is_tiled(length):
+    if rows is None or not (singly or is_tiled(length)):
         return function(*arrays)
-    traced, count = jax.jit(lambda *tiles: function(*tiles)), tile_count(rows)  # traced once, for its shapes too
+    size = 1 if singly else TILE
+    count = tile_count(rows, size)
+    traced = jax.jit(lambda *tiles: function(*tiles))  # traced once, for its shapes too
 
     def tile(index: jax.Array | int) -> Tree:
-        return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * TILE, TILE), arrays)
+        return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * size, size), arrays)
 
     def write(turn: jax.Array, outputs: Tree) -> Tree:
         # The last tile may overlap the one before. It goes first, so that no row depends on whether it was needed.
         index = count - 1 - turn
         new = traced(*tile(index))
         return jax.tree.map(
-            lambda old, rows: jax.lax.dynamic_update_slice_in_dim(old, rows, index * TILE, 0), outputs, new
+            lambda old, rows: jax.lax.dynamic_update_slice_in_dim(old, rows, index * size, 0), outputs, new
         )
 
     shapes = traced.eval_shape(*jax.eval_shape(lambda: tile(0)))

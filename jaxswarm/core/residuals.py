@@ -69,4 +69,5 @@ class FitTraits(NamedTuple):
     loss: Loss
     count: int  # of residuals, or 0 if only a call can tell
     has_jacobian: bool
+    has_start: bool  # the user has given `x0` or `known`
     is_traced: bool = False  # the call is under a transformation, where the slowest of many fits sets the time

@@ -166,7 +166,8 @@ def step(setup: Setup, state: State, evaluator: Evaluator, key: jax.Array | None
         return evaluator.fitness(evaluation), evaluation.aux, residuals
 
     rows = active_rows(setup, state) if getattr(evaluator, "mesh", None) is None else None  # devices share all rows
-    fitness, aux, residuals = map_active(evaluate, rows, *ask(setup, state), next_points(setup, state))
+    batch = *ask(setup, state), next_points(setup, state)
+    fitness, aux, residuals = map_active(evaluate, rows, *batch, singly=setup.method._residuals == "values")
     state, info = tell(setup, state, fitness, key, residuals=residuals)
     return state, info._replace(aux=aux)
 
@@ -178,7 +179,12 @@ def next_key(state: State) -> jax.Array:
 
 @jax.jit
 def tell(
-    setup: Setup, state: State, told: Fitness, key: jax.Array | None = None, spent: Spent | None = None, residuals: Residuals | None = None
+    setup: Setup,
+    state: State,
+    told: Fitness,
+    key: jax.Array | None = None,
+    spent: Spent | None = None,
+    residuals: Residuals | None = None,
 ) -> tuple[State, Info]:
     """Take in the batch's fitness, in the user's sign, and have the method propose the next batch.
 

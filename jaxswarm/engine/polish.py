@@ -132,7 +132,9 @@ def plan_polish(asked: bool | None, setup: Setup, evaluator: Evaluator | None) -
     return setup.replace(limits=setup.limits._replace(max_evaluations=search)), plan
 
 
-def plan_fit_polish(asked: bool | None, setup: Setup, evaluator: Evaluator, fit: FitTraits) -> tuple[Setup, PolishPlan | None]:
+def plan_fit_polish(
+    asked: bool | None, setup: Setup, evaluator: Evaluator, fit: FitTraits
+) -> tuple[Setup, PolishPlan | None]:
     """`plan_polish` for residuals. Any search that does not descend on them is polished unasked, where it can be."""
     if asked is None and not setup.method._residuals:
         can_descend = _can_follow_constraints(setup, evaluator) or not _obstacle(setup, evaluator, traces=True)

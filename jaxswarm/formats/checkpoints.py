@@ -74,7 +74,7 @@ class Checkpoints:
     @property
     def residuals(self) -> int:
         """The number of residuals in the file's states, or 0 if they hold none."""
-        stored = self.saved.arrays.get(f"{STATES}.method.residuals") if self.saved else None
+        stored = self.saved.arrays.get(f"{STATES}.method.simplex.residuals") if self.saved else None
         return 0 if stored is None else stored.shape[-1]
 
     @contextlib.contextmanager

@@ -2,9 +2,9 @@
 
 import jax
 
-from jaxswarm.algorithms.least_squares.marquardt import Descent, Region
+from jaxswarm.algorithms.least_squares.marquardt import Descent, Quadratic, Region
 from jaxswarm.core.fitness import Scored
-from jaxswarm.core.pytree import PyTree, select
+from jaxswarm.core.pytree import PyTree
 from jaxswarm.objective.slopes import Linearisation
 
 
@@ -22,6 +22,5 @@ class LevenbergMarquardt(PyTree):
     def tell(
         self, state: Descent, trial: Linearisation, best: Scored, key: jax.Array, used: jax.Array, hurry: jax.Array
     ) -> tuple[Descent, jax.Array]:
-        state, has_moved = state.judged(trial.fitness.value)
-        state = select(has_moved, state.with_model(trial.gradient, trial.hessian), state).planned(self.region)
+        state = state.after(trial.fitness.value, Quadratic(trial.x, trial.gradient, trial.hessian), self.region)
         return state, state.has_ended

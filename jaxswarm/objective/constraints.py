@@ -121,7 +121,9 @@ def _read(given: Any) -> Constraint:
         slack = np.where(low == high, EQUALITY_TOLERANCE, 0)
         function = _product(given.A) if hasattr(given, "A") else getattr(given, "fun", _itself)
         if kept.any() and isinstance(function, FromAux):
-            raise ValueError("keep_feasible cannot hold for js.from_aux, which is known only once the objective has run")
+            raise ValueError(
+                "keep_feasible cannot hold for js.from_aux, which is known only once the objective has run"
+            )
         limits = (low - slack).ravel(), (high + slack).ravel()
         return Constraint(function, *limits, False, kept if kept.any() else None, (low == high).ravel())
     if not callable(given):

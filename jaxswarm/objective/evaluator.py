@@ -96,7 +96,9 @@ class CompiledEvaluator(PyTree):
     def shapes(self) -> Evaluation:
         """The shapes and dtypes of one point's evaluation."""
         jaxpr = self.functions.program.jaxpr
-        return self.functions.program.outputs.unflatten(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.outvars)
+        return self.functions.program.outputs.unflatten(
+            jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.outvars
+        )
 
     def without_debugging(self) -> "CompiledEvaluator | None":
         """Return an evaluator whose calls the user cannot see, or None if there is none."""

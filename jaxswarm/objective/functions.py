@@ -213,19 +213,25 @@ class Objective(NamedTuple):
         return Fitness(evaluation.value, total_violation(self.constraints, evaluation.constraints))  # type: ignore[arg-type]
 
 
-def constraints_at(constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tree, ...], aux: Tree = None) -> tuple[Array, ...]:
+def constraints_at(
+    constraints: tuple[Constraint, ...], x: Tree, args: tuple[Tree, ...], aux: Tree = None
+) -> tuple[Array, ...]:
     """Call each constraint on JAX values at one point, and return its entries."""
     if any(isinstance(constraint.function, Host) for constraint in constraints):
         raise TypeError("an Optimizer cannot call js.host constraints. Compute them, and pass their values to tell")
     with explained("a constraint", args), exact_user_products():
-        outputs = [each.function(aux) if each.reads_aux else each.function(x, *args * each.takes_args) for each in constraints]
+        outputs = [
+            each.function(aux) if each.reads_aux else each.function(x, *args * each.takes_args) for each in constraints
+        ]
     return tuple(as_entries(output, jnp) for output in outputs)
 
 
 def one_number(value: Any) -> Any:
     """Return what an objective gave, once it is seen to be one real number."""
     if not (hasattr(value, "dtype") or isinstance(value, float | int)):
-        several = f". For several objectives, call js.pareto{_aux_hint(value)}" if isinstance(value, list | tuple) else ""
+        several = (
+            f". For several objectives, call js.pareto{_aux_hint(value)}" if isinstance(value, list | tuple) else ""
+        )
         raise TypeError(f"the objective must return one number, not {type(value).__name__}{several}")
     if np.size(value) != 1 or np.iscomplexobj(value):
         raise ValueError(
@@ -240,12 +246,16 @@ def several_numbers(values: Any, xp: ModuleType) -> Any:
     is_listed = isinstance(values, list | tuple)
     parts = values if is_listed else [values]
     if not all(hasattr(part, "dtype") or isinstance(part, float | int) for part in parts):
-        raise TypeError(f"the objective must return a vector or a tuple of numbers, not {type(values).__name__}{_aux_hint(values)}")
+        raise TypeError(
+            f"the objective must return a vector or a tuple of numbers, not {type(values).__name__}{_aux_hint(values)}"
+        )
     shapes = [np.shape(part) for part in parts]
     is_row = all(np.size(part) == 1 for part in parts) if is_listed else len(shapes[0]) <= 1
     if not is_row or any(map(np.iscomplexobj, parts)):
         found = ", ".join(f"{xp.asarray(part).dtype} of shape {np.shape(part)}" for part in parts)
-        raise ValueError(f"the objective must return one real number for each objective, not {found}{_aux_hint(values)}")
+        raise ValueError(
+            f"the objective must return one real number for each objective, not {found}{_aux_hint(values)}"
+        )
     if sum(map(np.size, parts)) < 2:
         raise ValueError("the objective must return two or more values to have a front. For one, call js.minimize")
     return xp.concatenate([xp.ravel(part).astype(float) for part in parts])

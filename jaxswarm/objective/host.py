@@ -201,7 +201,9 @@ class HostEvaluator:
             output, aux = value_and_aux(output)
             has_failed = aux is None and isinstance(output, float) and not math.isfinite(output)
             outcome = self._with_aux(outcome, None if has_failed else copied(aux))
-        return self._with_value(outcome, output) if self.objective.loss is None else self._with_residuals(outcome, output)
+        return (
+            self._with_value(outcome, output) if self.objective.loss is None else self._with_residuals(outcome, output)
+        )
 
     def _with_aux(self, outcome: Outcome, aux: Tree) -> Outcome:
         """Add the second output, and the constraints that read it. Without one, those count as broken."""

@@ -82,7 +82,9 @@ def joined(residuals: Tree, xp: ModuleType) -> Any:
 
 def copied(aux: Tree) -> Tree:
     """Return an output with its own copy of each array, since a simulator may write into the same one again."""
-    return jax.tree.map(lambda leaf: np.array(leaf) if type(leaf) is np.ndarray or isinstance(leaf, jax.Array) else leaf, aux)
+    return jax.tree.map(
+        lambda leaf: np.array(leaf) if type(leaf) is np.ndarray or isinstance(leaf, jax.Array) else leaf, aux
+    )
 
 
 def stacked(outputs: Sequence[Tree]) -> Tree:

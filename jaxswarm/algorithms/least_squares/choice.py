@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxswarm.algorithms.least_squares.multistart import Multistart
 from jaxswarm.algorithms.least_squares.with_jacobians import JacobianMultistart
-from jaxswarm.algorithms.least_squares.with_secants import SecantMultistart
+from jaxswarm.algorithms.least_squares.by_interpolation import InterpolatingMultistart
 from jaxswarm.algorithms.population import SizedByDimension
 from jaxswarm.core.residuals import FitTraits
 
 # The default budgets, in evaluations for each variable.
 _USUAL = 2000
-_TRACED = 150
+_TRACED = 100
 _ON_HOST = 200
 _MOST_WORK = 2e10  # the evaluations times the cube of the variables, which is what solving for the steps takes
 _LEAST_BUDGET = 400  # evaluations
@@ -23,4 +23,8 @@ def multistart_for(fit: FitTraits, dim: int, open_ended: bool, asked: SizedByDim
     budget = min(each * (dim + 1), max(int(_MOST_WORK / dim**3), _LEAST_BUDGET) * (1 if fit.has_jacobian else dim))
     settings = fit.loss, budget, np.bool_(open_ended)
     shared = {"population": asked.population, "initializer": asked.initializer, "revision": asked.revision}
-    return JacobianMultistart(*settings, **shared) if fit.has_jacobian else SecantMultistart(*settings, fit.count, **shared)
+    return (
+        JacobianMultistart(*settings, **shared)
+        if fit.has_jacobian
+        else InterpolatingMultistart(*settings, fit.count, fit.has_start, **shared)
+    )

@@ -4,7 +4,6 @@ Each step minimises the Gauss-Newton model plus a damping term. The damping foll
 predicted gain, as in Madsen, Nielsen and Tingleff, "Methods for Non-Linear Least Squares Problems".
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -13,12 +12,12 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxswarm.core.box import Box
+from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
 
-P = lambda n, d: float(os.environ.get(n, d))
-_FIRST_DAMPING = P("L0", 0.01)
-_FASTEST_EASING = P("EASE", 0.1)  # the factor on the damping after a step that gained what was predicted
+_FIRST_DAMPING = 0.01
+_FASTEST_EASING = 0.1  # the factor on the damping after a step that gained what was predicted
 _MAX_REFUSALS = 8  # of steps in a row
 _WALL_FRACTION = 0.1  # of the distance to a wall, which is the most that is left by a step that would pass it
 _FEW_VARIABLES = 24  # up to which elimination, as array arithmetic, is faster than a library's call for each run
@@ -32,53 +31,28 @@ class Region(NamedTuple):
     unit: jax.Array  # (dim,) a positive length for each
 
 
-@stored_as("x", "value", "gradient", "hessian", "size", "damping", "refusals", "trial", "predicted")
-class Descent(NamedTuple):
-    """A descent, at the best point that it has found."""
+@stored_as("x", "gradient", "hessian")
+class Quadratic(NamedTuple):
+    """The Gauss-Newton model of the cost about a point."""
 
     x: jax.Array
-    value: jax.Array  # NaN until `x` has been evaluated
     gradient: jax.Array
     hessian: jax.Array
-    size: jax.Array  # (dim,) the length of a large step along each axis
-    damping: jax.Array  # relative to the Hessian's largest diagonal entry, in units of `size`
-    refusals: jax.Array  # of steps in a row
-    trial: jax.Array  # the point to evaluate next
-    predicted: jax.Array  # the model's gain there
 
-    @classmethod
-    def starting_at(cls, x: jax.Array, size: jax.Array) -> "Descent":
-        """Return a descent whose first trial is `x`."""
-        zero = jnp.zeros((), x.dtype)
-        hessian = jnp.zeros((len(x), len(x)), x.dtype)
-        return cls(x, zero + np.nan, 0 * x, hessian, size, zero + _FIRST_DAMPING, jnp.int32(0), x, zero)
+    def gain(self, point: jax.Array) -> jax.Array:
+        """Return how much lower the model is at a point."""
+        step = point - self.x
+        return -jnp.sum(step * (self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2))
 
-    def judged(self, value: jax.Array) -> tuple["Descent", jax.Array]:
-        """Take in the trial's value. Return the descent, which keeps its old model, and whether it has moved."""
-        is_first = jnp.isnan(self.value)
-        accepts = jnp.isfinite(value) & (is_first | (value < self.value))
-        ratio = jnp.minimum((self.value - value) / self.predicted, 1)
-        easing = jnp.where(is_first | (self.predicted <= 0), 1, jnp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_EASING))
-        moved = self._replace(x=self.trial, value=value, damping=self.damping * easing, refusals=0 * self.refusals)
-        tightening = (2 << jnp.minimum(self.refusals + 1, _MAX_REFUSALS)).astype(value.dtype)
-        stayed = self._replace(damping=self.damping * tightening, refusals=self.refusals + 1)
-        return select(accepts, moved, stayed), accepts
+    def damped_minimum(self, damping: jax.Array, sizes: jax.Array, region: Region) -> jax.Array:
+        """Return about where in the region the model is least, with a penalty on the step's length.
 
-    def with_model(self, gradient: jax.Array, hessian: jax.Array) -> "Descent":
-        return self._replace(gradient=gradient, hessian=hessian)
-
-    def sizes(self, region: Region) -> jax.Array:
-        """Return the length of a large step along each axis: the coordinate's own size, within limits."""
-        return jnp.clip(jnp.abs(self.x), self.size, jnp.minimum(jnp.maximum(region.box.width, self.size), np.inf))
-
-    def planned(self, region: Region) -> "Descent":
-        """Return the descent with its next trial."""
+        `damping` is relative to the Hessian's largest diagonal entry, and lengths are in units of `sizes`.
+        """
         eps = jnp.finfo(self.x.dtype).eps
-        size = self.sizes(region)
         diagonal = jnp.diagonal(self.hessian)
-        stiffest = jnp.max(jnp.where(region.free, diagonal * size**2, 0))
-        damping = jnp.maximum(self.damping, eps**2)
-        matrix = self.hessian + jnp.diag(damping * stiffest / size**2 + 4 * eps * diagonal)
+        stiffest = jnp.max(jnp.where(region.free, diagonal * sizes**2, 0))
+        matrix = self.hessian + jnp.diag(damping * stiffest / sizes**2 + 4 * eps * diagonal)
 
         to_low = region.box.low - self.x
         to_high = region.box.high - self.x
@@ -90,20 +64,55 @@ class Descent(NamedTuple):
         is_blocked = (step < to_low) | (step > to_high)
         wall = jnp.where(step < 0, region.box.low, region.box.high)
         gap = jnp.where(is_blocked, self.x - wall, 0)
-        closeness = jnp.abs(gap) / size
+        closeness = jnp.abs(gap) / sizes
         left = gap * jnp.where(closeness < eps**0.6, 0, jnp.minimum(jnp.sqrt(closeness), _WALL_FRACTION))
         step = _newton_step(matrix, self.gradient, is_held | is_blocked, left - gap)
         inside = jnp.clip(step, (1 - _WALL_FRACTION) * to_low, (1 - _WALL_FRACTION) * to_high)
-        trial = jnp.where(is_blocked, wall + left, self.x + jnp.nan_to_num(inside, nan=0, posinf=0, neginf=0))
+        return jnp.where(is_blocked, wall + left, self.x + jnp.where(jnp.isnan(inside), 0, inside))
 
-        step = trial - self.x
-        predicted = -jnp.sum(step * (self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2))
-        return self._replace(damping=damping, trial=trial, predicted=predicted)
+
+@stored_as("model", "value", "sizes", "damping", "refusals", "trial", "predicted")
+class Descent(NamedTuple):
+    """A descent, at the best point that it has found."""
+
+    model: Quadratic
+    value: jax.Array  # NaN until its point has been evaluated
+    least_sizes: jax.Array  # (dim,) of a large step along each axis, which is otherwise the coordinate's own size
+    damping: jax.Array
+    refusals: jax.Array  # of steps in a row
+    trial: jax.Array  # the point to evaluate next
+    predicted: jax.Array  # the model's gain there
+
+    @classmethod
+    def starting_at(cls, x: jax.Array, least_sizes: jax.Array) -> "Descent":
+        """Return a descent whose first trial is `x`."""
+        zero = jnp.zeros((), x.dtype)
+        model = Quadratic(x, jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype))
+        return cls(model, zero + np.nan, least_sizes, zero + _FIRST_DAMPING, jnp.int32(0), x, zero)
+
+    @property
+    def best(self) -> Scored:
+        return Scored(self.model.x, Fitness(self.value))
+
+    def after(self, value: jax.Array, model: Quadratic, region: Region) -> "Descent":
+        """Take in the trial's value and the model there. Return the descent with its next trial."""
+        is_first = jnp.isnan(self.value)
+        ratio = jnp.minimum((self.value - value) / self.predicted, 1)
+        easing = jnp.where(is_first | (self.predicted <= 0), 1, jnp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_EASING))
+        damping = jnp.maximum(self.damping * easing, jnp.finfo(value.dtype).eps ** 2)
+        moved = self._replace(model=model, value=value, damping=damping, refusals=0 * self.refusals)
+        tightening = (4 << jnp.minimum(self.refusals, _MAX_REFUSALS)).astype(value.dtype)
+        stayed = self._replace(damping=self.damping * tightening, refusals=self.refusals + 1)
+        new = select(jnp.isfinite(value) & (is_first | (value < self.value)), moved, stayed)
+
+        sizes = jnp.maximum(jnp.minimum(jnp.abs(new.model.x), region.box.width), new.least_sizes)
+        trial = new.model.damped_minimum(new.damping, sizes, region)
+        return new._replace(trial=trial, predicted=new.model.gain(trial))
 
     @property
     def has_ended(self) -> jax.Array:
         """Whether its next trial could gain no more than rounding, or it has failed."""
-        is_negligible = jnp.abs(self.predicted) <= jnp.finfo(self.x.dtype).eps * self.value
+        is_negligible = jnp.abs(self.predicted) <= jnp.finfo(self.value.dtype).eps * self.value
         return is_negligible | (self.refusals > _MAX_REFUSALS) | ~jnp.isfinite(self.value + self.predicted)
 
 

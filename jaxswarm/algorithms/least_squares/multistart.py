@@ -6,20 +6,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.auto.convergence import BestBasin, Votes, is_same_minimum
-from jaxswarm.algorithms.least_squares.marquardt import Descent, Region, P
+from jaxswarm.algorithms.least_squares.marquardt import Region
 from jaxswarm.algorithms.population import SizedByDimension
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
-from jaxswarm.core.fitness import Fitness, Scored
+from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, static
 from jaxswarm.core.residuals import Loss
 from jaxswarm.core.stored_names import stored_as
 
-_DECADES = P("DEC", 4)  # below the width, over which a start's size is drawn where a variable's range nears zero
+_DECADES = 4  # below the width, over which a start's size is drawn where a variable's range nears zero
 _NEAR_DECADES = 2  # over which the length of a hop is drawn
 _LARGEST_GAP = 8  # in the logarithm of the cost. A descent that trails by more is judged as if by this.
-_SLOW_STEPS = int(P("SLOW", 2))  # in a row, after which a trailing descent is given up
 _OLDEST = 4  # times its patience: the steps that a trailing descent may take
 
 
@@ -43,11 +42,11 @@ class Attempt(NamedTuple):
         slow_steps = jnp.where(value < before, jnp.where(is_slow, self.slow_steps + 1, 0), self.slow_steps)
         return self._replace(age=self.age + 1, slow_steps=slow_steps)
 
-    def is_hopeless(self, descent: Descent, context: Context) -> jax.Array:
-        """Return whether a descent trails the best, and is too slow to catch up or is only retracing it."""
-        is_trailing = descent.value > context.best.fitness.value
-        retraces = is_same_minimum(end_of(descent), context.best, context)
-        return is_trailing & (retraces | (self.slow_steps >= _SLOW_STEPS) | (self.age > _OLDEST * self.patience))
+    def is_hopeless(self, best: Scored, slow_steps: int, context: Context) -> jax.Array:
+        """Return whether a descent with this best point trails the run's, and retraces it or has had so many slow steps."""
+        is_trailing = best.fitness.value > context.best.fitness.value
+        retraces = is_same_minimum(best, context.best, context)
+        return is_trailing & (retraces | (self.slow_steps >= slow_steps) | (self.age > _OLDEST * self.patience))
 
 
 @stored_as("basin", "votes")
@@ -91,10 +90,6 @@ class Multistart(SizedByDimension):
 
     def default_evaluations(self, dim: int, compiled: bool) -> int:
         return max(self.budget, self.batch_size(dim))
-
-
-def end_of(descent: Descent) -> Scored:
-    return Scored(descent.x, Fitness(descent.value))
 
 
 def region_of(context: Context) -> Region:

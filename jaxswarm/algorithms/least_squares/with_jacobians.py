@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxswarm.algorithms.least_squares.marquardt import Descent, P
-from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, end_of, region_of
+from jaxswarm.algorithms.least_squares.marquardt import Descent, Quadratic
+from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
@@ -16,10 +16,11 @@ from jaxswarm.core.residuals import Residuals
 from jaxswarm.core.stored_names import stored_as
 
 _LANES = 4
-_HOPS = P("HOPS", 0.5)  # the share of starts that are drawn from the best point
-_LEAST_PATIENCE = P("PAT", 8)  # steps
+_HOPS = 0.5  # the share of starts that are drawn from the best point
+_LEAST_PATIENCE = 8  # steps
 _MOST_PATIENCE = 300  # steps
-_SIZE_DECADES = P("SD", 6)  # below the unit, over which a descent's least size is drawn
+_SLOW_STEPS = 2  # in a row, after which a trailing descent is given up
+_SIZE_DECADES = 6  # below the unit, over which a descent's least size is drawn
 _AGREEING = 32  # descents
 
 
@@ -41,13 +42,17 @@ class JacobianMultistart(Multistart):
         return _LANES
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, LanesState]:
-        descents, attempts = jax.vmap(_begin, (0, None, 0, None))(points, jnp.bool(True), _lane_keys(key, points), context)
+        descents, attempts = jax.vmap(_begin, (0, None, 0, None))(
+            points, jnp.bool(True), _lane_keys(key, points), context
+        )
         return points, LanesState(descents, attempts, Agreement.begin(context))
 
-    def update(self, state: LanesState, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, LanesState]:
+    def update(
+        self, state: LanesState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, LanesState]:
         step = jax.vmap(self._step, (0, 0, 0, 0, None))
         descents, attempts, is_over = step(state.descents, state.attempts, batch, context.residuals, context)
-        agreement = state.agreement.after(end_of(descents), is_over & attempts.is_independent, context)
+        agreement = state.agreement.after(descents.best, is_over & attempts.is_independent, context)
 
         def restart(key: jax.Array) -> tuple[Descent, Attempt]:
             return _begin(*draw_start(key, context, _HOPS), key, context)
@@ -59,10 +64,10 @@ class JacobianMultistart(Multistart):
         self, descent: Descent, attempt: Attempt, trial: Scored, residuals: Residuals, context: Context
     ) -> tuple[Descent, Attempt, jax.Array]:
         """Advance one lane, and tell whether its descent is over."""
-        judged, has_moved = descent._replace(trial=trial.x).judged(trial.fitness.value)
-        judged = select(has_moved, judged.with_model(*self.loss.model(residuals)), judged).planned(region_of(context))
+        model = Quadratic(trial.x, *self.loss.model(residuals))
+        judged = descent.after(trial.fitness.value, model, region_of(context))
         attempt = attempt.after(descent.value, judged.value, context)
-        return judged, attempt, judged.has_ended | attempt.is_hopeless(judged, context)
+        return judged, attempt, judged.has_ended | attempt.is_hopeless(judged.best, _SLOW_STEPS, context)
 
     def _has_converged(self, state: LanesState, context: Context) -> jax.Array:
         is_at_the_best = state.descents.value <= context.best.fitness.value

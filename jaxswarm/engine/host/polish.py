@@ -153,7 +153,9 @@ class _Differences:
         found = Linearisation(*parts)  # type: ignore[arg-type]
         return found if self.plan.loss is None else self._with_hessian(found, points, moved, outcomes)
 
-    def _with_hessian(self, found: Linearisation, points: np.ndarray, moved: np.ndarray, outcomes: list[Outcome]) -> Linearisation:
+    def _with_hessian(
+        self, found: Linearisation, points: np.ndarray, moved: np.ndarray, outcomes: list[Outcome]
+    ) -> Linearisation:
         """Add a fit's Gauss-Newton model, from the differences of its residuals."""
         residuals = self._evaluator.stacked_residuals(outcomes)
         slopes = np.zeros((points.shape[1], residuals.shape[1]))

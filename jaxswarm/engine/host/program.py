@@ -182,7 +182,9 @@ def _compiled(
         return packed_with_batches(structure.unflatten(leaves), states)
 
     @jit
-    def step(leaves: list[Array], packed: _Arrays, table: jax.Array, counts: jax.Array, residuals: Any) -> list[_Arrays]:
+    def step(
+        leaves: list[Array], packed: _Arrays, table: jax.Array, counts: jax.Array, residuals: Any
+    ) -> list[_Arrays]:
         setup = structure.unflatten(leaves)
         states = unpack(dataclasses.replace(layouts[0], words=packed[0], others=packed[1]))
         return packed_with_batches(setup, jax.vmap(_tell, (None, 0, 0, 0, 0))(setup, states, table, counts, residuals))
@@ -219,5 +221,7 @@ def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array, resid
         stall = jnp.where(Order().better(known.fitness, tally.best.fitness), 0, tally.stall)
         before = before._replace(batch=told.x, tally=before.tally._replace(best=best, stall=stall))
     signed = told.fitness._replace(value=setup.signed(told.fitness.value))
-    after, _ = generation.tell(setup, before, signed, key, Spent(rows, nfev), None if residuals is None else Residuals(residuals))
+    after, _ = generation.tell(
+        setup, before, signed, key, Spent(rows, nfev), None if residuals is None else Residuals(residuals)
+    )
     return generation.unless_stopped(before, after)

@@ -1,0 +1,352 @@
+"""One descent at a time, for residuals that have no Jacobian and may be costly.
+
+Each residual is modelled by the plane through n + 1 recent points, so that a step takes one call. The rules for the
+trust region and for the points are those of Cartis and Roberts, "A Derivative-Free Gauss-Newton Method".
+"""
+
+import enum
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.algorithms.least_squares.marquardt import Quadratic, Region
+from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Fitness, Order, Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select, static
+from jaxswarm.core.residuals import Residuals
+from jaxswarm.core.stored_names import stored_as
+
+_HOPS = 0.25  # the share of descents that start from a hop
+_PATIENCE = 3  # rounds of n + 1 calls
+_AGREEING = 3  # descents
+_STARTS_SHARE = 0.2  # of the budget that is left, for the starts among which a descent chooses
+_MOST_STARTS = 5  # rounds of n + 1 calls
+_MOST_ROWS = 100  # of starts
+_FIRST_RADIUS = 0.25  # of the trust region, in units of the sizes
+_LARGEST_RADIUS = 10
+_OWN_SIZES = 30  # times a coordinate's value: its size, if its unit is larger
+_LEAST_SIZE = 0.1  # of its first
+_POOR_RATIO = 0.1  # of the actual to the predicted gain: below it, the trust region shrinks
+_GOOD_RATIO = 0.7  # above it, the trust region grows
+_REFINEMENT = 0.2  # the factor by which the resolution falls
+_FAR = 6  # resolutions, beyond which a point is replaced before that falls
+_ROUGH_TOLERANCE = 1e-4  # of the cost: a descent ends when it promises less, where calls are scarce
+_LAST_GAIN = 30  # times that, which the resolution before may have gained
+_AMPLE_ROUNDS = 40  # of n + 1 calls, with which they are not
+_DAMPINGS = np.append(0, np.logspace(-8, 3, 23))  # among which a step is chosen
+
+
+class Phase(enum.IntEnum):
+    """What the batch holds."""
+
+    STARTS = 0  # of which the best begins a descent
+    PROBES = 1  # one along each free axis
+    STEP = 2  # in the trust region
+    REPAIR = 3  # a point that replaces a distant one
+
+
+class Verdict(enum.IntEnum):
+    """How the last batch has gone."""
+
+    GOOD = 0
+    POOR = 1  # a step gained far less than was predicted
+    EXHAUSTED = 2  # and none at all, at the least radius
+
+
+@stored_as("points", "residuals", "values")
+class Simplex(NamedTuple):
+    """The `dim + 1` points of the models, with the best first. Row `i + 1` is unused if axis `i` is not free."""
+
+    points: jax.Array
+    residuals: jax.Array  # (dim + 1, m)
+    values: jax.Array
+
+    @property
+    def best(self) -> Scored:
+        return Scored(self.points[0], Fitness(self.values[0]))
+
+    def offsets(self, sizes: jax.Array, free: jax.Array) -> jax.Array:
+        """Return the others' positions about the best, in units of the sizes."""
+        offsets = (self.points[1:] - self.points[:1]) / sizes[None]
+        return jnp.where(free[:, None], offsets, jnp.eye(len(free), dtype=offsets.dtype))
+
+    def with_best_first(self) -> "Simplex":
+        best = Order().argbest(Fitness(self.values))
+        order = jnp.arange(len(self.values), dtype=best.dtype).at[best].set(0).at[0].set(best)
+        return jax.tree.map(lambda leaf: leaf[order], self)
+
+    def replaced(self, row: jax.Array, point: "Simplex") -> "Simplex":
+        """Return the simplex with a point in this row, unless that has failed."""
+        changed = jax.tree.map(lambda old, new: old.at[row].set(new), self, point)
+        return select(jnp.isfinite(point.values), changed.with_best_first(), self)
+
+
+@stored_as("radius", "resolution", "sizes", "value")
+class TrustRegion(NamedTuple):
+    """How far the models are trusted."""
+
+    radius: jax.Array
+    resolution: jax.Array  # the least radius, which falls only once the points are near enough to make good models
+    least_sizes: jax.Array  # (dim,)
+    value: jax.Array  # when the resolution last fell
+
+    def sizes(self, x: jax.Array, region: Region) -> jax.Array:
+        """Return a length for each axis. In loose bounds it follows the coordinate's own size."""
+        largest = jnp.maximum(region.unit, jnp.minimum(jnp.abs(x), region.box.width))
+        return jnp.clip(_OWN_SIZES * jnp.abs(x), self.least_sizes, largest)
+
+    def with_radius(self, radius: jax.Array) -> "TrustRegion":
+        return self._replace(radius=jnp.where(radius > 1.5 * self.resolution, radius, self.resolution))
+
+
+@stored_as("phase", "rows", "simplex", "trust", "predicted", "far", "attempt", "calls", "earlier", "hops", "votes")
+class InterpolationState(NamedTuple):
+    """The state of `InterpolatingMultistart`."""
+
+    phase: jax.Array
+    rows: jax.Array  # that are active
+    simplex: Simplex
+    trust: TrustRegion
+    predicted: jax.Array  # the gain of a step
+    far: jax.Array  # the row that a repair replaces
+    attempt: Attempt
+    calls: jax.Array  # since `attempt` was last told
+    earlier: jax.Array  # the value then
+    is_independent: jax.Array  # the starts owe nothing to the best point
+    agreement: Agreement
+
+
+class InterpolatingMultistart(Multistart):
+    """Gauss-Newton steps on interpolated residuals, from the best of a few starts.
+
+    Args:
+        count: of residuals. With 0, the state's array of them is empty until a call has shown how many there are.
+        has_start: the user has given points, from which the first descent begins.
+    """
+
+    count: int = static()
+    has_start: bool = static()
+
+    _residuals: ClassVar[str | None] = "values"
+
+    def default_population(self, dim: int) -> int:
+        return min(_MOST_STARTS * (dim + 1), _MOST_ROWS)
+
+    def batch_size(self, dim: int) -> int:
+        return max(super().batch_size(dim), dim)
+
+    def active_rows(self, state: InterpolationState) -> jax.Array:
+        return state.rows
+
+    def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, InterpolationState]:
+        rows, dim = points.shape
+        zero = jnp.zeros((), points.dtype)
+        state = InterpolationState(
+            phase=jnp.int32(Phase.STARTS),
+            rows=self._starts(rows, context.remaining.astype(points.dtype) * rows),
+            simplex=Simplex(*(jnp.zeros((dim + 1, *shape), points.dtype) for shape in ([dim], [self.count], []))),
+            trust=TrustRegion(zero, zero, 0 * points[0], zero),
+            predicted=zero,
+            far=jnp.int32(0),
+            attempt=Attempt.begin(jnp.bool(True), zero + _PATIENCE),
+            calls=jnp.int32(0),
+            earlier=zero,
+            is_independent=jnp.bool(True),
+            agreement=Agreement.begin(context),
+        )
+        middle = (context.box.low + context.box.high) / 2
+        return points.at[0].set(middle), state._replace(rows=jnp.int32(1)) if self.has_start else state
+
+    def _starts(self, rows: int, evaluations: jax.Array) -> jax.Array:
+        """Return how many starts to choose among, with so many evaluations left."""
+        if self.population is not None:
+            return jnp.int32(self.population)
+        return jnp.clip(_STARTS_SHARE * evaluations, 1, rows).astype(jnp.int32)
+
+    def update(
+        self, state: InterpolationState, batch: Scored, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, InterpolationState]:
+        rows, dim = batch.x.shape
+        region = region_of(context)
+        evaluated = Simplex(batch.x, context.residuals.values, batch.fitness.value)
+        lessons = (_after_starts, _after_probes, _after_step, _after_repair)
+        state, verdict = jax.lax.switch(state.phase, lessons, state, evaluated, region)
+        point, state, has_refined = self._planned(_with_progress(state, region, context), verdict, region)
+
+        evaluations = context.remaining.astype(point.dtype) * state.rows
+        is_over = (state.phase != Phase.PROBES) & state.attempt.is_hopeless(state.simplex.best, 1, context)
+        is_over |= has_refined & self._has_settled(state, evaluations > _AMPLE_ROUNDS * (dim + 1))
+        is_over |= ~jnp.isfinite(state.simplex.values[0] + jnp.sum(point))
+        ends = jax.tree.map(lambda leaf: leaf[None], (state.simplex.best, is_over & state.attempt.is_independent))
+
+        hops = (draws.uniform(key, (), point.dtype) < _HOPS).astype(point.dtype)
+        keys = jax.vmap(lambda row: draws.fold_in(key, row))(jnp.arange(rows, dtype=jnp.int32))
+        starts, is_independent = jax.vmap(draw_start, (0, None, None))(keys, context, hops)
+        is_probing = state.phase == Phase.PROBES
+        points = jnp.where(is_probing, _probes(state, region, rows), point[None])
+        active = jnp.where(is_probing, jnp.maximum(jnp.sum(region.free), 1), 1)
+        return jnp.where(is_over, starts, points), state._replace(
+            phase=jnp.where(is_over, Phase.STARTS, state.phase).astype(jnp.int32),
+            rows=jnp.where(is_over, self._starts(rows, evaluations), active).astype(jnp.int32),
+            trust=state.trust._replace(value=jnp.where(has_refined, state.simplex.values[0], state.trust.value)),
+            is_independent=is_independent[0],
+            agreement=state.agreement.after(*ends, context),
+        )
+
+    def _planned(
+        self, state: InterpolationState, verdict: jax.Array, region: Region
+    ) -> tuple[jax.Array, InterpolationState, jax.Array]:
+        """Choose a step or a repair. Return its point, the state, and whether the resolution has fallen."""
+        simplex = state.simplex
+        trust = state.trust
+        x = simplex.points[0]
+        sizes = trust.sizes(x, region)
+        offsets = simplex.offsets(sizes, region.free)
+        inverse = jnp.linalg.inv(offsets)
+        changes = jnp.where(region.free[:, None], simplex.residuals[1:] - simplex.residuals[:1], 0)
+        model = Quadratic(x, *self.loss.model(Residuals(simplex.residuals[0], inverse @ changes / sizes[:, None])))
+
+        step = _step_within(trust.radius, model, sizes, region)
+        is_short = jnp.linalg.norm((step - x) / sizes) < trust.resolution / 2
+        trust = select(is_short, trust.with_radius(trust.radius / 10), trust)
+        distances = jnp.where(region.free, jnp.linalg.norm(offsets, axis=1), 0)
+        far = jnp.argmax(distances)
+        is_far = distances[far] > jnp.maximum(2 * trust.radius, _FAR * trust.resolution)
+        is_probing = state.phase == Phase.PROBES
+        repairs = ~is_probing & (is_short | (verdict != Verdict.GOOD)) & is_far
+        refines = ~is_probing & ~repairs & (is_short | (verdict == Verdict.EXHAUSTED))
+        finer = trust._replace(radius=trust.resolution / 2, resolution=trust.resolution * _REFINEMENT)
+        trust = select(refines, finer, trust)
+        step = jnp.where(refines, _step_within(trust.radius, model, sizes, region), step)
+
+        reach = jnp.clip(distances[far] / 10, trust.resolution, trust.radius)
+        repair = _repair(model, inverse[:, far] * reach / jnp.linalg.norm(inverse[:, far]) * sizes, sizes, region)
+        phase = jnp.where(is_probing, Phase.PROBES, jnp.where(repairs, Phase.REPAIR, Phase.STEP))
+        state = state._replace(phase=phase, trust=trust, predicted=model.gain(step), far=far.astype(jnp.int32) + 1)
+        return jnp.where(is_probing, x, jnp.where(repairs, repair, step)), state, refines
+
+    def _has_settled(self, state: InterpolationState, is_ample: jax.Array) -> jax.Array:
+        """Return whether the last resolution gained little, and the next promises no more."""
+        value = state.simplex.values[0]
+        eps = float(jnp.finfo(value.dtype).eps)
+        tolerance = jnp.where(is_ample, eps**0.6, _ROUGH_TOLERANCE)
+        gains_little = (state.trust.value - value <= _LAST_GAIN * tolerance * value) & (
+            state.predicted <= tolerance * value
+        )
+        return (gains_little & (state.trust.resolution < _FIRST_RADIUS * _REFINEMENT / 2)) | (
+            state.trust.resolution < eps**0.6
+        )
+
+    def _has_converged(self, state: InterpolationState, context: Context) -> jax.Array:
+        return self.stops & state.agreement.is_enough(_AGREEING) & (state.phase == Phase.STARTS)
+
+
+_Lesson = tuple[InterpolationState, jax.Array]  # the state with a batch taken in, and a `Verdict`
+
+
+def _after_starts(state: InterpolationState, evaluated: Simplex, region: Region) -> _Lesson:
+    """Begin a descent at the best of the starts."""
+    row = Order().argbest(Fitness(evaluated.values))
+    simplex = jax.tree.map(lambda old, new: jnp.broadcast_to(new[row][None], old.shape), state.simplex, evaluated)
+    x = simplex.points[0]
+    own = _OWN_SIZES * jnp.abs(x)
+    sizes = jnp.where(own > region.unit * jnp.finfo(x.dtype).eps ** 0.5, jnp.minimum(own, region.unit), region.unit)
+    is_signed = (region.box.low >= 0) | (region.box.high <= 0)
+    radius = jnp.full((), _FIRST_RADIUS, x.dtype)
+    return state._replace(
+        phase=jnp.int32(Phase.PROBES),
+        simplex=simplex,
+        trust=TrustRegion(radius, radius, jnp.where(is_signed, _LEAST_SIZE, 1) * sizes, simplex.values[0]),
+        attempt=Attempt.begin(state.is_independent, state.attempt.patience),
+        calls=0 * state.calls,
+        earlier=simplex.values[0],
+    ), jnp.int32(Verdict.GOOD)
+
+
+def _after_probes(state: InterpolationState, evaluated: Simplex, region: Region) -> _Lesson:
+    """Fill in the simplex. A probe that has failed counts as no change, until it is replaced."""
+    start = jax.tree.map(lambda leaf: leaf[:1], state.simplex)
+    probes = jax.tree.map(lambda leaf: leaf[jnp.maximum(jnp.cumsum(region.free) - 1, 0)], evaluated)
+    unchanged = start._replace(points=probes.points, values=start.values + np.inf)
+    probes = select(region.free & jnp.isfinite(probes.values), probes, unchanged)
+    simplex = jax.tree.map(lambda *parts: jnp.concatenate(parts), start, probes)
+    return state._replace(phase=jnp.int32(Phase.STEP), simplex=simplex.with_best_first()), jnp.int32(Verdict.GOOD)
+
+
+def _after_step(state: InterpolationState, evaluated: Simplex, region: Region) -> _Lesson:
+    """Judge a step, and put it in the place of the point that leaves the best simplex, or that is far away."""
+    simplex = state.simplex
+    trial = jax.tree.map(lambda leaf: leaf[0], evaluated)
+    sizes = state.trust.sizes(simplex.points[0], region)
+    step = (trial.points - simplex.points[0]) / sizes
+    length = jnp.linalg.norm(step)
+    radius = state.trust.radius
+    gain = simplex.values[0] - trial.values
+    is_poor = ~(gain > _POOR_RATIO * state.predicted)
+    kept = jnp.where(
+        gain > _GOOD_RATIO * state.predicted, jnp.maximum(2 * radius, 4 * length), jnp.maximum(radius / 2, length)
+    )
+    trust = state.trust.with_radius(
+        jnp.where(is_poor, jnp.minimum(radius / 2, length), jnp.minimum(kept, _LARGEST_RADIUS))
+    )
+
+    others = jnp.linalg.solve(simplex.offsets(sizes, region.free).T, step)
+    lagrange = jnp.abs(jnp.append(1 - jnp.sum(others), others))
+    centre = jnp.where(gain > 0, trial.points, simplex.points[0])
+    distances = jnp.linalg.norm((simplex.points - centre[None]) / sizes[None], axis=1)
+    scores = lagrange * jnp.maximum((distances / trust.radius) ** 4, 1) * jnp.where(jnp.isinf(simplex.values), 1e3, 1)
+    row = jnp.argmax(jnp.where(jnp.append(gain > 0, region.free), scores, -1))
+    simplex = select(scores[row] > 0, simplex.replaced(row, trial), simplex)
+    is_exhausted = ~(gain > 0) & (radius <= state.trust.resolution)
+    verdict = jnp.where(is_exhausted, Verdict.EXHAUSTED, jnp.where(is_poor, Verdict.POOR, Verdict.GOOD))
+    return state._replace(simplex=simplex, trust=trust), verdict.astype(jnp.int32)
+
+
+def _after_repair(state: InterpolationState, evaluated: Simplex, region: Region) -> _Lesson:
+    """Replace the distant point. If the new one has failed, it counts as no change."""
+    simplex = state.simplex
+    trial = jax.tree.map(lambda leaf: leaf[0], evaluated)
+    trial = select(jnp.isfinite(trial.values), trial, Simplex(trial.points, simplex.residuals[0], simplex.values[0]))
+    return state._replace(simplex=simplex.replaced(state.far, trial)), jnp.int32(Verdict.GOOD)
+
+
+def _with_progress(state: InterpolationState, region: Region, context: Context) -> InterpolationState:
+    """Count a call, and after each round of n + 1 tell the attempt how far it has come."""
+    value = state.simplex.values[0]
+    told = state._replace(
+        attempt=state.attempt.after(state.earlier, value, context), calls=0 * state.calls, earlier=value
+    )
+    return select(state.calls >= jnp.sum(region.free), told, state._replace(calls=state.calls + 1))
+
+
+def _step_within(radius: jax.Array, model: Quadratic, sizes: jax.Array, region: Region) -> jax.Array:
+    """Return the best of the damped steps, each shortened to the radius if it is longer."""
+
+    def shortened(damping: jax.Array) -> jax.Array:
+        point = model.damped_minimum(damping, sizes, region)
+        length = jnp.linalg.norm((point - model.x) / sizes)
+        return jnp.where(length > radius, model.x + (point - model.x) * (radius / length), point)
+
+    points = jax.vmap(shortened)(_DAMPINGS.astype(model.x.dtype))
+    return points[jnp.argmax(jnp.nan_to_num(jax.vmap(model.gain)(points), nan=-np.inf))]
+
+
+def _repair(model: Quadratic, move: jax.Array, sizes: jax.Array, region: Region) -> jax.Array:
+    """Return the point at this move to one side or the other: that which the walls cut less, or else the lower."""
+    sides = region.box.clip(model.x[None] + jnp.stack([move, -move]))
+    reached = jnp.abs(((sides - model.x[None]) / sizes[None]) @ (move / sizes))
+    is_usable = reached > 0.7 * jnp.max(reached)
+    return sides[jnp.argmax(jnp.where(is_usable, jax.vmap(model.gain)(sides), -np.inf))]
+
+
+def _probes(state: InterpolationState, region: Region, rows: int) -> jax.Array:
+    """Return a point along each free axis, in the first rows."""
+    x = state.simplex.points[0]
+    length = state.trust.radius * state.trust.sizes(x, region)
+    moved = jnp.where(x + length <= region.box.high, x + length, x - length)
+    is_own = region.free[None] & (jnp.cumsum(region.free)[None] - 1 == jnp.arange(rows)[:, None])
+    return jnp.where(is_own, moved[None], x[None])
