@@ -65,7 +65,7 @@ def least_squares(
             their variance at the answer, as that of SciPy's `curve_fit` is.
         method: any other than "auto" searches on the sum, and one descent then polishes its answer.
         max_evaluations: an evaluation with its Jacobian counts once. With no budget, the run stops once its descents
-            agree, or after 2,000 for each variable. Through `host` that is 200, and under `jit` or `vmap` 100.
+            agree, or after 2,000 for each variable. Through `host` that is 200, and under `jit` or `vmap` 150.
         known: `(xs, residuals)` of earlier calls, with each point's residuals as `fun` gave them. With only their sums
             of squares, the best point is called again and becomes a start.
 

@@ -9,6 +9,7 @@ from jaxswarm.core.checks import Scalar
 from jaxswarm.core.pytree import PyTree, array_module, static
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
+_FEW_VARIABLES = 8  # up to which sums that fuse are faster than a product of matrices for each run
 
 
 class Residuals(NamedTuple):
@@ -60,6 +61,8 @@ class Loss(PyTree):
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
         weighted = 2 * self.weights(values)[None] * slopes
         gradient = jnp.sum(weighted * values[None], axis=1)
+        if len(slopes) <= _FEW_VARIABLES:
+            return gradient, jnp.sum(weighted[:, None] * slopes[None], axis=2)
         return gradient, jnp.matmul(weighted, slopes.T, precision="highest")
 
 

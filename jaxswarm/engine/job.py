@@ -110,7 +110,7 @@ def build_job(
     on_host = isinstance(evaluator, HostEvaluator)
     sides = _sides(space, limits) if fit and on_host else 0
     if sides and limits.max_evaluations is not None:
-        limits = limits._replace(max_evaluations=limits.max_evaluations - sides * _free_variables(space))
+        limits = limits._replace(max_evaluations=limits.max_evaluations - sides * _free_variables(space) - 1)
     target = limits.target
     limits = checked_limits(limits, batch_sizes(method, dim, on_host), default_budget(method, dim, not on_host))
     if maximize and limits.target is not None:

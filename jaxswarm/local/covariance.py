@@ -64,7 +64,7 @@ def uncertainty(problem: FitProblem, x: jax.Array, sensitivity: Sensitivity) -> 
 
     parameters = jnp.sum(is_seen) + jnp.sum(~problem.smooth & (problem.walls.width > 1))
     variance = jnp.where(problem.absolute_sigma, 1, _variance(problem.loss, residuals, weights, parameters))
-    covariance = variance * inverse / lengths[:, None] / lengths[None]
+    covariance = jnp.where(is_free[:, None] & is_free[None], variance * inverse / lengths[:, None] / lengths[None], 0)
     undetermined = is_free & ((unseen > _LARGEST_NULL_SHARE) | jnp.isinf(variance))
 
     gap = jnp.minimum(x - problem.walls.low, problem.walls.high - x)

@@ -189,9 +189,10 @@ class InterpolatingMultistart(Multistart):
         is_probing = state.phase == Phase.PROBES
         points = jnp.where(is_probing, _probes(state, region, rows), point[None])
         active = jnp.where(is_probing, jnp.maximum(jnp.sum(region.free), 1), 1)
+        choices = jnp.where(is_independent[0], self._starts(rows, evaluations), 1)  # the best of many hops is the least
         return jnp.where(is_over, starts, points), state._replace(
             phase=jnp.where(is_over, Phase.STARTS, state.phase).astype(jnp.int32),
-            rows=jnp.where(is_over, self._starts(rows, evaluations), active).astype(jnp.int32),
+            rows=jnp.where(is_over, choices, active).astype(jnp.int32),
             trust=state.trust._replace(value=jnp.where(has_refined, state.simplex.values[0], state.trust.value)),
             is_independent=is_independent[0],
             agreement=state.agreement.after(*ends, context),
@@ -242,7 +243,8 @@ class InterpolatingMultistart(Multistart):
         )
 
     def _has_converged(self, state: InterpolationState, context: Context) -> jax.Array:
-        return self.stops & state.agreement.is_enough(_AGREEING) & (state.phase == Phase.STARTS)
+        needed = _AGREEING * (1 + 2 * jnp.sum(context.discrete))  # no descent tries a discrete variable's other values
+        return self.stops & state.agreement.is_enough(needed) & (state.phase == Phase.STARTS)
 
 
 _Lesson = tuple[InterpolationState, jax.Array]  # the state with a batch taken in, and a `Verdict`

@@ -10,7 +10,7 @@ from jaxswarm.core.residuals import FitTraits
 
 # The default budgets, in evaluations for each variable.
 _USUAL = 2000
-_TRACED = 100
+_TRACED = 150
 _ON_HOST = 200
 _MOST_WORK = 2e10  # the evaluations times the cube of the variables, which is what solving for the steps takes
 _LEAST_BUDGET = 400  # evaluations

@@ -69,7 +69,7 @@ class Agreement(NamedTuple):
         disagreed = votes.disagreed + jnp.sum(counts & ~agree, dtype=jnp.int32)
         return Agreement(basin, votes._replace(agreed=agreed, disagreed=disagreed))
 
-    def is_enough(self, needed: int) -> jax.Array:
+    def is_enough(self, needed: int | jax.Array) -> jax.Array:
         """Return whether so many descents have ended at the best point, or up to thrice as many if others did not."""
         return self.votes.agreed >= jnp.minimum(needed + self.votes.disagreed // 2, 3 * needed)
 

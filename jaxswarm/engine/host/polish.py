@@ -21,7 +21,6 @@ from jaxswarm.formats.journal import Record
 from jaxswarm.local import sqp_restarts
 from jaxswarm.local.solver import LocalSolver
 from jaxswarm.objective.host import Outcome
-from jaxswarm.objective.outputs import joined
 from jaxswarm.objective.slopes import Linearisation
 from jaxswarm.types import Array, Tree
 
@@ -241,13 +240,7 @@ class _JittedSolver:
 
 
 def _has_few_digits(outcome: Outcome) -> np.ndarray:
-    """Return `has_few_digits` of the objective and of each constraint."""
-    own = outcome.value if outcome.residuals is None else joined(outcome.residuals, np)
-    return np.array([has_few_digits(output) for output in (own, *outcome.entries)])
-
-
-def has_few_digits(output: Any) -> bool:
-    """Tell whether some numbers may have been computed in float32, or printed.
+    """Tell of the objective and of each constraint whether its output may have been computed in float32, or printed.
 
     Probes as close as float64 allows would then show nothing but rounding.
     """
@@ -256,7 +249,7 @@ def has_few_digits(output: Any) -> bool:
         with np.errstate(over="ignore"):
             return not np.isfinite(number) or number in (float(np.float32(number)), float(f"{number:.9g}"))
 
-    return all(map(is_short, np.ravel(output).tolist()))
+    return np.array([all(map(is_short, np.ravel(output).tolist())) for output in (outcome.value, *outcome.entries)])
 
 
 def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray, eps: float) -> np.ndarray:

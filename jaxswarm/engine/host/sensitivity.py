@@ -1,9 +1,8 @@
-"""Measure the slopes at a fit's answer outside JAX, with one batch of calls that its budget has held back."""
+"""Measure the slopes at a fit's answer outside JAX, with calls that its budget has held back."""
 
 import numpy as np
 
 from jaxswarm.engine.host.ledger import MEASUREMENT
-from jaxswarm.engine.host.polish import has_few_digits
 from jaxswarm.engine.host.queue import CallQueue, Request
 from jaxswarm.objective.host import Outcome
 from jaxswarm.objective.jacobians import Sensitivity, probe_ends, probe_length
@@ -11,6 +10,7 @@ from jaxswarm.objective.outputs import joined
 from jaxswarm.space.space import Space
 
 _FEW_DIGITS = 1e-6  # the rounding error of outputs that were computed in float32, or printed
+_NUDGE = 3e-8  # of each variable's size, which leaves most of such outputs as they were
 
 
 def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity | None:
@@ -19,24 +19,36 @@ def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity
     if best is None or best.outcome.residuals is None or not np.isfinite(best.outcome.value):
         return None
     x = best.x
-    is_coarse = has_few_digits(joined(best.outcome.residuals, np))
-    eps = _FEW_DIGITS if is_coarse else np.finfo(x.dtype).eps
-    length = probe_length(eps, is_central=sides == 2)
+    centre = _outputs(best.outcome)
+    (nudged,) = _called(queue, run, MEASUREMENT, _one_sided(x, *probe_ends(space, x, _NUDGE, np))[None])
+    count = queue.evaluator.residuals
+    is_coarse = nudged.shape == centre.shape and np.mean(nudged[:count] == centre[:count]) > 0.4
+    length = probe_length(_FEW_DIGITS if is_coarse else np.finfo(x.dtype).eps, is_central=sides == 2)
     lower, upper = probe_ends(space, x, length, np)
     axes = np.flatnonzero(upper > lower)
-    ends = [lower, upper] if sides == 2 else [np.where(upper - x >= (x - lower) / 2, upper, lower)]
+    ends = [lower, upper] if sides == 2 else [_one_sided(x, lower, upper)]
     points = np.tile(x, (sides * len(axes), 1))
     points[np.arange(len(points)), np.tile(axes, sides)] = np.concatenate([each[axes] for each in ends])
 
-    found: dict[int, Outcome] = {}
-    rows = range(len(points))
-    queue.evaluate([Request(run, MEASUREMENT, rows, len(rows))], np.zeros((len(rows), 2), np.uint32), points, found)
-    centre = _outputs(best.outcome)
+    found = _called(queue, run, MEASUREMENT + 1, points)
     slopes = np.zeros((len(x), len(centre)))
     for place, axis in enumerate(axes):
-        probes = {points[row, axis]: _outputs(found[row]) for row in rows[place :: len(axes)]}
+        probes = {points[row, axis]: found[row] for row in range(place, len(points), len(axes))}
         slopes[axis] = _slope(x[axis], centre, probes)
-    return Sensitivity(centre, slopes, np.asarray(length**sides))
+    return Sensitivity(centre, slopes, np.asarray(length**sides / 2))
+
+
+def _one_sided(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return each coordinate's upper probe, unless a wall has cut that short."""
+    return np.where(upper - x >= (x - lower) / 2, upper, lower)
+
+
+def _called(queue: CallQueue, run: int, batch: int, points: np.ndarray) -> list[np.ndarray]:
+    """Evaluate some points side by side, and return the outputs of each."""
+    found: dict[int, Outcome] = {}
+    rows = range(len(points))
+    queue.evaluate([Request(run, batch, rows, len(rows))], np.zeros((len(rows), 2), np.uint32), points, found)
+    return [_outputs(found[row]) for row in rows]
 
 
 def _outputs(outcome: Outcome) -> np.ndarray:

@@ -30,7 +30,7 @@ SHARED_KEYS = (*Limits._fields, "max_rounds", "target_error", "polish")
 """What a study may set for all of its problems."""
 
 INSTANCE_KEYS = ("instance", "shift", "rotate")
-_OBJECTIVE_KEYS = ("args", "constraints", "f_opt", "maximize", "host", "noisy", "estimate")
+_OBJECTIVE_KEYS = ("args", "constraints", "f_opt", "maximize", "host", "noisy", "estimate", "has_aux")
 KEYS = ("name", "label", "dim", *Region._fields, *INSTANCE_KEYS, *_OBJECTIVE_KEYS, *SHARED_KEYS, "pool", *fronts.KEYS)
 
 
@@ -59,7 +59,9 @@ class Case:
 
     @property
     def objective(self) -> Objective:
-        return Objective(self.fun, self.constraints, self.args, several=self.reference is not None)
+        return Objective(
+            self.fun, self.constraints, self.args, self.reference is not None, bool(self.options.get("has_aux"))
+        )
 
     @property
     def reference(self) -> list[float] | None:
@@ -105,7 +107,7 @@ class Case:
         facts |= {name: self.options.get(name) for name in (*INSTANCE_KEYS, "constraints", *fronts.KEYS)}
         facts |= {name: bool(self.options.get(name)) or None for name in ("host", "noisy", "pool", "maximize")}
         facts |= {"estimate": self.estimate or None, "shared": self.objective.shares_keys or None}
-        facts |= {"rounds": "max_rounds" in self.options or None}
+        facts |= {"has_aux": self.objective.has_aux or None, "rounds": "max_rounds" in self.options or None}
         facts |= {"args": self.args or None, "objective": self.given_object}
         names = {key: value for key, value in self.options.items() if isinstance(value, str)}
         return identify(self.name, {name: fact for name, fact in facts.items() if fact is not None}, [self.stem, names])
@@ -152,6 +154,7 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
         rules = options.get("constraints", own_constraints(fun))
         rules = [resolved(rule, place) for rule in rules] if isinstance(rules, list) else resolved(rules, place)
         constraints = read_constraints(rules)
+        Objective(fun, constraints, has_aux=bool(flag("has_aux", options))).refuse_misuse_of_aux()
         on_host = flag("host", options) or Objective(fun, constraints).on_host
         with host_settings() if on_host else contextlib.nullcontext():
             space = region.space()

@@ -24,7 +24,7 @@ MAX_RUNS = 10_000_000
 
 _OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard", "engine")
 _METHOD_KEYS = ("name", "label", "operators")
-_OF_PROBLEMS = ("dim", "bounds", "x0", "spread", "maximize", "noisy", "estimate", *fronts.KEYS)
+_OF_PROBLEMS = ("dim", "bounds", "x0", "spread", "maximize", "noisy", "estimate", "has_aux", *fronts.KEYS)
 KEYS = (*_OWN_KEYS, *cases.SHARED_KEYS)
 
 Entries = list[tuple[dict[str, Any], Place]]
