@@ -178,7 +178,7 @@ class InterpolatingMultistart(Multistart):
         point, state, has_refined = self._planned(_with_progress(state, region, context), verdict, region)
 
         evaluations = context.remaining.astype(point.dtype) * state.rows
-        is_over = (state.phase != Phase.PROBES) & state.attempt.is_hopeless(state.simplex.best, 1, context)
+        is_over = (state.phase != Phase.PROBES) & state.attempt.is_hopeless(state.simplex.best, context)
         is_over |= has_refined & self._has_settled(state, evaluations > _AMPLE_ROUNDS * (dim + 1))
         is_over |= ~jnp.isfinite(state.simplex.values[0] + jnp.sum(point))
         ends = jax.tree.map(lambda leaf: leaf[None], (state.simplex.best, is_over & state.attempt.is_independent))

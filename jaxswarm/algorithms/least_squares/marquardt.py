@@ -16,7 +16,7 @@ from jaxswarm.core.fitness import Fitness, Scored
 from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
 
-_FIRST_DAMPING = 0.01
+_FIRST_DAMPING = 0.003
 _FASTEST_EASING = 0.1  # the factor on the damping after a step that gained what was predicted
 _MAX_REFUSALS = 8  # of steps in a row
 _WALL_FRACTION = 0.1  # of the distance to a wall, which is the most that is left by a step that would pass it

@@ -19,6 +19,7 @@ from jaxswarm.core.stored_names import stored_as
 _DECADES = 4  # below the width, over which a start's size is drawn where a variable's range nears zero
 _NEAR_DECADES = 2  # over which the length of a hop is drawn
 _LARGEST_GAP = 8  # in the logarithm of the cost. A descent that trails by more is judged as if by this.
+_WORTHWHILE_GAIN = 0.2  # the same, by which it must promise to beat the best
 _OLDEST = 4  # times its patience: the steps that a trailing descent may take
 
 
@@ -29,24 +30,23 @@ class Attempt(NamedTuple):
     is_independent: jax.Array  # its start owes nothing to the best point
     patience: jax.Array  # the steps in which it must promise to reach the best value
     age: jax.Array
-    slow_steps: jax.Array
+    is_slow: jax.Array  # its last gain was
 
     @classmethod
     def begin(cls, is_independent: jax.Array, patience: jax.Array) -> "Attempt":
-        return cls(is_independent, patience, jnp.int32(0), jnp.int32(0))
+        return cls(is_independent, patience, jnp.int32(0), jnp.bool(False))
 
     def after(self, before: jax.Array, value: jax.Array, context: Context) -> "Attempt":
         """Count a step from one value to another. It is slow if at its rate the best value is too far away."""
-        gap = jnp.minimum(jnp.log(value / context.best.fitness.value), _LARGEST_GAP)
+        gap = jnp.minimum(jnp.log(value / context.best.fitness.value), _LARGEST_GAP) + _WORTHWHILE_GAIN
         is_slow = gap > self.patience * jnp.log(before / value)
-        slow_steps = jnp.where(value < before, jnp.where(is_slow, self.slow_steps + 1, 0), self.slow_steps)
-        return self._replace(age=self.age + 1, slow_steps=slow_steps)
+        return self._replace(age=self.age + 1, is_slow=jnp.where(value < before, is_slow, self.is_slow))
 
-    def is_hopeless(self, best: Scored, slow_steps: int, context: Context) -> jax.Array:
-        """Return whether a descent with this best point trails the run's, and retraces it or has had so many slow steps."""
+    def is_hopeless(self, best: Scored, context: Context) -> jax.Array:
+        """Return whether a descent with this best point trails the run's, and is slow, old or only retracing that."""
         is_trailing = best.fitness.value > context.best.fitness.value
         retraces = is_same_minimum(best, context.best, context)
-        return is_trailing & (retraces | (self.slow_steps >= slow_steps) | (self.age > _OLDEST * self.patience))
+        return is_trailing & (retraces | self.is_slow | (self.age > _OLDEST * self.patience))
 
 
 @stored_as("basin", "votes")

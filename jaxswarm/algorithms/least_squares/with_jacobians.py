@@ -19,7 +19,6 @@ _LANES = 4
 _HOPS = 0.5  # the share of starts that are drawn from the best point
 _LEAST_PATIENCE = 8  # steps
 _MOST_PATIENCE = 300  # steps
-_SLOW_STEPS = 2  # in a row, after which a trailing descent is given up
 _SIZE_DECADES = 6  # below the unit, over which a descent's least size is drawn
 _AGREEING = 32  # descents
 
@@ -67,7 +66,7 @@ class JacobianMultistart(Multistart):
         model = Quadratic(trial.x, *self.loss.model(residuals))
         judged = descent.after(trial.fitness.value, model, region_of(context))
         attempt = attempt.after(descent.value, judged.value, context)
-        return judged, attempt, judged.has_ended | attempt.is_hopeless(judged.best, _SLOW_STEPS, context)
+        return judged, attempt, judged.has_ended | attempt.is_hopeless(judged.best, context)
 
     def _has_converged(self, state: LanesState, context: Context) -> jax.Array:
         is_at_the_best = state.descents.value <= context.best.fitness.value
