@@ -137,7 +137,7 @@ def _solved(slope, start, end):
 
 
 def _reactor(t, y, p):
-    a, b, c, heat = y
+    a, b, _, heat = y
     first = p[0] * exp(p[1] * (1 - 1 / heat)) * a
     second = p[2] * exp(p[3] * (1 - 1 / heat)) * b
     return -first + p[4] * b, first - second - p[4] * b, second, p[5] * first - p[6] * (heat - 1 - 0.03 * t)

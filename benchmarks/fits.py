@@ -76,7 +76,8 @@ def batched(options):
                 compiled = jax.jit(jax.vmap(solve)).lower(*inputs).compile()
                 ready = time.perf_counter()
                 solved = np.mean(compiled(*inputs) <= 1.001 * np.sum(noise**2, axis=1))
-                row += f"  {label} {solved:6.1%} in {time.perf_counter() - ready:5.2f} s + {ready - began:.1f} s to compile"
+                seconds = time.perf_counter() - ready
+                row += f"  {label} {solved:6.1%} in {seconds:5.2f} s + {ready - began:.1f} s to compile"
         print(row, flush=True)
 
 

@@ -23,7 +23,8 @@ from jaxswarm.formats.identity import digest
 from jaxswarm.formats.journal import Record
 from jaxswarm.methods.registry import DEFAULT, as_method
 from jaxswarm.objective.functions import Host, Objective
-from jaxswarm.objective.host import HostEvaluator, Outcome
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.space.space import Space
 from jaxswarm.space.variables import Integer, Real
 

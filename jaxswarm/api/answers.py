@@ -69,7 +69,7 @@ def _outputs(
         return {"aux": evaluation.aux, "residuals": evaluation.residuals, **errors}
 
     of_a_run = at if points.ndim == 2 else jax.vmap(at, (0, None))
-    return jax.vmap(of_a_run)(points, jnp.arange(len(points)))
+    return jax.vmap(of_a_run)(jnp.asarray(points), jnp.arange(len(points)))
 
 
 _OUTPUTS = Programs(_outputs)
@@ -99,8 +99,8 @@ def with_recorded_outputs(result: Result | Front, executor: HostExecutor, has_ru
         runs = [
             [record and getattr(record.outcome, name) for record in ledger.at_answer] for ledger in executor.ledgers
         ]
-        runs = [stacked(rows) if isinstance(result, Front) else rows[0] for rows in runs]
-        fields[name] = stacked(runs) if has_runs else runs[0]
+        answers = [stacked(rows) if isinstance(result, Front) else rows[0] for rows in runs]
+        fields[name] = stacked(answers) if has_runs else answers[0]
     return result.replace(**fields)
 
 

@@ -14,7 +14,7 @@ from jaxswarm.local.covariance import FitProblem, uncertainty
 from jaxswarm.objective.jacobians import Sensitivity
 from jaxswarm.space import codings
 from jaxswarm.space.space import Space
-from jaxswarm.types import Tree
+from jaxswarm.types import Array, Tree
 
 _MOST_NAMES = 8  # in one sentence
 _ON_BOUND = "On a bound, and so with no standard error: {}."
@@ -72,7 +72,7 @@ for _name in _LIKE_X:
 
 def as_fit(result: Result, **fields: Any) -> Fit:
     """Return a result with the fields of a fit."""
-    return Fit(**{field.name: vars(result)[field.name] for field in dataclasses.fields(Result)}, **fields)  # type: ignore[arg-type]
+    return Fit(**{field.name: vars(result)[field.name] for field in dataclasses.fields(Result)}, **fields)
 
 
 def errors_of(space: Space, problem: FitProblem, point: jax.Array, sensitivity: Sensitivity) -> dict[str, Tree]:
@@ -130,11 +130,11 @@ def _units(space: Space, point: jax.Array) -> jax.Array:
     return jnp.concatenate(slopes)
 
 
-def _shaped(numbers: jax.Array, like: Tree) -> Tree:
+def _shaped(numbers: Array, like: Tree) -> Tree:
     """Return a vector in the structure and the shapes of a point."""
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+    return jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
 
 
 def _names_where(flags: Tree, run: tuple[int, ...]) -> list[str]:

@@ -11,7 +11,8 @@ from jaxswarm.core.checks import plain_text, spelling
 from jaxswarm.engine.host.ledger import KNOWN
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import as_numbers
-from jaxswarm.objective.host import HostEvaluator, Outcome
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.space.codings import Objects
 from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
@@ -61,7 +62,7 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
             raise ValueError(problem.replace("x0", f"known[0][{places[index]}]", 1)) from None
     outputs = [value if value.ndim else float(value) for value in values]
     outputs = outputs if residuals is None else [residuals[place] for place in places]
-    auxes = [None] * len(x) if len(given) == 2 else _auxes(given[2], len(given[1]), places)
+    auxes = [None] * len(x) if len(given) == 2 else _auxes(given[-1], len(given[1]), places)
     if objective.loss and residuals is None:  # a descent cannot begin without them, so one point is called again
         sums = [Record(0, KNOWN, row, x[row], Outcome(value)) for row, value in enumerate(outputs) if value == value]
         return Known(x, values, [], sorted(sums, key=lambda record: record.outcome.value)[:1])

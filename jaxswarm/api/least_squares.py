@@ -53,11 +53,12 @@ def least_squares(
     """Minimise the sum of squares of `fun(x, *args)` over all of `bounds`, and give the answer's standard errors.
 
     It needs no start. By default it descends by the method of Levenberg and Marquardt from many points, with JAX's
-    Jacobians, or through `host` with interpolated ones. The arguments that are not listed are those of `minimize`, and like
-    it, this works inside `jax.jit` and `jax.vmap`.
+    Jacobians, or through `host` with interpolated ones. The arguments that are not listed are those of `minimize`, and
+    like it, this works inside `jax.jit` and `jax.vmap`.
 
     Args:
-        fun: returns the residuals, as an array or a pytree of them. Divide each by its standard deviation if they differ.
+        fun: returns the residuals, as an array or a pytree of them. Divide each by its standard deviation, if
+            those differ.
         loss: "linear" for plain squares, or one that gives outliers less weight: "soft_l1", "huber", "cauchy" or
             "arctan", as in SciPy.
         f_scale: the size of a residual from which such a loss takes it for an outlier.
@@ -76,17 +77,17 @@ def least_squares(
     0.51 +- 0.02
     """
     arguments = dict(locals())
-    chosen = Loss(known_name("loss", loss, LOSSES), positive_number("f_scale", arguments.pop("f_scale")))
-    fit = cast(Fit, solve(Call(**arguments | {"loss": chosen}), maximize=False))
+    arguments["loss"] = Loss(known_name("loss", loss, LOSSES), positive_number("f_scale", arguments.pop("f_scale")))
+    fit = cast(Fit, solve(Call(**arguments), maximize=False))
     _refuse_missing_data(fit)
     return fit
 
 
 def _refuse_missing_data(fit: Fit) -> None:
     """Raise if no point had a finite sum because some of its residuals never were, as with a gap in the data."""
-    if is_traced(fit) or fit.residuals is None or np.isfinite(fit.fun).any():
+    if is_traced(fit) or fit.residuals is None or np.isfinite(np.asarray(fit.fun)).any():
         return
-    leaves = jax.tree.leaves_with_path(fit.best().residuals)
+    leaves = jax.tree.leaves_with_path(cast(Fit, fit.best()).residuals)
     if not any(np.isfinite(leaf).any() for _, leaf in leaves):
         return
     for path, leaf in leaves:

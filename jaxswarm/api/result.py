@@ -133,8 +133,9 @@ class Result(WithFixedLeaves):
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each evaluation: its variables by name, `fun` and `violation`.
 
-        It needs `record="swarm"`. With `runs=`, a first column gives the `run`, and with `has_aux` each scalar of
-        `aux` has one. Of a compiled objective it leaves out the polish's evaluations, and `violation` is NaN under constraints, since neither is recorded there.
+        It needs `record="swarm"`. With `runs=`, a first column gives the `run`, and with `has_aux` each scalar of `aux`
+        has a column. Of a compiled objective it leaves out the polish's evaluations, and `violation` is NaN under
+        constraints, since neither is recorded there.
         """
         if self.history is None or self.history.values is None:
             raise ValueError('to_frame needs every evaluation, so the run must have had record="swarm"')

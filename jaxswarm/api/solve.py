@@ -151,15 +151,15 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
         wide=wide,
         size=call.size,
         objectives=call.objectives,
-        fit=call.loss and _fit_traits(call, space, evaluator, is_transformed),
+        fit=None if call.loss is None else _fit_traits(call, space, evaluator, is_transformed),
     )
 
 
 def _fit_traits(call: Call, space: Space, evaluator: Evaluator, is_transformed: bool) -> FitTraits:
     if space.box.dim > _MOST_FITTED:
         raise ValueError(
-            f"least_squares holds dense matrices, and so takes up to {_MOST_FITTED:,} variables, not {space.box.dim:,}. "
-            "Call minimize on the sum of squares"
+            f"least_squares holds dense matrices, and so takes up to {_MOST_FITTED:,} variables, not "
+            f"{space.box.dim:,}. Call minimize on the sum of squares"
         )
     loss = cast(Loss, call.loss)
     has_start = call.x0 is not None or call.known is not None
@@ -171,13 +171,14 @@ def _fit_traits(call: Call, space: Space, evaluator: Evaluator, is_transformed: 
 
 def _refuse_python(call: Call, objective: Objective) -> None:
     asked = {name: getattr(call, name) is not None for name in ("max_time", "callback", "checkpoint", "known")}
+    sibling = "pareto" if objective.several else "minimize" if call.loss is None else "least_squares"
     asked["keep_feasible"] = objective.guarded
     asked['engine="kernel"'] = call.engine == "kernel"
     for name, is_asked in (asked | {"progress": call.progress, "js.host": objective.on_host}).items():
         if is_asked:
             raise TypeError(
                 f"{name} needs Python between generations, so it cannot be used under jit or vmap. "
-                f"Call {'pareto' if objective.several else 'least_squares' if call.loss else 'minimize'} plainly, with runs= for a batch"
+                f"Call {sibling} plainly, with runs= for a batch"
             )
 
 

@@ -55,7 +55,7 @@ class Loss(PyTree):
         return slope[self.name]()
 
     def model(self, residuals: Residuals) -> tuple[jax.Array, jax.Array]:
-        """Return the cost's gradient and its Gauss-Newton Hessian at one point. A slope that is not finite counts as 0."""
+        """Return the cost's gradient and its Gauss-Newton Hessian at one point. A slope that is not finite is 0."""
         values, slopes = residuals
         assert slopes is not None
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
@@ -70,7 +70,7 @@ class FitTraits(NamedTuple):
     """What is known of a problem with residuals before its first evaluation."""
 
     loss: Loss
-    count: int  # of residuals, or 0 if only a call can tell
+    size: int  # the number of residuals, or 0 if only a call can tell
     has_jacobian: bool
     has_start: bool  # the user has given `x0` or `known`
     is_traced: bool = False  # the call is under a transformation, where the slowest of many fits sets the time

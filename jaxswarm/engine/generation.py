@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -27,7 +27,7 @@ from jaxswarm.engine.rules import Status, Tally, Variation, next_stall
 from jaxswarm.engine.setup import Setup
 from jaxswarm.engine.tolerance import run_tolerance
 from jaxswarm.engine.window import Window
-from jaxswarm.objective.evaluator import Evaluator
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.objective.jacobians import with_jacobian
 from jaxswarm.objective.outputs import joined
 from jaxswarm.space.fixed import unwrapped
@@ -158,7 +158,9 @@ def step(setup: Setup, state: State, evaluator: Evaluator, key: jax.Array | None
     def evaluate(keys: jax.Array, points: Tree, x: jax.Array) -> tuple[Fitness, Tree, Residuals | None]:
         residuals = None
         if setup.method._residuals == "jacobian":
-            evaluation, residuals = jax.vmap(with_jacobian, (None, None, 0))(setup.space, evaluator, x)
+            evaluation, residuals = jax.vmap(with_jacobian, (None, None, 0))(
+                setup.space, cast(CompiledEvaluator, evaluator), x
+            )
         else:
             evaluation = evaluator.evaluate(keys, points)
         if setup.method._residuals == "values":

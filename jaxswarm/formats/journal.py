@@ -16,7 +16,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.objective.outputs import from_plain, to_plain
 
 _MAGIC = b"jaxswarm journal 1 "

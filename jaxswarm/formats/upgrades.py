@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxswarm.formats import journal
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -42,7 +42,7 @@ def uncertainty(problem: FitProblem, x: jax.Array, sensitivity: Sensitivity) -> 
     """
     dim = len(x)
     count = sensitivity.outputs.shape[0] - len(problem.is_equality)
-    residuals = sensitivity.outputs[:count]
+    residuals = jnp.asarray(sensitivity.outputs[:count])
     is_free = problem.smooth & (problem.walls.width > 0)
     weights = problem.loss.weights(residuals)
     slopes = sensitivity.slopes[:, :count] * jnp.sqrt(weights)[None]

@@ -95,10 +95,9 @@ class CompiledEvaluator(PyTree):
     @property
     def shapes(self) -> Evaluation:
         """The shapes and dtypes of one point's evaluation."""
-        jaxpr = self.functions.program.jaxpr
-        return self.functions.program.outputs.unflatten(
-            jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.outvars
-        )
+        program = self.functions.program
+        types: list[Any] = [each.aval for each in program.jaxpr.outvars]
+        return program.outputs.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types)
 
     def without_debugging(self) -> "CompiledEvaluator | None":
         """Return an evaluator whose calls the user cannot see, or None if there is none."""

@@ -57,7 +57,7 @@ def sensitivity(space: Space, evaluator: CompiledEvaluator, point: jax.Array, is
         evaluation = _evaluate(space, evaluator, x)
         return joined((evaluation.residuals, evaluation.constraints), jnp), None
 
-    eps = jnp.finfo(point.dtype).eps
+    eps = float(jnp.finfo(point.dtype).eps)
     if is_automatic:
         values, slopes, _ = _along_each_axis(outputs, point)
         return Sensitivity(values, slopes, jnp.asarray(4 * eps))

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxswarm.algorithms.least_squares.marquardt import Quadratic, Region
 from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of
+from jaxswarm.algorithms.least_squares.simplex import Simplex, TrustRegion, repair_point, step_within
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
@@ -28,8 +29,6 @@ _MOST_STARTS = 5  # rounds of n + 1 calls
 _MOST_ROWS = 100  # of starts
 _FIRST_RADIUS = 0.25  # of the trust region, in units of the sizes
 _LARGEST_RADIUS = 10
-_OWN_SIZES = 30  # times a coordinate's value: its size, if its unit is larger
-_LEAST_SIZE = 0.1  # of its first
 _POOR_RATIO = 0.1  # of the actual to the predicted gain: below it, the trust region shrinks
 _GOOD_RATIO = 0.7  # above it, the trust region grows
 _REFINEMENT = 0.2  # the factor by which the resolution falls
@@ -37,7 +36,6 @@ _FAR = 6  # resolutions, beyond which a point is replaced before that falls
 _ROUGH_TOLERANCE = 1e-4  # of the cost: a descent ends when it promises less, where calls are scarce
 _LAST_GAIN = 30  # times that, which the resolution before may have gained
 _AMPLE_ROUNDS = 40  # of n + 1 calls, with which they are not
-_DAMPINGS = np.append(0, np.logspace(-8, 3, 23))  # among which a step is chosen
 
 
 class Phase(enum.IntEnum):
@@ -55,52 +53,6 @@ class Verdict(enum.IntEnum):
     GOOD = 0
     POOR = 1  # a step gained far less than was predicted
     EXHAUSTED = 2  # and none at all, at the least radius
-
-
-@stored_as("points", "residuals", "values")
-class Simplex(NamedTuple):
-    """The `dim + 1` points of the models, with the best first. Row `i + 1` is unused if axis `i` is not free."""
-
-    points: jax.Array
-    residuals: jax.Array  # (dim + 1, m)
-    values: jax.Array
-
-    @property
-    def best(self) -> Scored:
-        return Scored(self.points[0], Fitness(self.values[0]))
-
-    def offsets(self, sizes: jax.Array, free: jax.Array) -> jax.Array:
-        """Return the others' positions about the best, in units of the sizes."""
-        offsets = (self.points[1:] - self.points[:1]) / sizes[None]
-        return jnp.where(free[:, None], offsets, jnp.eye(len(free), dtype=offsets.dtype))
-
-    def with_best_first(self) -> "Simplex":
-        best = Order().argbest(Fitness(self.values))
-        order = jnp.arange(len(self.values), dtype=best.dtype).at[best].set(0).at[0].set(best)
-        return jax.tree.map(lambda leaf: leaf[order], self)
-
-    def replaced(self, row: jax.Array, point: "Simplex") -> "Simplex":
-        """Return the simplex with a point in this row, unless that has failed."""
-        changed = jax.tree.map(lambda old, new: old.at[row].set(new), self, point)
-        return select(jnp.isfinite(point.values), changed.with_best_first(), self)
-
-
-@stored_as("radius", "resolution", "sizes", "value")
-class TrustRegion(NamedTuple):
-    """How far the models are trusted."""
-
-    radius: jax.Array
-    resolution: jax.Array  # the least radius, which falls only once the points are near enough to make good models
-    least_sizes: jax.Array  # (dim,)
-    value: jax.Array  # when the resolution last fell
-
-    def sizes(self, x: jax.Array, region: Region) -> jax.Array:
-        """Return a length for each axis. In loose bounds it follows the coordinate's own size."""
-        largest = jnp.maximum(region.unit, jnp.minimum(jnp.abs(x), region.box.width))
-        return jnp.clip(_OWN_SIZES * jnp.abs(x), self.least_sizes, largest)
-
-    def with_radius(self, radius: jax.Array) -> "TrustRegion":
-        return self._replace(radius=jnp.where(radius > 1.5 * self.resolution, radius, self.resolution))
 
 
 @stored_as("phase", "rows", "simplex", "trust", "predicted", "far", "attempt", "calls", "earlier", "hops", "votes")
@@ -181,7 +133,9 @@ class InterpolatingMultistart(Multistart):
         is_over = (state.phase != Phase.PROBES) & state.attempt.is_hopeless(state.simplex.best, context)
         is_over |= has_refined & self._has_settled(state, evaluations > _AMPLE_ROUNDS * (dim + 1))
         is_over |= ~jnp.isfinite(state.simplex.values[0] + jnp.sum(point))
-        ends = jax.tree.map(lambda leaf: leaf[None], (state.simplex.best, is_over & state.attempt.is_independent))
+        ends, votes = jax.tree.map(
+            lambda leaf: leaf[None], (state.simplex.best, is_over & state.attempt.is_independent)
+        )
 
         hops = (draws.uniform(key, (), point.dtype) < _HOPS).astype(point.dtype)
         keys = jax.vmap(lambda row: draws.fold_in(key, row))(jnp.arange(rows, dtype=jnp.int32))
@@ -195,7 +149,7 @@ class InterpolatingMultistart(Multistart):
             rows=jnp.where(is_over, choices, active).astype(jnp.int32),
             trust=state.trust._replace(value=jnp.where(has_refined, state.simplex.values[0], state.trust.value)),
             is_independent=is_independent[0],
-            agreement=state.agreement.after(*ends, context),
+            agreement=state.agreement.after(ends, votes, context),
         )
 
     def _planned(
@@ -211,7 +165,7 @@ class InterpolatingMultistart(Multistart):
         changes = jnp.where(region.free[:, None], simplex.residuals[1:] - simplex.residuals[:1], 0)
         model = Quadratic(x, *self.loss.model(Residuals(simplex.residuals[0], inverse @ changes / sizes[:, None])))
 
-        step = _step_within(trust.radius, model, sizes, region)
+        step = step_within(trust.radius, model, sizes, region)
         is_short = jnp.linalg.norm((step - x) / sizes) < trust.resolution / 2
         trust = select(is_short, trust.with_radius(trust.radius / 10), trust)
         distances = jnp.where(region.free, jnp.linalg.norm(offsets, axis=1), 0)
@@ -222,10 +176,10 @@ class InterpolatingMultistart(Multistart):
         refines = ~is_probing & ~repairs & (is_short | (verdict == Verdict.EXHAUSTED))
         finer = trust._replace(radius=trust.resolution / 2, resolution=trust.resolution * _REFINEMENT)
         trust = select(refines, finer, trust)
-        step = jnp.where(refines, _step_within(trust.radius, model, sizes, region), step)
+        step = jnp.where(refines, step_within(trust.radius, model, sizes, region), step)
 
         reach = jnp.clip(distances[far] / 10, trust.resolution, trust.radius)
-        repair = _repair(model, inverse[:, far] * reach / jnp.linalg.norm(inverse[:, far]) * sizes, sizes, region)
+        repair = repair_point(model, inverse[:, far] * reach / jnp.linalg.norm(inverse[:, far]) * sizes, sizes, region)
         phase = jnp.where(is_probing, Phase.PROBES, jnp.where(repairs, Phase.REPAIR, Phase.STEP))
         state = state._replace(phase=phase, trust=trust, predicted=model.gain(step), far=far.astype(jnp.int32) + 1)
         return jnp.where(is_probing, x, jnp.where(repairs, repair, step)), state, refines
@@ -254,15 +208,10 @@ def _after_starts(state: InterpolationState, evaluated: Simplex, region: Region)
     """Begin a descent at the best of the starts."""
     row = Order().argbest(Fitness(evaluated.values))
     simplex = jax.tree.map(lambda old, new: jnp.broadcast_to(new[row][None], old.shape), state.simplex, evaluated)
-    x = simplex.points[0]
-    own = _OWN_SIZES * jnp.abs(x)
-    sizes = jnp.where(own > region.unit * jnp.finfo(x.dtype).eps ** 0.5, jnp.minimum(own, region.unit), region.unit)
-    is_signed = (region.box.low >= 0) | (region.box.high <= 0)
-    radius = jnp.full((), _FIRST_RADIUS, x.dtype)
     return state._replace(
         phase=jnp.int32(Phase.PROBES),
         simplex=simplex,
-        trust=TrustRegion(radius, radius, jnp.where(is_signed, _LEAST_SIZE, 1) * sizes, simplex.values[0]),
+        trust=TrustRegion.about(simplex.best, _FIRST_RADIUS, region),
         attempt=Attempt.begin(state.is_independent, state.attempt.patience),
         calls=0 * state.calls,
         earlier=simplex.values[0],
@@ -323,26 +272,6 @@ def _with_progress(state: InterpolationState, region: Region, context: Context) 
         attempt=state.attempt.after(state.earlier, value, context), calls=0 * state.calls, earlier=value
     )
     return select(state.calls >= jnp.sum(region.free), told, state._replace(calls=state.calls + 1))
-
-
-def _step_within(radius: jax.Array, model: Quadratic, sizes: jax.Array, region: Region) -> jax.Array:
-    """Return the best of the damped steps, each shortened to the radius if it is longer."""
-
-    def shortened(damping: jax.Array) -> jax.Array:
-        point = model.damped_minimum(damping, sizes, region)
-        length = jnp.linalg.norm((point - model.x) / sizes)
-        return jnp.where(length > radius, model.x + (point - model.x) * (radius / length), point)
-
-    points = jax.vmap(shortened)(_DAMPINGS.astype(model.x.dtype))
-    return points[jnp.argmax(jnp.nan_to_num(jax.vmap(model.gain)(points), nan=-np.inf))]
-
-
-def _repair(model: Quadratic, move: jax.Array, sizes: jax.Array, region: Region) -> jax.Array:
-    """Return the point at this move to one side or the other: that which the walls cut less, or else the lower."""
-    sides = region.box.clip(model.x[None] + jnp.stack([move, -move]))
-    reached = jnp.abs(((sides - model.x[None]) / sizes[None]) @ (move / sizes))
-    is_usable = reached > 0.7 * jnp.max(reached)
-    return sides[jnp.argmax(jnp.where(is_usable, jax.vmap(model.gain)(sides), -np.inf))]
 
 
 def _probes(state: InterpolationState, region: Region, rows: int) -> jax.Array:

@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxswarm.algorithms.auto.convergence import BestBasin, Votes, is_same_minimum
 from jaxswarm.algorithms.least_squares.marquardt import Region
@@ -84,7 +85,7 @@ class Multistart(SizedByDimension):
 
     loss: Loss
     budget: int = static()
-    stops: jax.Array
+    stops: np.bool_ | jax.Array
 
     _differentiable: ClassVar[bool] = False
 
@@ -98,7 +99,7 @@ def region_of(context: Context) -> Region:
     return Region(box, ~context.discrete & (box.width > 0), safe_unit(context))
 
 
-def draw_start(key: jax.Array, context: Context, hops: float) -> tuple[jax.Array, jax.Array]:
+def draw_start(key: jax.Array, context: Context, hops: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     """Draw a start, and tell whether it is independent of the best point. The share `hops` of starts are not.
 
     Half of the independent ones are uniform. The others are of any size, since in loose bounds the answer lies in a

@@ -12,7 +12,7 @@ from jaxswarm.engine.host.queue import CallQueue, Request
 from jaxswarm.engine.job import Job
 from jaxswarm.engine.recording import Log, Recording
 from jaxswarm.engine.rules import Status, Tally
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 
 PATIENCE = 10
 """Batches in a row without a call, after which a method is handed points that it has not seen."""

@@ -14,7 +14,7 @@ from jaxswarm.core.pytree import rounded
 from jaxswarm.core.thinning import merged
 from jaxswarm.engine.host.lattice import Lattice
 from jaxswarm.formats.journal import Record
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 
 KNOWN = -1
 """The batch of an evaluation that was made before the run."""

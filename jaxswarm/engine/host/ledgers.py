@@ -16,7 +16,8 @@ from jaxswarm.engine.job import Job
 from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.evaluator import Evaluator
-from jaxswarm.objective.host import HostEvaluator, Outcome
+from jaxswarm.objective.host import HostEvaluator
+from jaxswarm.objective.outcomes import Outcome
 
 
 class Ledgers(list[Ledger]):

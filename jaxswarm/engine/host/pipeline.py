@@ -31,7 +31,7 @@ from jaxswarm.engine.host.program import Asked, DeviceStates, HostProgram, Told
 from jaxswarm.engine.host.surrogate import Surrogate
 from jaxswarm.engine.setup import Setup
 from jaxswarm.formats.journal import Record
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 
 SPARE = -1
 """The row of a point that the method did not ask for."""

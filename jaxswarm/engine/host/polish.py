@@ -20,7 +20,7 @@ from jaxswarm.engine.setup import Setup
 from jaxswarm.formats.journal import Record
 from jaxswarm.local import sqp_restarts
 from jaxswarm.local.solver import LocalSolver
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.objective.slopes import Linearisation
 from jaxswarm.types import Array, Tree
 
@@ -106,7 +106,7 @@ class _Differences:
         return self._linearisation(points, moved, outcomes), best, len(points)
 
     def _line_search_step(self, x: np.ndarray, state: PolishState) -> tuple[np.ndarray, np.ndarray, list[Outcome]]:
-        """Evaluate a point of a descent, and its probes only if it is a gain. Return their axes, and as `_called` does."""
+        """Evaluate a descent's point, and its probes only if it gains. Return their axes, and as `_called` does."""
         points, (outcome,) = self._called(x, self._free[:0])
         if state.solver is not None and not Order().better(self._fitness(outcome), self._fitness_of(state.solver)):
             return self._free[:0], points, [outcome]

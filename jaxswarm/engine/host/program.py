@@ -28,7 +28,7 @@ from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.incumbents import BestPoint
 from jaxswarm.engine.rules import Status, Tally
 from jaxswarm.engine.setup import Setup
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.types import Array
 
 _Arrays = tuple[jax.Array, list[jax.Array | None]]  # the `words` and the `others` of a `Packed`

@@ -10,7 +10,8 @@ import numpy as np
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.functions import Host
-from jaxswarm.objective.host import Course, HostEvaluator, Outcome
+from jaxswarm.objective.host import Course, HostEvaluator
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.objective.workers import call_here
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array

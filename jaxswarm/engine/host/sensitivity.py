@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxswarm.engine.host.ledger import MEASUREMENT
 from jaxswarm.engine.host.queue import CallQueue, Request
-from jaxswarm.objective.host import Outcome
 from jaxswarm.objective.jacobians import Sensitivity, probe_ends, probe_length
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.objective.outputs import joined
 from jaxswarm.space.space import Space
 

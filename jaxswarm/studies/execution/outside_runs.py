@@ -15,7 +15,7 @@ from jaxswarm.engine.host.ledger import Ledger
 from jaxswarm.engine.rules import Limits, Status
 from jaxswarm.formats.journal import Record
 from jaxswarm.objective.constraints import Constraint
-from jaxswarm.objective.host import Outcome
+from jaxswarm.objective.outcomes import Outcome
 from jaxswarm.studies.definition.outside import Outside
 from jaxswarm.studies.execution.numpy_objective import NumpyObjective
 
