@@ -35,6 +35,7 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
         raise TypeError("known must be a pair (xs, values) of points and the objective's values there")
     if len(given) == 2 and any(each.reads_aux for each in objective.constraints):
         raise ValueError("js.from_aux needs each known point's second output: give known=(xs, values, auxes)")
+    given = list(given)
     residuals = _residuals(given[1]) if objective.loss else None
     try:
         values = np.asarray(as_numbers(given[1]), float) if residuals is None else np.zeros(len(residuals))

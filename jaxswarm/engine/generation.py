@@ -158,9 +158,8 @@ def step(setup: Setup, state: State, evaluator: Evaluator, key: jax.Array | None
     def evaluate(keys: jax.Array, points: Tree, x: jax.Array) -> tuple[Fitness, Tree, Residuals | None]:
         residuals = None
         if setup.method._residuals == "jacobian":
-            evaluation, residuals = jax.vmap(with_jacobian, (None, None, 0))(
-                setup.space, cast(CompiledEvaluator, evaluator), x
-            )
+            at_one = functools.partial(with_jacobian, setup.space, cast(CompiledEvaluator, evaluator))
+            evaluation, residuals = jax.vmap(at_one)(x)
         else:
             evaluation = evaluator.evaluate(keys, points)
         if setup.method._residuals == "values":

@@ -49,7 +49,7 @@ class PolishPlan(PyTree):
     by_differences: bool = static()
     on_demand: bool = static(default=False)  # a search that confirms its best gets none, so it may never be compiled
     ratio: int = static(default=_USUAL_PARTS - 1)  # of the search's evaluations to its own, beyond `enough`
-    loss: Loss | None = None  # of a fit, which Levenberg-Marquardt polishes in place of L-BFGS
+    loss: Loss | None = None  # of a fit. SQP then gets its Hessian, and Levenberg-Marquardt replaces L-BFGS.
 
     def is_due(self, searched: Tally) -> Any:
         """Return whether a search has ended in a way that wants a polish."""
@@ -136,13 +136,28 @@ def plan_fit_polish(
     asked: bool | None, setup: Setup, evaluator: Evaluator, fit: FitTraits
 ) -> tuple[Setup, PolishPlan | None]:
     """`plan_polish` for residuals. Any search that does not descend on them is polished unasked, where it can be."""
+    if asked is not False and setup.method.polishes and (plan := _plan_of_most_calls(setup, evaluator, fit.loss)):
+        search = np.maximum(plan.budget - plan.enough, np.minimum(setup.batch_size, plan.budget))
+        return setup.replace(limits=setup.limits._replace(max_evaluations=search)), plan
     if asked is None and not setup.method._residuals:
         can_descend = _can_follow_constraints(setup, evaluator) or not _obstacle(setup, evaluator, traces=True)
         asked = can_descend or None
     setup, plan = plan_polish(asked, setup, evaluator)
-    if plan is None or evaluator.constrained or not (fit.has_jacobian or plan.by_differences):
+    if plan is None or evaluator.constrained != plan.follows_constraints:
         return setup, plan
-    return setup, plan.replace(loss=fit.loss)
+    has_hessian = plan.by_differences or (fit.has_jacobian and not evaluator.constrained)
+    return setup, plan.replace(loss=fit.loss) if has_hessian else plan
+
+
+def _plan_of_most_calls(setup: Setup, evaluator: Evaluator, loss: Loss) -> PolishPlan | None:
+    """Return the plan for a simulator's fit under constraints, if it is one. SQP then gets most of a small budget."""
+    budget = setup.limits.max_evaluations
+    n = int(setup.space.smooth.sum())
+    is_suited = evaluator.constrained and not isinstance(evaluator, CompiledEvaluator) and sqp_restarts.fits(n, 1)
+    if not is_suited or budget is None or budget < _FEWEST_STEPS * (n + 1) + setup.batch_size:
+        return None
+    enough = min(_ENOUGH_STEPS * (n + 1), int(budget - budget // _FEWEST_PARTS))
+    return PolishPlan(budget, enough, follows_constraints=True, by_differences=True, loss=loss)
 
 
 def _enough(setup: Setup, follows_constraints: bool, by_differences: bool) -> int:

@@ -72,7 +72,8 @@ class RestartedSQP(PyTree):
         hurry |= state.descent.evaluations >= 200 + 10 * n
         with exact_products():
             region = self.region._replace(scale=jnp.minimum(self.region.scale, state.longest))
-            descent, ended = sqp.advance(region, state.descent, trial, best.fitness, hurry)
+            descent = state.descent if trial.hessian is None else _with_hessian(state.descent, trial, region.scale)
+            descent, ended = sqp.advance(region, descent, trial._replace(hessian=None), best.fitness, hurry)
         state = state._replace(descent=descent, steps=state.steps + 1)
         restarted = self._restarted(state, best._replace(x=best.x[self._columns]), key)
 
@@ -96,6 +97,14 @@ class RestartedSQP(PyTree):
             agreeing=jnp.where(_alike(state.descent.at.fitness, best.fitness) & ~gained, state.agreeing + 1, 0),
             fruitless=jnp.where(gained, 0, state.fruitless + 1),
         )
+
+
+def _with_hessian(descent: sqp.DescentState, trial: Linearisation, scale: jax.Array) -> sqp.DescentState:
+    """Give a descent a fit's Gauss-Newton Hessian, to which the update of BFGS then adds the constraints' curvature."""
+    values, vectors = jnp.linalg.eigh(scale[:, None] * trial.hessian * scale[None])
+    root = vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+    is_usable = jnp.all(jnp.isfinite(root)) & jnp.any(root != 0)
+    return descent._replace(hessian_root=jnp.where(is_usable, root, descent.hessian_root))
 
 
 def _alike(a: Fitness, b: Fitness) -> jax.Array:

@@ -31,7 +31,7 @@ class Linearisation(NamedTuple):
     gradient: jax.Array  # (n,)
     entries: jax.Array  # (m,)
     jacobian: jax.Array  # (m, n)
-    hessian: Any = None  # (n, n), of Gauss and Newton, for a fit that has no constraints
+    hessian: Any = None  # (n, n), of Gauss and Newton, for a fit
 
     @property
     def rounding(self) -> jax.Array:

@@ -196,6 +196,17 @@ def test_an_equality_leaves_the_errors_of_the_smaller_model(wrap):
     np.testing.assert_allclose(fit.x_stderr, [errors[0], 8 * errors[1], errors[1]], 1e-3)
 
 
+@pytest.mark.parametrize("limit", [3.3, 9])
+def test_a_simulator_under_constraints_needs_few_calls(limit):
+    box = [(0, 10), (0, 5), (-5, 5)]
+    rule = optimize.LinearConstraint([1, 0, 1], ub=limit)
+    theirs = optimize.minimize(lambda p: np.sum(decay(p) ** 2), BEST, method="SLSQP", constraints=rule, tol=1e-12)
+    fit = js.least_squares(js.host(decay), box, constraints=rule, max_evaluations=120, runs=4)
+    np.testing.assert_allclose(fit.fun, theirs.fun, 1e-4)
+    assert fit.success.all()
+    assert (fit.nfev <= 120).all()
+
+
 def test_another_method_is_polished_by_a_descent(wrap):
     box = [(0, 9), (0, 3), (-3, 3)]
     fit = js.least_squares(wrap(decay), box, method=js.de(12), max_evaluations=400)

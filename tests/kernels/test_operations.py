@@ -102,6 +102,7 @@ def exact(x, y):
         found |= {f"literal {index}": x + number for index, number in enumerate(extremes(x.dtype))}
     if x.dtype.kind == "f":
         found |= {"even": jnp.round(x), "next": lax.nextafter(x, y)}
+        found |= {"slope": jax.jvp(lax.mul, (x, jnp.ones_like(x)), (y, jnp.ones_like(x)))[1]}
     if x.dtype == np.int32:
         found |= {"select_n": lax.select_n(x, x, y, y + 1), "cube": x**3}
     return found

@@ -35,6 +35,7 @@ _REFINEMENT = 0.2  # the factor by which the resolution falls
 _FAR = 6  # resolutions, beyond which a point is replaced before that falls
 _ROUGH_TOLERANCE = 1e-4  # of the cost: a descent ends when it promises less, where calls are scarce
 _LAST_GAIN = 30  # times that, which the resolution before may have gained
+_PROMISING = 0.05  # of a typical start's cost. A descent below that is finished in full, as with an ample budget.
 _AMPLE_ROUNDS = 40  # of n + 1 calls, with which they are not
 
 
@@ -55,7 +56,9 @@ class Verdict(enum.IntEnum):
     EXHAUSTED = 2  # and none at all, at the least radius
 
 
-@stored_as("phase", "rows", "simplex", "trust", "predicted", "far", "attempt", "calls", "earlier", "hops", "votes")
+@stored_as(
+    "phase", "rows", "simplex", "trust", "predicted", "far", "attempt", "calls", "earlier", "typical", "hops", "votes"
+)
 class InterpolationState(NamedTuple):
     """The state of `InterpolatingMultistart`."""
 
@@ -68,6 +71,7 @@ class InterpolationState(NamedTuple):
     attempt: Attempt
     calls: jax.Array  # since `attempt` was last told
     earlier: jax.Array  # the value then
+    typical: jax.Array  # the median of the first starts' values, or infinity where the user chose them
     is_independent: jax.Array  # the starts owe nothing to the best point
     agreement: Agreement
 
@@ -107,6 +111,7 @@ class InterpolatingMultistart(Multistart):
             attempt=Attempt.begin(jnp.bool(True), zero + _PATIENCE),
             calls=jnp.int32(0),
             earlier=zero,
+            typical=zero + (np.inf if self.has_start else np.nan),
             is_independent=jnp.bool(True),
             agreement=Agreement.begin(context),
         )
@@ -131,11 +136,11 @@ class InterpolatingMultistart(Multistart):
 
         evaluations = context.remaining.astype(point.dtype) * state.rows
         is_over = (state.phase != Phase.PROBES) & state.attempt.is_hopeless(state.simplex.best, context)
-        is_over |= has_refined & self._has_settled(state, evaluations > _AMPLE_ROUNDS * (dim + 1))
+        is_promising = state.simplex.values[0] < _PROMISING * state.typical
+        is_over |= has_refined & self._has_settled(state, is_promising | (evaluations > _AMPLE_ROUNDS * (dim + 1)))
         is_over |= ~jnp.isfinite(state.simplex.values[0] + jnp.sum(point))
-        ends, votes = jax.tree.map(
-            lambda leaf: leaf[None], (state.simplex.best, is_over & state.attempt.is_independent)
-        )
+        has_vote = is_over & state.attempt.is_independent
+        ends = jax.tree.map(lambda leaf: leaf[None], state.simplex.best)
 
         hops = (draws.uniform(key, (), point.dtype) < _HOPS).astype(point.dtype)
         keys = jax.vmap(lambda row: draws.fold_in(key, row))(jnp.arange(rows, dtype=jnp.int32))
@@ -149,7 +154,7 @@ class InterpolatingMultistart(Multistart):
             rows=jnp.where(is_over, choices, active).astype(jnp.int32),
             trust=state.trust._replace(value=jnp.where(has_refined, state.simplex.values[0], state.trust.value)),
             is_independent=is_independent[0],
-            agreement=state.agreement.after(ends, votes, context),
+            agreement=state.agreement.after(ends, has_vote[None], context),
         )
 
     def _planned(
@@ -184,11 +189,11 @@ class InterpolatingMultistart(Multistart):
         state = state._replace(phase=phase, trust=trust, predicted=model.gain(step), far=far.astype(jnp.int32) + 1)
         return jnp.where(is_probing, x, jnp.where(repairs, repair, step)), state, refines
 
-    def _has_settled(self, state: InterpolationState, is_ample: jax.Array) -> jax.Array:
+    def _has_settled(self, state: InterpolationState, is_thorough: jax.Array) -> jax.Array:
         """Return whether the last resolution gained little, and the next promises no more."""
         value = state.simplex.values[0]
         eps = float(jnp.finfo(value.dtype).eps)
-        tolerance = jnp.where(is_ample, eps**0.6, _ROUGH_TOLERANCE)
+        tolerance = jnp.where(is_thorough, eps**0.6, _ROUGH_TOLERANCE)
         gains_little = (state.trust.value - value <= _LAST_GAIN * tolerance * value) & (
             state.predicted <= tolerance * value
         )
@@ -215,6 +220,7 @@ def _after_starts(state: InterpolationState, evaluated: Simplex, region: Region)
         attempt=Attempt.begin(state.is_independent, state.attempt.patience),
         calls=0 * state.calls,
         earlier=simplex.values[0],
+        typical=jnp.where(jnp.isnan(state.typical), jnp.nanmedian(evaluated.values), state.typical),
     ), jnp.int32(Verdict.GOOD)
 
 

@@ -50,7 +50,7 @@ class Quadratic(NamedTuple):
         `damping` is relative to the Hessian's largest diagonal entry, and lengths are in units of `sizes`.
         """
         eps = jnp.finfo(self.x.dtype).eps
-        diagonal = jnp.diagonal(self.hessian)
+        diagonal = _diagonal(self.hessian)
         stiffest = jnp.max(jnp.where(region.free, diagonal * sizes**2, 0))
         matrix = self.hessian + jnp.diag(damping * stiffest / sizes**2 + 4 * eps * diagonal)
 
@@ -118,7 +118,7 @@ class Descent(NamedTuple):
 
 def _newton_step(matrix: jax.Array, gradient: jax.Array, is_held: jax.Array, moves: jax.Array) -> jax.Array:
     """Return the step that minimises a quadratic, given the `moves` of the coordinates that are held."""
-    scale = jnp.where(is_held, 0, jax.lax.rsqrt(jnp.diagonal(matrix)))
+    scale = jnp.where(is_held, 0, jax.lax.rsqrt(_diagonal(matrix)))
     reduced = scale[:, None] * matrix * scale[None] + jnp.diag(is_held.astype(matrix.dtype))
     slope = gradient + jnp.sum(matrix * moves[None], axis=1)
     return moves - scale * _solve(reduced, scale * slope)
@@ -135,3 +135,8 @@ def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
         return jnp.where(jnp.arange(n)[:, None] == axis, row[None], table - table[:, axis][:, None] * row[None])
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, n]
+
+
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    """`jnp.diagonal`, which asks for the platform, and so cannot go into a kernel."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
