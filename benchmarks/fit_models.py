@@ -114,7 +114,13 @@ CURVES = {
     "chirp": Model(lambda p: p[0] * sin(p[1] * TIMES + p[2] * TIMES**2) + p[3], [(0.5, 3), (0, 5), (0, 0.3), (-2, 2)]),
     "two tones": Model(lambda p: p[0] * sin(p[1] * TIMES) + p[2] * cos(p[3] * TIMES), [(0.5, 3), (0, 12)] * 2),
     "Gabor pulse": Model(
-        lambda p: _peak(*p[:3]) * cos(p[3] * (TIMES - p[1]) + p[4]), [(0.5, 5), (0, 10), (0.5, 3), (0, 12), (-pi, pi)]
+        lambda p: _peak(*p[:3]) * cos(p[3] * (TIMES - p[1]) + p[4]),
+        [(0.5, 5), (0, 10), (0.5, 3), (0, 12), (-pi, pi)],
+        True,
+    ),
+    "line on a ripple": Model(
+        lambda p: p[0] / (1 + ((TIMES - p[1]) / p[2]) ** 2) + p[3] * sin(p[4] * TIMES),
+        [(0.5, 5), (0, 10), (0.1, 1), (0.2, 1), (0, 6)],
     ),
 }
 

@@ -1,7 +1,7 @@
 """`least_squares` against certified values, optimistix, SciPy and DFO-LS.
 
     python benchmarks/fits.py nist FOLDER [--factor 10]
-    python benchmarks/fits.py batched [--x64] [--steps 64]
+    python benchmarks/fits.py batched [--x64] [--steps 64] [--fits 2000]
     python benchmarks/fits.py calibration
     python benchmarks/fits.py coverage
 
@@ -75,7 +75,7 @@ def batched(options):
                 began = time.perf_counter()
                 compiled = jax.jit(jax.vmap(solve)).lower(*inputs).compile()
                 ready = time.perf_counter()
-                solved = np.mean(compiled(*inputs) <= 1.001 * np.sum(noise**2, axis=1))
+                solved = np.mean(np.asarray(compiled(*inputs)) <= 1.001 * np.sum(noise**2, axis=1))
                 seconds = time.perf_counter() - ready
                 row += f"  {label} {solved:6.1%} in {seconds:5.2f} s + {ready - began:.1f} s to compile"
         print(row, flush=True)

@@ -19,6 +19,7 @@ from jaxswarm.core.stored_names import stored_as
 
 _DECADES = 4  # below the width, over which a start's size is drawn where a variable's range nears zero
 _NEAR_DECADES = 2  # over which the length of a hop is drawn
+_ON_WALL = 1e-5  # of the width
 _LARGEST_GAP = 8  # in the logarithm of the cost. A descent that trails by more is judged as if by this.
 _WORTHWHILE_GAIN = 0.2  # the same, by which it must promise to beat the best
 _OLDEST = 4  # times its patience: the steps that a trailing descent may take
@@ -104,6 +105,7 @@ def draw_start(key: jax.Array, context: Context, hops: jax.Array | float) -> tup
 
     Half of the independent ones are uniform. The others are of any size, since in loose bounds the answer lies in a
     speck of the box near zero. A hop draws a few of the best point's coordinates again, or moves all a little.
+    If that point is on a wall, a hop may take it to the opposite one, as suits a phase.
     """
     box = context.box
     best = context.best.x
@@ -120,5 +122,9 @@ def draw_start(key: jax.Array, context: Context, hops: jax.Array | float) -> tup
     reach = jnp.where(is_loose, jnp.maximum(jnp.abs(best), box.width * exponent**4), box.width)
     near = best + reach * (2 * place - 1) * 10 ** (-_NEAR_DECADES * length)
     hop = jnp.where(kind < hops * 2 / 3, jnp.where(is_redrawn, fresh, best), near)
+    is_on_wall = jnp.minimum(best - box.low, box.high - best) < _ON_WALL * box.width
+    hop = jnp.where(
+        jnp.any(is_on_wall) & (kind < hops / 8), jnp.where(is_on_wall, box.low + box.high - best, best), hop
+    )
     is_independent = (kind >= hops) | jnp.isnan(context.best.fitness.value)
     return box.clip(jnp.where(is_independent, fresh, hop)[None])[0], is_independent
