@@ -84,7 +84,7 @@ def with_host_errors(
     for point, ledger, measured in zip(executor.tallies.best.x, executor.ledgers, executor.sensitivities, strict=True):
         sizes = [len(entries) for entries in ledger.best.outcome.entries] if ledger.best and measured else []
         problem = _fit_problem(objective, space, sizes, absolute_sigma)
-        unmeasured = Sensitivity(np.full(1, np.nan), np.zeros((len(point), 1)), np.ones(()))
+        unmeasured = Sensitivity(np.full(1, np.nan), np.zeros((len(point), 1)), np.ones(len(point)))
         runs.append(jax.device_get(_errors_of(space, problem, point, measured or unmeasured)))
     return as_fit(result, **jax.tree.map(lambda *leaves: np.stack(leaves), *runs))
 

@@ -36,6 +36,7 @@ ENGINES = ("auto", "xla", "kernel")
 NOISY_FRONT = "a noisy objective cannot give a front, which would keep the luckiest points. Average it over fixed keys"
 
 _MOST_DISCRETE = 4  # variables of a fit that descents alone search
+_PILOT_CALLS = 2  # which show how far to probe for a fit's errors
 _ROUNDS_FOR_SIDES = (8, 40)  # of n + 1 calls in the budget, from which a fit's errors get one probe an axis, and two
 
 
@@ -110,7 +111,7 @@ def build_job(
     on_host = isinstance(evaluator, HostEvaluator)
     sides = _sides(space, limits) if fit and on_host else 0
     if sides and limits.max_evaluations is not None:
-        limits = limits._replace(max_evaluations=limits.max_evaluations - sides * _free_variables(space) - 1)
+        limits = limits._replace(max_evaluations=limits.max_evaluations - sides * _free_variables(space) - _PILOT_CALLS)
     target = limits.target
     limits = checked_limits(limits, batch_sizes(method, dim, on_host), default_budget(method, dim, not on_host))
     if maximize and limits.target is not None:

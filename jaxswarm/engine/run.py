@@ -141,8 +141,9 @@ class Run:
         """The runs' tallies so far, with `status` for each that its own rules have not stopped."""
         tallies = self.executor.tallies
         unfinished = tallies.is_running
-        if self.status == Status.INTERRUPTED and self.job.polish and not self.executor.gradients.any():
-            unfinished = np.ones_like(unfinished)  # a run that had stopped still lacks its polish
+        lacks_its_end = self.job.sides or (self.job.polish and not self.executor.gradients.any())
+        if self.status == Status.INTERRUPTED and lacks_its_end:
+            unfinished = np.ones_like(unfinished)  # a run that had stopped still lacks its polish, or its errors
         return tallies._replace(status=np.where(unfinished, np.int32(self.status), tallies.status))  # type: ignore[arg-type]
 
     def execute(self) -> None:

@@ -46,7 +46,9 @@ def uncertainty(problem: FitProblem, x: jax.Array, sensitivity: Sensitivity) -> 
     is_free = problem.smooth & (problem.walls.width > 0)
     weights = problem.loss.weights(residuals)
     slopes = sensitivity.slopes[:, :count] * jnp.sqrt(weights)[None]
-    has_slopes = jnp.all(jnp.isfinite(slopes), axis=1)
+    tolerances = _RANK_MARGIN * jnp.maximum(sensitivity.accuracy, jnp.finfo(x.dtype).eps)
+    has_slopes = jnp.all(jnp.isfinite(slopes), axis=1) & (tolerances < 1)  # or they are nothing but noise
+    tolerances = jnp.where(has_slopes, tolerances, jnp.min(tolerances))
     slopes = jnp.where((is_free & has_slopes)[:, None], slopes, 0)
 
     # In units that give each coordinate's slopes a length of one, a small singular value shows a dependence.
@@ -54,11 +56,14 @@ def uncertainty(problem: FitProblem, x: jax.Array, sensitivity: Sensitivity) -> 
     lengths = largest * jnp.linalg.norm(slopes / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
     lengths = jnp.where(lengths > 0, lengths, 1 / jnp.where(problem.unit > 0, problem.unit, 1))
     normals = jnp.where(is_free[:, None] & problem.is_equality[None], sensitivity.slopes[:, count:], 0)
-    tolerance = _RANK_MARGIN * jnp.maximum(sensitivity.accuracy, jnp.finfo(x.dtype).eps)
-    allowed = _null_projector(jnp.nan_to_num(normals / lengths[:, None]), tolerance) * is_free[None] * is_free[:, None]
+    allowed = (
+        _null_projector(jnp.nan_to_num(normals / lengths[:, None]), jnp.min(tolerances))
+        * is_free[None]
+        * is_free[:, None]
+    )
     scaled = allowed @ (slopes / lengths[:, None])
     directions, values, _ = jnp.linalg.svd(jnp.pad(scaled, ((0, 0), (0, max(dim - count, 0)))), full_matrices=False)
-    is_seen = values > tolerance
+    is_seen = values > jnp.linalg.norm(directions * tolerances[:, None], axis=0)
     inverse = (directions * jnp.where(is_seen, 1 / values**2, 0)[None]) @ directions.T
     unseen = jnp.linalg.norm(allowed @ (directions * ~is_seen[None]), axis=1)
 
@@ -69,7 +74,7 @@ def uncertainty(problem: FitProblem, x: jax.Array, sensitivity: Sensitivity) -> 
 
     gap = jnp.minimum(x - problem.walls.low, problem.walls.high - x)
     near = jnp.minimum(_ON_BOUND_ERRORS * jnp.sqrt(jnp.diagonal(covariance)), _ON_BOUND_WIDTHS * problem.unit)
-    on_bound = is_free & ((gap <= 0) | (~undetermined & (gap <= near)))
+    on_bound = is_free & (gap <= jnp.where(undetermined, _ON_BOUND_WIDTHS**2 * problem.unit, near))
     return Uncertainty(covariance, on_bound, undetermined & ~on_bound)
 
 

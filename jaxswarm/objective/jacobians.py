@@ -22,7 +22,7 @@ class Sensitivity(NamedTuple):
 
     outputs: Array  # (m + entries,)
     slopes: Array  # (dim, m + entries). Those along a coordinate that is not smooth are zero.
-    accuracy: Array  # of the slopes, relative to the length of their row
+    accuracy: Array  # (dim,) of the slopes, relative to the length of their row
 
 
 def has_forward_mode(space: Space, evaluator: CompiledEvaluator) -> bool:
@@ -51,23 +51,24 @@ _WITH_JACOBIAN = Programs(with_jacobian)
 
 
 def sensitivity(space: Space, evaluator: CompiledEvaluator, point: jax.Array, is_automatic: bool) -> Sensitivity:
-    """Return the slopes from which a fit's errors follow."""
+    """Return the slopes from which a fit's errors follow: JAX's if they are finite, and otherwise differences."""
 
     def outputs(x: jax.Array) -> tuple[jax.Array, None]:
         evaluation = _evaluate(space, evaluator, x)
         return joined((evaluation.residuals, evaluation.constraints), jnp), None
 
     eps = float(jnp.finfo(point.dtype).eps)
-    if is_automatic:
-        values, slopes, _ = _along_each_axis(outputs, point)
-        return Sensitivity(values, slopes, jnp.asarray(4 * eps))
     length = probe_length(eps, is_central=True)
-    lower, upper = probe_ends(space, point, length, jnp)
+    lower, upper = probe_ends(space, point, length, _LEAST_SIZE, jnp)
     is_moved = jnp.eye(len(point), dtype=bool)
     probes = [jnp.where(is_moved, ends[None], point[None]) for ends in (lower, upper)]
     found, _ = jax.vmap(outputs)(jnp.concatenate([*probes, point[None]]))
     spans = jnp.where(upper > lower, upper - lower, 1)[:, None]
-    return Sensitivity(found[-1], (found[len(point) : -1] - found[: len(point)]) / spans, jnp.asarray(length**2))
+    differences = (found[len(point) : -1] - found[: len(point)]) / spans
+    if not is_automatic:
+        return Sensitivity(found[-1], differences, jnp.full_like(point, length**2))
+    values, slopes, _ = _along_each_axis(outputs, point)
+    return Sensitivity(values, jnp.where(jnp.isfinite(slopes), slopes, differences), jnp.full_like(point, 4 * eps))
 
 
 def probe_length(eps: float, is_central: bool) -> float:
@@ -78,10 +79,13 @@ def probe_length(eps: float, is_central: bool) -> float:
     return max(float(eps) ** (1 / 3), 1e-4) if is_central else max(float(eps) ** 0.5, 1e-5)
 
 
-def probe_ends(space: Space, point: Any, length: float, xp: Any) -> tuple[Any, Any]:
-    """Return each coordinate's lower and upper probe. For one that is not smooth, both are the point's own."""
+def probe_ends(space: Space, point: Any, length: float, least_size: Any, xp: Any) -> tuple[Any, Any]:
+    """Return each coordinate's lower and upper probe. For one that is not smooth, both are the point's own.
+
+    They lie `length` times its size away. That is at least the share `least_size` of its range.
+    """
     walls = space.walls
-    size = xp.minimum(xp.maximum(xp.abs(point), _LEAST_SIZE * space.box.width), walls.width)
+    size = xp.minimum(xp.maximum(xp.abs(point), least_size * space.box.width), walls.width)
     distance = xp.where(space.smooth, length * size, 0)
     return xp.maximum(point - distance, walls.low), xp.minimum(point + distance, walls.high)
 
@@ -91,10 +95,17 @@ def _evaluate(space: Space, evaluator: CompiledEvaluator, point: jax.Array) -> E
 
 
 def _along_each_axis(function: Any, point: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
-    """Return the first output of a function, its slope along each axis, and its second output."""
+    """Return the first output of a function, its slope along each axis, and its second output.
 
-    def along(direction: jax.Array) -> Any:
-        return jax.jvp(function, (point,), (direction,), has_aux=True)
-
+    An infinite factor, as in the slope of `sqrt(p * t)` where `t` is 0, counts as 0. It would spoil every axis.
+    """
     with exact_user_products():  # a custom derivative is traced only now
-        return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(point), dtype=point.dtype))
+        values, linear, rest = jax.linearize(function, point, has_aux=True)
+        linear = jax.tree.map(_finite_or_zero, linear)
+        return values, jax.vmap(linear)(jnp.eye(len(point), dtype=point.dtype)), rest
+
+
+def _finite_or_zero(factor: Any) -> Any:
+    return (
+        jnp.where(jnp.isfinite(factor), factor, 0) if jnp.issubdtype(jax.typeof(factor).dtype, jnp.floating) else factor
+    )

@@ -65,6 +65,10 @@ def as_arrays(aux: Tree) -> Tree:
 
 def as_residuals(output: Tree, xp: ModuleType) -> Tree:
     """Return a pytree of residuals with floats for its leaves, once they are seen to be real numbers."""
+    if type(output) is tuple and [isinstance(part, dict) for part in output] == [False, True]:
+        raise TypeError(
+            "the function gave a pair like (residuals, aux). Pass has_aux=True, or a list if both are residuals"
+        )
     leaves = [leaf for leaf in jax.tree.leaves(output) if isinstance(leaf, (jax.Array, np.ndarray, *_NUMBERS))]
     if len(leaves) < len(jax.tree.leaves(output)) or any(xp.asarray(leaf).dtype.kind not in "iufcV" for leaf in leaves):
         raise TypeError("the residuals must be an array or a pytree of numbers. For other outputs, use has_aux=True")

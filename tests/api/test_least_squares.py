@@ -169,6 +169,7 @@ def test_a_gap_in_the_data_is_an_error_that_names_it(wrap):
         (js.host(lambda p: decay(p)[: 30 - (p[0] > 50)]), {}, "residuals at one point and"),
         (lambda p: p + 1j, {}, "real and imaginary"),
         (js.host(lambda p: (p, "done")), {}, "has_aux=True"),
+        (lambda p: (decay(p), {"peak": p[0]}), {}, "has_aux=True"),
         (js.host(lambda p: None), {}, "no residuals"),
         (decay, {"loss": "l1"}, "soft_l1"),
         (decay, {"f_scale": 0}, "f_scale"),
@@ -268,6 +269,57 @@ def test_a_few_calls_from_a_fair_start_reach_the_least_sum():
 def test_outputs_that_are_printed_with_five_digits_still_give_errors():
     fit = js.least_squares(js.host(lambda p: np.round(decay(p, 0), 5) - Y), [(0, 9), (0, 3), (-3, 3)])
     assert_is_scipys(fit, 3e-3)
+
+
+@pytest.mark.parametrize("budget", [80, 300])
+def test_a_simulators_jitter_is_not_taken_for_a_slope(budget):
+    def rough(p):
+        return decay(p) + 1e-4 * np.random.default_rng(p.view(np.uint64)).normal(size=30)
+
+    fit = js.least_squares(js.host(rough), [(0, 9), (0, 3), (-3, 3), (0, 5)], max_evaluations=budget)
+    np.testing.assert_allclose(fit.x_stderr, [*np.sqrt(np.diag(COVARIANCE)), np.inf], 0.1)
+
+
+def test_a_tiny_parameter_in_loose_bounds_gets_its_own_error():
+    units = np.array([1, 1e-9, 1])
+    fit = js.least_squares(js.host(lambda p: decay(p / units)), [(0, 9), (0, 1), (-3, 3)], x0=1.1 * BEST * units)
+    np.testing.assert_allclose(fit.x_stderr / units, np.sqrt(np.diag(COVARIANCE)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [lambda p, xp: p[0] + xp.sqrt(p[1] * T), lambda p, xp: p[0] / (1 + (T / p[1]) ** 0.8)],
+    ids=["root", "Hill"],
+)
+def test_an_infinite_slope_at_a_time_of_zero_spoils_nothing(model):
+    y = model([1, 2], np) + NOISE
+    best, covariance = optimize.curve_fit(lambda _, *p: model(p, np), T, y, [1, 2], xtol=1e-14, ftol=1e-14)
+    fit = js.least_squares(lambda p: model(p, jnp) - y, [(0, 10), (0.01, 10)])
+    np.testing.assert_allclose(fit.x, best, 1e-6)
+    np.testing.assert_allclose(fit.covariance, covariance, 1e-4)
+
+
+def test_ctrl_c_while_the_errors_are_measured_is_reported():
+    def interrupted(p):
+        if len(calls.points) == 78:
+            raise KeyboardInterrupt
+        return decay(p)
+
+    calls = Counted(interrupted)
+    fit = js.least_squares(js.host(calls), BOX, max_evaluations=80)
+    assert fit.status == js.Status.INTERRUPTED
+    assert np.isnan(fit.x_stderr).all()
+
+
+def test_an_angle_is_not_held_by_the_wrong_wall():
+    def fit(seed):
+        def residuals(p):
+            return jnp.exp(-((T - p[0]) ** 2)) * jnp.cos(9 * (T - p[0]) + p[1]) - y
+
+        return js.least_squares(residuals, [(0, 5), (-np.pi, np.pi)], x0=np.array([2.47, np.pi]), seed=seed)
+
+    y = np.exp(-((T - 2.5) ** 2)) * np.cos(9 * (T - 2.5) - 2.9)
+    assert (jax.jit(jax.vmap(fit))(np.arange(20)).fun < 1e-12).all()
 
 
 def test_workers_are_used_and_change_nothing():

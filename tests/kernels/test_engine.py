@@ -156,6 +156,15 @@ def test_a_checkpoint_that_began_under_xla_goes_on_there(tmp_path, sources):
     assert not sources
 
 
+def test_a_fit_takes_xlas_first_steps(x64, on_an_emulated_gpu):
+    def fit(engine):
+        residuals = lambda p: p[0] * jnp.exp(-p[1] * np.arange(9.0)) - 3 / np.arange(1.0, 10)  # noqa: E731
+        return js.least_squares(residuals, [(0, 9)] * 2, engine=engine, max_generations=4, record="swarm").history
+
+    for found in (fit("kernel"), on_an_emulated_gpu(lambda: fit("kernel"))):
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-7), found, fit("xla"))
+
+
 def test_a_study_has_xlas_runs_and_curves(x64, sources, on_an_emulated_gpu):
     problems = {"name": ["sphere", "griewank"], "dim": 3, "shift": [1, 2], "target_error": 50}
     study = {"runs": 3, "max_generations": 8, "methods": {"name": "pso", "population": 9, "c1": [1, 2]}}

@@ -10,7 +10,11 @@ from jaxswarm.objective.outputs import joined
 from jaxswarm.space.space import Space
 
 _FEW_DIGITS = 1e-6  # the rounding error of outputs that were computed in float32, or printed
-_NUDGE = 3e-8  # of each variable's size, which leaves most of such outputs as they were
+_MOVE = 1e-3  # of each variable's size: a move that shows how much the residuals respond
+_NUDGE = 3e-5  # of that move: one that shows only their roughness, and leaves most of such outputs as they were
+_UNCHANGED_SHARE = 0.4  # of the residuals, above which they have few digits
+_SIGNED_SIZE = 1e-3  # of its range: the least size of a variable that may be zero or of either sign
+_LEAST_SIZE = 1e-12  # the same, of any other
 
 
 def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity | None:
@@ -20,11 +24,14 @@ def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity
         return None
     x = best.x
     centre = _outputs(best.outcome)
-    (nudged,) = _called(queue, run, MEASUREMENT, _one_sided(x, *probe_ends(space, x, _NUDGE, np))[None])
+    walls = space.walls
+    least_sizes = np.where((x == 0) | ((walls.low < 0) & (walls.high > 0)), _SIGNED_SIZE, _LEAST_SIZE)
+    move = _one_sided(x, *probe_ends(space, x, _MOVE, least_sizes, np)) - x
     count = queue.evaluator.residuals
-    is_coarse = nudged.shape == centre.shape and np.mean(nudged[:count] == centre[:count]) > 0.4
-    length = probe_length(_FEW_DIGITS if is_coarse else np.finfo(x.dtype).eps, is_central=sides == 2)
-    lower, upper = probe_ends(space, x, length, np)
+    pilots = _called(queue, run, MEASUREMENT, np.stack([x + move, x + _NUDGE * move]))
+    noise, eps = _roughness(centre[:count], *(each[:count] for each in pilots))
+    length = probe_length(eps, is_central=sides == 2)
+    lower, upper = probe_ends(space, x, length, least_sizes, np)
     axes = np.flatnonzero(upper > lower)
     ends = [lower, upper] if sides == 2 else [_one_sided(x, lower, upper)]
     points = np.tile(x, (sides * len(axes), 1))
@@ -35,7 +42,21 @@ def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity
     for place, axis in enumerate(axes):
         probes = {points[row, axis]: found[row] for row in range(place, len(points), len(axes))}
         slopes[axis] = _slope(x[axis], centre, probes)
-    return Sensitivity(centre, slopes, np.asarray(length**sides / 2))
+    responses = np.linalg.norm(slopes[:, :count], axis=1) * (upper - lower) * sides / 2
+    errors = np.divide(noise, responses, out=np.zeros_like(x), where=responses > 0)
+    return Sensitivity(centre, slopes, np.maximum(length**sides, errors) / 2)
+
+
+def _roughness(centre: np.ndarray, moved: np.ndarray, nudged: np.ndarray) -> tuple[float, float]:
+    """Return the length of the noise in a change of the residuals, and that over their response to a whole size."""
+    if not (moved.shape == nudged.shape == centre.shape and np.isfinite([moved, nudged]).all()):
+        return 0.0, _FEW_DIGITS
+    noise = float(np.linalg.norm(nudged - centre - _NUDGE * (moved - centre)))
+    response = float(np.linalg.norm(moved - centre)) / _MOVE
+    if np.mean(nudged == centre) > _UNCHANGED_SHARE or not response:
+        return _FEW_DIGITS * response, _FEW_DIGITS
+    is_smooth = noise < _NUDGE * _MOVE * response / 10  # what is left is then the residuals' curvature
+    return (0.0, 0.0) if is_smooth else (noise, min(noise / response, _MOVE))
 
 
 def _one_sided(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
