@@ -33,24 +33,24 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     objective = evaluator.objective
     if not isinstance(given, tuple | list) or len(given) not in (2, 2 + objective.has_aux):
         raise TypeError("known must be a pair (xs, values) of points and the objective's values there")
-    if len(given) == 2 and any(each.reads_aux for each in objective.constraints):
+    xs, results, *extras = given
+    if not extras and any(each.reads_aux for each in objective.constraints):
         raise ValueError("js.from_aux needs each known point's second output: give known=(xs, values, auxes)")
-    given = list(given)
-    residuals = _residuals(given[1]) if objective.loss else None
+    residuals = _residuals(results) if objective.loss else None
     try:
-        values = np.asarray(as_numbers(given[1]), float) if residuals is None else np.zeros(len(residuals))
+        values = np.asarray(as_numbers(results), float) if residuals is None else np.zeros(len(residuals))
     except (TypeError, ValueError):
-        _refuse_text("known[1]", given[1])
+        _refuse_text("known[1]", results)
         values = np.zeros(())
     if evaluator.objective.several:
         if values.shape != (0,) and (values.ndim != 2 or values.shape[1] < 2):
             raise ValueError("known[1] must hold a row of two or more values for each point. NaN marks a failed call")
     elif values.ndim != 1:
         raise ValueError("known[1] must be a list of numbers, one for each point. NaN marks a call that failed")
-    points = _points(given[0], len(values), space)
+    points = _points(xs, len(values), space)
     places = np.arange(len(points))
-    if hasattr(given[0], "isna"):  # a spreadsheet leaves rows of bare separators
-        is_empty = np.asarray(given[0].isna()).all(axis=1) & np.isnan(values).all(axis=tuple(range(1, values.ndim)))
+    if hasattr(xs, "isna"):  # a spreadsheet leaves rows of bare separators
+        is_empty = np.asarray(xs.isna()).all(axis=1) & np.isnan(values).all(axis=tuple(range(1, values.ndim)))
         places = places[~is_empty]
         points = [points[place] for place in places]
         values = values[places]
@@ -63,7 +63,7 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
             raise ValueError(problem.replace("x0", f"known[0][{places[index]}]", 1)) from None
     outputs = [value if value.ndim else float(value) for value in values]
     outputs = outputs if residuals is None else [residuals[place] for place in places]
-    auxes = [None] * len(x) if len(given) == 2 else _auxes(given[-1], len(given[1]), places)
+    auxes = [None] * len(x) if not extras else _auxes(extras[0], len(results), places)
     if objective.loss and residuals is None:  # a descent cannot begin without them, so one point is called again
         sums = [Record(0, KNOWN, row, x[row], Outcome(value)) for row, value in enumerate(outputs) if value == value]
         return Known(x, values, [], sorted(sums, key=lambda record: record.outcome.value)[:1])

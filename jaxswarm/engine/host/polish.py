@@ -162,7 +162,7 @@ class _Differences:
             slopes[moved] = (residuals[1:] - residuals[0]) / (points[1:] - points[0]).sum(axis=1, keepdims=True)
         gradient, hessian = _model(self.plan.loss, Residuals(residuals[0], slopes))  # type: ignore[arg-type]
         if self.plan.follows_constraints:
-            gradient = np.where(np.isnan(found.gradient), np.nan, np.asarray(gradient)[self._smooth])
+            gradient = np.where(np.isnan(np.asarray(found.gradient)), np.nan, np.asarray(gradient)[self._smooth])
             hessian = np.asarray(hessian)[np.ix_(self._smooth, self._smooth)]
         return found._replace(gradient=gradient, hessian=hessian)
 

@@ -49,7 +49,7 @@ def measure(queue: CallQueue, space: Space, run: int, sides: int) -> Sensitivity
 
 def _roughness(centre: np.ndarray, moved: np.ndarray, nudged: np.ndarray) -> tuple[float, float]:
     """Return the length of the noise in a change of the residuals, and that over their response to a whole size."""
-    if not (moved.shape == nudged.shape == centre.shape and np.isfinite([moved, nudged]).all()):
+    if not (moved.shape == nudged.shape == centre.shape and np.isfinite(moved + nudged).all()):
         return 0.0, _FEW_DIGITS
     noise = float(np.linalg.norm(nudged - centre - _NUDGE * (moved - centre)))
     response = float(np.linalg.norm(moved - centre)) / _MOVE
