@@ -37,6 +37,7 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     if not extras and any(each.reads_aux for each in objective.constraints):
         raise ValueError("js.from_aux needs each known point's second output: give known=(xs, values, auxes)")
     residuals = _residuals(results) if objective.loss else None
+    values: np.ndarray
     try:
         values = np.asarray(as_numbers(results), float) if residuals is None else np.zeros(len(residuals))
     except (TypeError, ValueError):
@@ -65,8 +66,8 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
     outputs = outputs if residuals is None else [residuals[place] for place in places]
     auxes = [None] * len(x) if not extras else _auxes(extras[0], len(results), places)
     if objective.loss and residuals is None:  # a descent cannot begin without them, so one point is called again
-        sums = [Record(0, KNOWN, row, x[row], Outcome(value)) for row, value in enumerate(outputs) if value == value]
-        return Known(x, values, [], sorted(sums, key=lambda record: record.outcome.value)[:1])
+        best = [] if np.isnan(values).all() else [int(np.nanargmin(values))]
+        return Known(x, values, [], [Record(0, KNOWN, row, x[row], Outcome(values[row])) for row in best])
     records = _records(x, outputs, auxes, space, evaluator) if len(x) else []
     values = values if residuals is None else np.array([record.outcome.value for record in records])
     return Known(x, values, records, records)
@@ -74,13 +75,9 @@ def read_known(given: Any, space: Space, evaluator: HostEvaluator) -> Known:
 
 def _residuals(given: Any) -> list[Tree] | None:
     """Return each known point's residuals, or None if only their sums were given."""
-    rows = list(given if isinstance(given, list | tuple) else np.asarray(given).reshape(np.shape(given) or -1))
-    is_lone = (row is None or (np.ndim(row) == 0 and not isinstance(row, dict)) for row in map(_first_level, rows))
-    return None if all(is_lone) else rows
-
-
-def _first_level(row: Any) -> Any:
-    return np.zeros(len(row)) if isinstance(row, list | tuple) else row
+    rows = list(given if isinstance(given, list | tuple) else np.atleast_1d(given))
+    has_parts = any(isinstance(row, dict | list | tuple) or np.ndim(row) for row in rows)
+    return rows if has_parts else None
 
 
 def _auxes(given: Any, count: int, places: np.ndarray) -> list[Tree]:

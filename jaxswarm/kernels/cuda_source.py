@@ -114,7 +114,7 @@ class CudaWriter(Writer):
 
     def for_each(self, shape: Shape, fastest: int, body: Callable[[Position], None]) -> None:
         self._widest = max(self._widest, math.prod(shape))
-        self.line("#pragma unroll 1")  # unrolled, it takes twice as long to compile, and is slower
+        self.line("#pragma unroll 1")  # unrolled, it is slower to compile and to run
         with self.scope(f"for (int element = thread; element < {math.prod(shape)}; element += THREADS)"):
             body(self._position(shape, fastest))
 

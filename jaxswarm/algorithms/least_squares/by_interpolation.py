@@ -28,7 +28,7 @@ _STARTS_SHARE = 0.2  # of the budget that is left, for the starts among which a 
 _MOST_STARTS = 5  # rounds of n + 1 calls
 _MOST_ROWS = 100  # of starts
 _FIRST_RADIUS = 0.25  # of the trust region, in units of the sizes
-_LARGEST_RADIUS = 10
+_LARGEST_RADIUS = 10  # the same
 _POOR_RATIO = 0.1  # of the actual to the predicted gain: below it, the trust region shrinks
 _GOOD_RATIO = 0.7  # above it, the trust region grows
 _REFINEMENT = 0.2  # the factor by which the resolution falls
@@ -36,7 +36,7 @@ _FAR = 6  # resolutions, beyond which a point is replaced before that falls
 _ROUGH_TOLERANCE = 1e-4  # of the cost: a descent ends when it promises less, where calls are scarce
 _LAST_GAIN = 30  # times that, which the resolution before may have gained
 _PROMISING = 0.05  # of a typical start's cost. A descent below that is finished in full, as with an ample budget.
-_AMPLE_ROUNDS = 40  # of n + 1 calls, with which they are not
+_AMPLE_ROUNDS = 40  # of n + 1 calls left, with which calls are not scarce
 
 
 class Phase(enum.IntEnum):
