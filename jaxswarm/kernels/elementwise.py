@@ -100,7 +100,6 @@ def is_call(name: str, dtype: np.dtype) -> bool:
     return dtype.kind == "f" and name in (*LIBRARY, "rem", "nextafter", "round_away_from_zero")
 
 
-@functools.cache
 def template_of(name: str, dtype: np.dtype) -> str:
     """Return the expression of a primitive for operands of one type, with `{0}` and `{1}` for them."""
     for kinds, template in TEMPLATES[name].items():
@@ -109,6 +108,7 @@ def template_of(name: str, dtype: np.dtype) -> str:
     raise Unsupported(f"the operation {name} on {dtype}")
 
 
+@functools.cache
 def _for_type(template: str, dtype: np.dtype) -> str:
     wide = "64" if dtype.itemsize == 8 else ""
     words = {"T": c_type(dtype), "U": f"uint{wide}", "S": f"int{wide}", "bits": wide or "32", "f": "" if wide else "f"}
