@@ -47,9 +47,7 @@ def with_compiled_outputs(
     is_automatic = bool(job.fit and job.fit.has_jacobian)
     fields = _OUTPUTS.of(inputs, quick_options() if is_plain else None, is_automatic=is_automatic)(*inputs)
     fields = jax.device_get(fields) if is_plain else fields
-    return (
-        as_fit(cast(Result, result.replace(aux=fields.pop("aux"))), **fields) if job.fit else result.replace(**fields)
-    )
+    return as_fit(cast(Result, result), **fields) if job.fit else result.replace(**fields)
 
 
 def _outputs(

@@ -72,7 +72,7 @@ for _name in _LIKE_X:
 
 def as_fit(result: Result, **fields: Any) -> Fit:
     """Return a result with the fields of a fit."""
-    return Fit(**{field.name: vars(result)[field.name] for field in dataclasses.fields(Result)}, **fields)
+    return Fit(**{field.name: vars(result)[field.name] for field in dataclasses.fields(Result)} | fields)
 
 
 def errors_of(space: Space, problem: FitProblem, point: jax.Array, sensitivity: Sensitivity) -> dict[str, Tree]:

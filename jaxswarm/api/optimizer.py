@@ -133,8 +133,7 @@ class Optimizer(PyTree):
     @engine_settings()
     def is_check(self, state: State) -> jax.Array:
         """Whether that batch checks the answer, as some do with `noisy`. Each of its rows should get fresh noise."""
-        pauses = self._setup.incumbent.pauses(state.tally.memory)
-        return jnp.asarray(False if pauses is None else pauses)
+        return _is_check(self._setup, state)
 
     @engine_settings()
     def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> tuple[State, Info]:
@@ -203,6 +202,11 @@ class Optimizer(PyTree):
 _front_of = jax.jit(fronts_of)
 
 
+def _is_check(setup: Setup, state: State) -> jax.Array:
+    pauses = setup.incumbent.pauses(state.tally.memory)
+    return jnp.asarray(False if pauses is None else pauses)
+
+
 def _tell(setup: Setup, state: State, fitness: Fitness) -> tuple[State, Info]:
     bare = without_stamp(state)
     if setup.front_shape:
@@ -225,6 +229,5 @@ def _told(setup: Setup, before: State, fitness: Fitness) -> tuple[State, Info]:
     points = state.batch
     mean = jnp.mean(points, axis=0, where=is_active)
     spread = jnp.sqrt(jnp.mean((points - mean[None]) ** 2, where=is_active))
-    pauses = setup.incumbent.pauses(before.tally.memory)
     centre = setup.space.decode(setup.limits_box.clip(mean[None])[0])
-    return state, info._replace(is_check=jnp.asarray(False if pauses is None else pauses), spread=spread, mean=centre)
+    return state, info._replace(is_check=_is_check(setup, before), spread=spread, mean=centre)

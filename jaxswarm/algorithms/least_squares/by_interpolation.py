@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.algorithms.least_squares.marquardt import Quadratic, Region
-from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of
+from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of, row_keys
 from jaxswarm.algorithms.least_squares.simplex import Simplex, TrustRegion, repair_point, step_within
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
@@ -143,8 +143,7 @@ class InterpolatingMultistart(Multistart):
         ends = jax.tree.map(lambda leaf: leaf[None], state.simplex.best)
 
         hops = (draws.uniform(key, (), point.dtype) < _HOPS).astype(point.dtype)
-        keys = jax.vmap(lambda row: draws.fold_in(key, row))(jnp.arange(rows, dtype=jnp.int32))
-        starts, is_independent = jax.vmap(draw_start, (0, None, None))(keys, context, hops)
+        starts, is_independent = jax.vmap(draw_start, (0, None, None))(row_keys(key, rows), context, hops)
         is_probing = state.phase == Phase.PROBES
         points = jnp.where(is_probing, _probes(state, region, rows), point[None])
         active = jnp.where(is_probing, jnp.maximum(jnp.sum(region.free), 1), 1)

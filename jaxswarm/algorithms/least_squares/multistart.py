@@ -100,6 +100,11 @@ def region_of(context: Context) -> Region:
     return Region(box, ~context.discrete & (box.width > 0), safe_unit(context))
 
 
+def row_keys(key: jax.Array, rows: int) -> jax.Array:
+    """Return a key for each row of a batch."""
+    return jax.vmap(lambda row: draws.fold_in(key, row))(jnp.arange(rows, dtype=jnp.int32))
+
+
 def draw_start(key: jax.Array, context: Context, hops: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     """Draw a start, and tell whether it is independent of the best point. The share `hops` of starts are not.
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxswarm.algorithms.least_squares.marquardt import Descent, Quadratic
-from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of
+from jaxswarm.algorithms.least_squares.multistart import Agreement, Attempt, Multistart, draw_start, region_of, row_keys
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
@@ -42,7 +42,7 @@ class JacobianMultistart(Multistart):
 
     def init(self, points: jax.Array, key: jax.Array, context: Context) -> tuple[jax.Array, LanesState]:
         descents, attempts = jax.vmap(_begin, (0, None, 0, None))(
-            points, jnp.bool(True), _lane_keys(key, points), context
+            points, jnp.bool(True), row_keys(key, len(points)), context
         )
         return points, LanesState(descents, attempts, Agreement.begin(context))
 
@@ -56,7 +56,7 @@ class JacobianMultistart(Multistart):
         def restart(key: jax.Array) -> tuple[Descent, Attempt]:
             return _begin(*draw_start(key, context, _HOPS), key, context)
 
-        descents, attempts = select(is_over, jax.vmap(restart)(_lane_keys(key, batch.x)), (descents, attempts))
+        descents, attempts = select(is_over, jax.vmap(restart)(row_keys(key, len(batch.x))), (descents, attempts))
         return descents.trial, LanesState(descents, attempts, agreement)
 
     def _step(
@@ -79,7 +79,3 @@ def _begin(x: jax.Array, is_independent: jax.Array, key: jax.Array, context: Con
     size = safe_unit(context) * 10 ** (-_SIZE_DECADES * jnp.maximum(2 * scaling - 1, 0))
     patience = jnp.minimum(_LEAST_PATIENCE / (1 - luck), _MOST_PATIENCE)
     return Descent.starting_at(x, size), Attempt.begin(is_independent, patience)
-
-
-def _lane_keys(key: jax.Array, points: jax.Array) -> jax.Array:
-    return jax.vmap(lambda lane: draws.fold_in(key, lane))(jnp.arange(len(points), dtype=jnp.int32))
