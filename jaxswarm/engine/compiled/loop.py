@@ -62,8 +62,9 @@ def block_length(evaluator: Looped, step_work: float) -> int:
 
 
 def _takes_blocks(evaluator: Looped) -> bool:
-    # An objective with side effects would show the evaluations that a block spends after the last run has stopped.
-    return tuning().block > 1 and not evaluator.has_effects
+    # An objective with side effects or calls to Python would show what a block spends after the last run has stopped.
+    calls_back = isinstance(evaluator, CompiledEvaluator) and evaluator.functions.calls_back
+    return tuning().block > 1 and not (evaluator.has_effects or calls_back)
 
 
 class Blocks(NamedTuple):
