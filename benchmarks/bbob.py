@@ -1,11 +1,11 @@
 """Score `auto` and its peers on BBOB's 24 functions, as black boxes through IOHexperimenter.
 
-    pip install ".[bench]" && python benchmarks/bbob.py [--dim 10] [--budget 100000] [--population 1024] [--ablation]
+    pip install ".[bench]" && python benchmarks/bbob.py [--dim 10] [--budget 100000] [--population 1024] [--mixint]
 
 The score is the share of 51 targets, from 1e2 down to 1e-8 above the optimum, that a run reaches within the
 budget. The peers restart from random points until the budget is spent; our swarms spread one run over it.
 `auto` was tuned on instances 11 to 60. The name "host" runs it through `js.minimize` and `js.host`, and
-"no-budget" lets it stop when it will.
+"no-budget" lets it stop when it will. `--mixint` takes COCO's mixed-integer suite, whose peer is "margin".
 """
 
 import argparse
@@ -28,15 +28,8 @@ GROUPS = {
     "15-19": range(15, 20),
     "20-24": range(20, 25),
 }
-ABLATIONS = {
-    "no line searches": {"axis_search": None},
-    "no descents": {"quasi_newton": None},
-    "no mirrored draws": {"motion": js.parts.LearnedBasis()},
-    "no large clouds": {"large": 0},
-    "no small or near clouds": {"small": 0, "near": 0},
-    "no hops": {"hops": 0},
-    "no differential evolution": {"success_rate": None},
-}
+# The factors on the functions of the mixed-integer suite, by Tušar, Brockhoff and Hansen.
+SCALES = 10.0 ** np.array([0, -3, -1, -1, 0, -2, 0, -2, -2, -3, -2, -4, -1, 0, -1, 0, 1, 0, 1, -1, 0, 0, 1, -1])
 
 
 class Finished(Exception):
@@ -49,6 +42,7 @@ class BlackBox:
     def __init__(self, function, instance, dim, budget):
         self.problem, self.left, self.error = ioh.get_problem(function, instance, dim), budget, np.inf
         self.bounds, self.seed = [(-5, 5)] * dim, 1000 * function + instance
+        self.least = self.problem.optimum.y
 
     @property
     def finished(self):
@@ -59,8 +53,24 @@ class BlackBox:
             raise Finished
         values = np.array(self.problem(np.asarray(points).tolist()))
         counted = values[: self.left]
-        self.left, self.error = self.left - len(counted), min(self.error, counted.min() - self.problem.optimum.y)
+        self.left, self.error = self.left - len(counted), min(self.error, counted.min() - self.least)
         return values
+
+
+class MixedBlackBox(BlackBox):
+    """One problem of bbob-mixint, whose first four fifths of the variables are integers from 0 up."""
+
+    def __init__(self, function, instance, dim, budget):
+        import cocoex
+
+        super().__init__(function, instance, dim, budget)
+        self.suite = cocoex.Suite("bbob-mixint", f"instances: {instance}", f"dimensions: {dim}")
+        problem = self.suite[function - 1]
+        self.problem = lambda points: [problem(point) for point in points]
+        self.least *= SCALES[function - 1]
+        self.limits = np.column_stack([problem.lower_bounds, problem.upper_bounds])
+        self.integers = problem.number_of_integer_variables
+        self.bounds = js.Integer(*self.limits[: self.integers].T), js.Real(*self.limits[self.integers :].T)
 
 
 def run_ours(method, boxes, budget, stops=False):
@@ -74,8 +84,9 @@ def run_ours(method, boxes, budget, stops=False):
 
     points, states = jax.vmap(lambda seed: optimizer.ask(optimizer.init(seed)))(np.array([box.seed for box in boxes]))
     while not all(box.finished for box in boxes):
+        points = np.concatenate(jax.tree.leaves(points), axis=-1)
         values = np.zeros((len(boxes), optimizer.batch_size))
-        for box, batch, rows, told in zip(boxes, *map(np.asarray, (points, active_rows(states))), values, strict=True):
+        for box, batch, rows, told in zip(boxes, points, np.asarray(active_rows(states)), values, strict=True):
             told[:rows] = 0 if box.finished else box(batch[:rows])
         points, states = tell_and_ask(states, values)
         for index in np.flatnonzero(states.tally.status) if stops else ():
@@ -88,6 +99,22 @@ def bipop_cma(box):
     rng, options = np.random.default_rng(box.seed), {"bounds": [-5, 5], "verbose": -9, "seed": box.seed}
     start = lambda: rng.uniform(-4, 4, len(box.bounds))  # noqa: E731
     cma.fmin2(None, start, 2.0, options, parallel_objective=lambda xs: box(xs).tolist(), restarts=99, bipop=True)
+
+
+def cma_with_margin(box):
+    """Hamano, Saito, Nomura and Shirakawa's method, with a population that doubles at each restart."""
+    from cmaes import CMAwM
+
+    rng, (low, high) = np.random.default_rng(box.seed), box.limits.T
+    steps = 1.0 * (np.arange(len(low)) < box.integers)
+    for restart in range(20):
+        size = (4 + int(3 * np.log(len(low)))) * 2**restart
+        options = {"cov": np.diag((high - low) ** 2), "seed": box.seed + restart, "population_size": size}
+        search = CMAwM(rng.uniform(low, high), 0.2, box.limits, steps, **options)
+        with contextlib.suppress(AssertionError):  # it has diverged
+            while not search.should_stop():
+                evaluated, told = zip(*(search.ask() for _ in range(size)), strict=True)
+                search.tell(list(zip(told, box(evaluated), strict=True)))
 
 
 def cobyqa(box):
@@ -131,6 +158,7 @@ def main():
     contenders = {"auto": (run_ours, "auto"), "cma": (run_peer, bipop_cma), "scipy-de": (run_peer, scipy_de)}
     default, contenders["bipop"] = [*contenders, "qpso", "pso"], (run_ours, js.cma_es(restarts="bipop"))
     contenders |= {"cobyqa": (run_peer, cobyqa), "cobyqa-centre": (run_peer, cobyqa_from_the_centre)}
+    contenders |= {"margin": (run_peer, cma_with_margin)}
     contenders |= {"host": (run_on_host, "auto"), "no-budget": (functools.partial(run_ours, stops=True), "auto")}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", default=default, help=f"our methods, or {', '.join(contenders)}")
@@ -138,21 +166,18 @@ def main():
     parser.add_argument("--budget", type=int, help="evaluations (default: 10,000 a variable)")
     parser.add_argument("--instances", type=int, nargs="+", default=[71, 72, 73])
     parser.add_argument("--population", type=int, help="of our methods")
-    parser.add_argument("--ablation", action="store_true", help="score auto without each of its parts instead")
+    parser.add_argument("--mixint", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     budget = arguments.budget or 10_000 * arguments.dim
     chosen = {name: contenders.get(name, (run_ours, name)) for name in arguments.names}
     if arguments.population:
         chosen = {name: (run_ours, js.method(name, population=arguments.population)) for name in arguments.names}
-    if arguments.ablation:
-        chosen = {
-            name: (run_ours, js.auto(arguments.population).replace(**settings)) for name, settings in ABLATIONS.items()
-        }
 
+    kind = MixedBlackBox if arguments.mixint else BlackBox
     scores = {}
     for name, (run, contender) in chosen.items():
-        boxes = [BlackBox(f, i, arguments.dim, budget) for f in range(1, 25) for i in arguments.instances]
+        boxes = [kind(f, i, arguments.dim, budget) for f in range(1, 25) for i in arguments.instances]
         run(contender, boxes, budget)
         scores[name] = np.reshape([np.mean(box.error <= TARGETS) for box in boxes], (24, -1))
     by_function = pd.DataFrame({name: score.mean(axis=1) for name, score in scores.items()}, index=range(1, 25))

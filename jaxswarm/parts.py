@@ -5,7 +5,7 @@ from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.algorithms.auto.quasi_newton import QuasiNewton
 from jaxswarm.algorithms.differential.differential_evolution import DifferentialEvolution
 from jaxswarm.algorithms.differential.success_history import SuccessHistory
-from jaxswarm.algorithms.differential.success_rate import SuccessRate
+from jaxswarm.algorithms.auto.success_rate import SuccessRate
 from jaxswarm.algorithms.gaussian.cma_es import CovarianceAdaptation
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.gaussian.restarts import Restarts

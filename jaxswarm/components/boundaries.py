@@ -104,4 +104,4 @@ def reach(box: Box, frame: Frame | None) -> jax.Array | float:
 
 def room(box: Box, frame: Frame | None) -> jax.Array | float:
     """Return how far a search distribution may spread along each coordinate, in the frame's units."""
-    return 1.0 if frame is None else reach(box, frame) * jnp.where(frame.is_open, _OPEN_ROOM, 1)
+    return 1.0 if frame is None else reach(box, frame) * jnp.where(frame.is_endless, _OPEN_ROOM, 1)

@@ -38,16 +38,28 @@ class Box(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The true limits and the scale of a search that has no box, or that begins within a `spread` of a point."""
+    """The true limits and the scale of a search that has an open or a periodic coordinate, or a `spread`."""
 
     limits: Box  # an open side lies at `far`
     unit: jax.Array  # (dim,) the width of the region in which the search began
     walled: bool = True  # False where it is known that every side is open, so that no work is spent on walls
+    periods: jax.Array | None = None  # (dim,) as in `Space`
 
     @property
     def is_open(self) -> jax.Array:
-        """Whether each coordinate has an open side."""
+        """Whether each coordinate has an open side, as a periodic one has too."""
         return jnp.maximum(-self.limits.low, self.limits.high) >= far(self.unit.dtype)
+
+    @property
+    def is_endless(self) -> jax.Array:
+        """Whether each coordinate has new values however far a search goes."""
+        return self.is_open if self.periods is None else self.is_open & (self.periods == 0)
+
+    def shortest(self, offsets: jax.Array) -> jax.Array:
+        """Return `(dim,)` offsets less any whole periods."""
+        if self.periods is None:
+            return offsets
+        return offsets - jnp.where(self.periods > 0, self.periods * jnp.round(offsets / self.periods), 0)
 
 
 def far(dtype: DTypeLike) -> float:

@@ -29,7 +29,7 @@ class Context(NamedTuple):
         discrete: `(dim,)` booleans. The k-th value of such a variable owns the coordinates [k, k + 1), or
             for an integer on a log scale a wider cell.
         remaining: the batches that the budget still allows, at the size of the last.
-        frame: None, unless a side is open or a `spread` is given.
+        frame: None, unless a side is open, a variable is periodic, or a `spread` is given.
         residuals: those of the batch being told, for the default method of `least_squares`. Otherwise None.
     """
 
@@ -61,6 +61,8 @@ class Traits(NamedTuple):
     wide: bool = False  # a generation takes about as long with a thousand rows as with ten
     several: bool = False  # objectives, so that the answer is a front
     fit: FitTraits | None = None  # the objective sums residuals, on which descents alone can search the space
+    evaluations: int | None = None  # the budget, if the user has given it so and it is not traced
+    discrete: int = 0  # how many coordinates are
 
 
 class Method(PyTree, abc.ABC):

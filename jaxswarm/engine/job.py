@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.auto.population_control import PopulationControl
 from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import whole_number
 from jaxswarm.core.method import Method, Traits
@@ -100,7 +101,7 @@ def build_job(
     noisy = evaluator is not None and evaluator.noisy
     estimate = noisy if estimate is None else estimate and (noisy or evaluator is None)
     wide &= limits.max_generations is None and limits.max_evaluations is None
-    traits = Traits(dim, estimate, space.orderings, limits.open_ended, wide, several=size is not None)
+    traits = traits_of(space, limits, estimate, wide=wide, several=size is not None)
     constrained = evaluator is None or evaluator.constrained
     if fit and not constrained and _suits_descents(space):
         traits = traits._replace(fit=fit)
@@ -131,7 +132,8 @@ def build_job(
         return Job(with_users_code(setup.replace(incumbent=archive), constrained), evaluator, None)
     if noisy or estimate:
         shares_keys = evaluator is not None and evaluator.shares_keys
-        incumbent = Estimate(shares_keys, is_told=evaluator is None) if estimate else BestPoint(shares_keys)
+        estimator = Estimate(shares_keys, is_told=evaluator is None, is_centred=isinstance(method, PopulationControl))
+        incumbent = estimator if estimate else BestPoint(shares_keys)
         setup = setup.replace(incumbent=incumbent)
     setup = with_users_code(setup, constrained)
     if fit and evaluator:
@@ -140,6 +142,12 @@ def build_job(
         setup, plan = plan_polish(polish, setup, evaluator)
     has_exact_target = on_host and target is not None and not estimate
     return Job(setup, evaluator, plan, setup.signed(float(target)) if has_exact_target else None, fit, sides)
+
+
+def traits_of(space: Space, limits: Limits, noisy: bool, *, wide: bool = False, several: bool = False) -> Traits:
+    """Return what a method may know of a problem before its first evaluation."""
+    traits = Traits(space.box.dim, noisy, space.orderings, limits.open_ended, wide, several)
+    return traits._replace(evaluations=limits.known_evaluations, discrete=int(space.discrete.sum()))
 
 
 def _suits_descents(space: Space) -> bool:

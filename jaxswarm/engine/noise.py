@@ -81,6 +81,7 @@ class Estimate(Incumbent):
     """Answers with the winner of the last check. Until the first, it has only the luckiest point."""
 
     is_told: bool = static(default=False)  # the caller evaluates, and may give all the rows of a batch the same luck
+    is_centred: bool = static(default=False)  # the method's batches lie about its best guess, so no half is better
 
     def init(self, nothing: Scored) -> Evidence:
         x = nothing.x
@@ -92,8 +93,8 @@ class Estimate(Incumbent):
 
     def update(self, best: Scored, memory: Evidence, batch: Scored, first: Array) -> tuple[Scored, Evidence, jax.Array]:
         searching = memory.left == 0
-        (checked, answer, answers) = _after_check(memory, batch, self.shares_keys, self.is_told)
-        memory = select(searching, _after_search(memory, batch, first), checked)
+        (checked, answer, answers) = _after_check(memory, batch, self)
+        memory = select(searching, _after_search(memory, batch, first, self.is_centred), checked)
         unchecked = searching & (memory.checked == 0)
         new = select(unchecked, memory.luckiest, select(~searching & answers, answer, best))
         return new, memory, Order().better(new.fitness, best.fitness)
@@ -180,12 +181,12 @@ def _owners(memory: Evidence, count: int) -> jax.Array:
     return jnp.where(memory.left > memory.measured, (memory.turn + jnp.arange(count)) % _CANDIDATES, 0)
 
 
-def _after_search(memory: Evidence, batch: Scored, first: Array) -> Evidence:
+def _after_search(memory: Evidence, batch: Scored, first: Array, is_centred: bool) -> Evidence:
     """Take in a batch of the search."""
     luckiest, _, improved = BestPoint().update(memory.luckiest, None, batch, first)
     rank = Order().rank(batch.fitness)
     known = jnp.sum(~jnp.isnan(batch.fitness.value))
-    weights = jnp.maximum((known + 1) // 2 - rank, 0).astype(batch.x.dtype)
+    weights = (rank < known if is_centred else jnp.maximum((known + 1) // 2 - rank, 0)).astype(batch.x.dtype)
     leader = Order().best(batch).x
     searched = memory.searched + 1
     centre = leader + (weights / jnp.maximum(jnp.sum(weights), 1)) @ (batch.x - leader[None])
@@ -198,7 +199,7 @@ def _after_search(memory: Evidence, batch: Scored, first: Array) -> Evidence:
     )
 
 
-def _after_check(memory: Evidence, batch: Scored, paired: bool, is_told: bool) -> tuple[Evidence, Scored, jax.Array]:
+def _after_check(memory: Evidence, batch: Scored, estimate: Estimate) -> tuple[Evidence, Scored, jax.Array]:
     """Take in a batch of a check. Return the memory, the winner so far, and whether it is now the answer."""
     (values, violations) = batch.fitness
     old = memory.sample
@@ -223,10 +224,13 @@ def _after_check(memory: Evidence, batch: Scored, paired: bool, is_told: bool) -
     left = memory.left - 1
     race_ends = memory.left - 1 == memory.measured
     # A candidate that rests on less evidence must win by more. Noise that all share says nothing of how much.
-    variance = jnp.mean(sample.squares, where=jnp.isfinite(sample.squares)) / jnp.maximum(jnp.max(count) - 1, 1)
+    pooled = jnp.mean(sample.squares, where=jnp.isfinite(sample.squares))
+    if estimate.is_centred:  # such a search may be wide at the end, and its far points' noise says nothing of the best
+        pooled = jnp.minimum(pooled, jnp.sort(sample.squares)[_CANDIDATES // 2 - 1])
+    variance = pooled / jnp.maximum(jnp.max(count) - 1, 1)
     handicap = (
         0
-        if paired
+        if estimate.shares_keys
         else jnp.nan_to_num(jnp.sqrt(variance / jnp.maximum(count, 1)), posinf=0) * jnp.array(_HANDICAPS, count.dtype)
     )
     first = Order().argbest(fitness._replace(value=fitness.value + handicap))
@@ -234,7 +238,7 @@ def _after_check(memory: Evidence, batch: Scored, paired: bool, is_told: bool) -
     # A winner that gave nothing but NaN leaves the last answer standing.
     answers = (left == 0) & (count[0] > 0)
     stderr = jnp.sqrt(sample.squares[0] / (count[0] * (count[0] - 1)))
-    if is_told:
+    if estimate.is_told:
         sample = select((left < memory.measured) & (added[0] > 0), _with_batch_mean(sample, mean[0]), sample)
         stderr = _allowing_for_shared_luck(stderr, sample)
     memory = memory._replace(

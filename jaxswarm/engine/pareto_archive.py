@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxswarm.core.box import Frame
 from jaxswarm.core.fitness import Fitness, Order, Scored
-from jaxswarm.core.pytree import array_module, static
+from jaxswarm.core.pytree import array_module, select, static
 from jaxswarm.core.thinning import merged
 from jaxswarm.engine.incumbents import Incumbent
 from jaxswarm.engine.rules import Tally
@@ -42,7 +42,8 @@ class ParetoArchive(Incumbent):
         margin = (high - low) / 2
         low = jnp.maximum(low - margin, frame.limits.low)
         high = jnp.minimum(high + margin, frame.limits.high)
-        return window._replace(low=jnp.minimum(window.low, low), high=jnp.maximum(window.high, high))
+        stretched = window._replace(low=jnp.minimum(window.low, low), high=jnp.maximum(window.high, high))
+        return stretched if frame.periods is None else select(frame.periods > 0, window, stretched)
 
     def judged(self, tally: Tally) -> Tally:
         """Show the rules no value, since a front has no target."""

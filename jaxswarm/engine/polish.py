@@ -95,7 +95,7 @@ def scale_of(setup: Setup, start: jax.Array) -> jax.Array:
     scale = setup.space.box.width
     if (frame := setup.frame) is not None:
         gone = jnp.abs(start - setup.start.clip(start[None])[0])
-        scale = jnp.where(frame.is_open, frame.unit + gone, scale)
+        scale = jnp.where(frame.is_endless, frame.unit + gone, scale)
     return jnp.where(setup.limits_box.width > 0, scale, 0)
 
 

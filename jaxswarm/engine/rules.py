@@ -125,6 +125,13 @@ class Limits(NamedTuple):
         """Whether the user has set no budget and no target, and so leaves it to the method when to stop."""
         return self.max_generations is None and self.max_evaluations is None and self.target is None
 
+    @property
+    def known_evaluations(self) -> int | None:
+        """The limit on evaluations, unless it is traced or there is none."""
+        if self.max_evaluations is None or is_traced(self.max_evaluations):
+            return None
+        return int(whole_number("max_evaluations", self.max_evaluations, 1))
+
     def filled(self) -> "Limits":
         """Return the same rules with a number for each that is off, so that any choice of them shares one program."""
         counter = jnp.result_type(int)

@@ -69,13 +69,16 @@ class Setup(PyTree):
 
     @property
     def frame(self) -> Frame | None:
-        if self.space.radii is not None:
-            return Frame(
-                self.limits_box, jnp.minimum(2 * self.space.radii, self.limits_box.width), not self.space.is_free
-            )
-        if self.space.limits is None:
+        space = self.space
+        if space.radii is not None:
+            widest = self.limits_box.width
+            if space.periods is not None:
+                widest = jnp.where(space.periods > 0, space.periods, widest)
+            return Frame(self.limits_box, jnp.minimum(2 * space.radii, widest), not space.is_free, space.periods)
+        if space.limits is None:
             return None
-        return Frame(self.limits_box, jnp.where(self.start.width > 0, self.start.width, self.space.box.width))
+        unit = jnp.where(self.start.width > 0, self.start.width, space.box.width)
+        return Frame(self.limits_box, unit, periods=space.periods)
 
     def starting_at(self, x0: Array) -> "Setup":
         """Return the setup with other starting points, `(n, dim)`, and any region about them."""

@@ -1,7 +1,8 @@
 """The window: a finite box that follows the search along the coordinates that have an open side.
 
 Methods draw from a box and scale their steps by its width, so each works without one of the user's. Coordinates stay
-the variables' own values, and no precision is lost to a transformation.
+the variables' own values, and no precision is lost to a transformation. Along a periodic
+coordinate it is one period wide.
 """
 
 from typing import NamedTuple
@@ -41,5 +42,7 @@ class Window(NamedTuple):
         half = (
             jnp.maximum(width * jnp.where(agreement > 0, _GROWTH, jnp.where(agreement < 0, _SHRINKAGE, 1)), least) / 2
         )
+        if frame.periods is not None:
+            half = jnp.where(frame.periods > 0, frame.periods / 2, half)
         moved = Window(jnp.maximum(point - half, low), jnp.minimum(point + half, high), heading)
         return jax.tree.map(lambda new, old: jnp.where(up | down, new, old), moved, self)

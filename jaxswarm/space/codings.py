@@ -103,6 +103,25 @@ class Free(Linear):
         return coordinates if self.dtype is None else coordinates.astype(self.dtype)
 
 
+class Periodic(Linear):
+    """A real variable whose limits are the same point. Its coordinate has no limits, and `box` is one period of it."""
+
+    refusal = "must be finite"
+
+    def decode(self, coordinates: jax.Array) -> jax.Array:
+        low = self.align(self.low, coordinates)
+        high = self.align(self.high, coordinates)
+        turns = jnp.floor((coordinates - low) / (high - low))
+        wrapped = coordinates - jnp.where(coordinates == high, 0, turns) * (high - low)
+        # Rounding may leave it a float outside. `clip` would halve the derivative on a limit.
+        return wrapped + jax.lax.stop_gradient(jnp.clip(wrapped, low, high) - wrapped)
+
+    def encode(self, value: Any) -> tuple[Array, Array]:
+        xp = array_module((self, value))
+        value = xp.asarray(value, self.low.dtype)
+        return value, xp.isfinite(value)
+
+
 class Logarithmic(Linear):
     """A real variable whose coordinate is its logarithm, or -log(-x) if it is negative."""
 

@@ -14,6 +14,7 @@ class Coordinates(Space):
 
     def __init__(self, space: Space) -> None:
         self._set(box=space.box, codings=(), limits=space.limits, radii=space.radii, names=(), structure=None)
+        self._set(periods=space.periods)
         self._set(kinds=(space.discrete.tobytes(), space.smooth.tobytes(), space.is_free))
 
     @property

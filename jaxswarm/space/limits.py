@@ -77,6 +77,11 @@ def coding_of(name: str, variable: Variable, any_objects: bool = False) -> codin
     limits = _Limits.read(name, variable, shape)
     if isinstance(variable, Integer):
         return limits.log_integers() if variable.log else limits.integers()
+    if variable.periodic:
+        if variable.log or variable.step is not None:
+            raise ValueError(f"{name} is periodic, so it takes neither log nor step")
+        limits.refuse(~((limits.low < limits.high) & (limits.high - limits.low < np.inf)), "a period must be finite and above 0")
+        return codings.Periodic(limits.low.shape, *limits.rounded_inward())
     if variable.step is not None:
         if variable.log:
             raise ValueError(f"{name} has both log and step. Use a js.Choice of the values that you want")

@@ -31,7 +31,8 @@ class Space(PyTree):
 
     Attributes:
         box: always finite. Along a coordinate with an open side it is the first `window`, which holds `x0` too.
-        limits: the true limits, some of them infinite, or None if they are `box`.
+        limits: the true limits, some of them infinite, or None if they are `box`. A periodic coordinate has none.
+        periods: `(dim,)`, with 0 for a coordinate that is not periodic. None if none is.
         radii: `(dim,)`, how far from `x0` to look first. None where the search starts in `box` or in `init_bounds`.
     """
 
@@ -39,6 +40,7 @@ class Space(PyTree):
     codings: tuple[Coding, ...]
     limits: Box | None
     radii: Array | None
+    periods: Array | None
     names: tuple[str, ...] = static()  # each variable's path, such as "['rate']"
     structure: PyTreeDef = static()
 
@@ -62,12 +64,16 @@ class Space(PyTree):
         if whole.dim == 0:
             raise ValueError("bounds is empty: give one (low, high) pair for each variable")
         self._set(box=whole, codings=tuple(coded.values()), names=tuple(coded), structure=structure)
-        self._set(limits=whole if unbounded else None, radii=None)
+        self._set(limits=whole if unbounded else None, radii=None, periods=None)
+        if (is_periodic := self._mask_of(codings.Periodic)).any():
+            xp = array_module(whole)
+            limits = Box(xp.where(is_periodic, -np.inf, whole.low), xp.where(is_periodic, np.inf, whole.high))
+            self._set(limits=limits, periods=xp.where(is_periodic, whole.width, 0))
         if unbounded and x0 is None and init_bounds is None:
             problem = "has an infinite limit, so the search needs an x0 or init_bounds to start from"
             refuse_unless(abs(coded[unbounded[0].removeprefix("bounds")].box().width) < np.inf, unbounded[0], problem)
             raise ValueError(f"{unbounded[0]} {problem}")
-        if unbounded or spread is not None:
+        if unbounded or spread is not None or (self.periods is not None and init_bounds is not None):
             self._place(None if x0 is None else self.encode(x0), spread, init_bounds)
 
     def _place(self, points: Array | None, spread: Tree, init_bounds: Tree) -> None:
@@ -112,11 +118,13 @@ class Space(PyTree):
         return Box(xp.maximum(low, self.walls.low), xp.minimum(high, self.walls.high))
 
     def window(self, start: Box) -> Box:
-        """Return the first box for a start box: twice as wide along an open coordinate, and all of a closed one."""
+        """Return the first box for a start box: twice as wide along an open coordinate, and all of any other."""
         if self.limits is None:
             return self.box
         xp, (low, high) = array_module((self.limits, start)), self.limits
         margin = xp.where(xp.isinf(low) | xp.isinf(high), start.width / 2, np.inf)
+        if self.periods is not None:
+            margin = xp.where(self.periods > 0, (self.periods - start.width) / 2, margin)
         return Box(xp.maximum(start.low - margin, low), xp.minimum(start.high + margin, high))
 
     @property

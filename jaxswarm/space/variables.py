@@ -22,6 +22,8 @@ class Real:
         shape: the shape of the array that the objective receives. By default, that of the limits.
         log: search the logarithm, so that every decade gets the same attention.
         step: allow only `low`, `low + step`, `low + 2 step` and so on.
+        periodic: the two limits are the same point, as for an angle, so the search passes from one to the other. The
+            objective still gets values between them.
     """
 
     low: ArrayLike | Sequence[float | None] | None
@@ -29,6 +31,7 @@ class Real:
     shape: Shape = ()
     log: bool = False
     step: float | None = None
+    periodic: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

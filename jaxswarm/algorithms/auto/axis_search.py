@@ -7,22 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.auto.search import Search, SearchKind, Task, feasible_values
+from jaxswarm.algorithms.gaussian.restarts import Episode
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
 from jaxswarm.core.checks import Scalar, real_number, whole_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, static
+from jaxswarm.core.pytree import select, static
 from jaxswarm.core.stored_names import stored_as
 
 _SEPARABILITY_TESTS = 2  # batches whose first row tests whether the changes of value add up
-_UNIMODAL_SAMPLES = 16  # of each axis without a second local minimum, after which BFGS does better
+_UNIMODAL_SAMPLES = 30  # of each axis without a second local minimum, after which BFGS does better
+_SURELY_UNIMODAL = 9  # such samples, after which each goes to a parabola's vertex
 _SPLIT_EVERY = 4  # one sample in so many splits an interval, whatever the parabolas promise
+_FIRST_STEP = 0.1  # along each axis, in widths of the range
 _MIN_PLATEAU = 0.01  # between two neighbouring samples of the least value, in widths of the range
 _MIN_INTERVAL = 1e-4  # that is still split, in widths of the range
 
 
-@stored_as("base", "value", "places", "rises", "leaders", "lowest", "highest", "tried", "turn", "quiet", "over")
+@stored_as("base", "value", "places", "rises", "leaders", "lowest", "highest", "tried", "turn", "quiet", "separable")
 class AxisSearchState(NamedTuple):
     """The state of `AxisSearch`: samples along each axis through one point. A delta is a value less that point's."""
 
@@ -36,16 +40,7 @@ class AxisSearchState(NamedTuple):
     pending: jax.Array  # the coordinates that are being evaluated, one for each axis of this batch's block
     batches: jax.Array  # since the start
     unimodal_batches: jax.Array  # in a row whose axes had one local minimum each, or nothing left to split
-    is_over: jax.Array
-
-    @property
-    def is_separable(self) -> jax.Array:
-        """Whether the search has outlasted its tests of separability, and no axis is flat about its least value."""
-        is_lowest = self.deltas <= self.lowest_deltas[:, None]
-        gaps = jnp.diff(self.coordinates, axis=1)
-        extents = jnp.max(jnp.where(jnp.isfinite(self.coordinates), self.coordinates - self.coordinates[:, :1], 0), 1)
-        is_flat = is_lowest[:, 1:] & is_lowest[:, :-1] & (gaps > _MIN_PLATEAU * extents[:, None])
-        return (self.batches > _SEPARABILITY_TESTS + 1) & ~is_flat.any()
+    is_separable: jax.Array  # the search has outlasted its tests, and no axis is flat about its least value
 
 
 class _AxisRanges(NamedTuple):
@@ -58,7 +53,7 @@ class _AxisRanges(NamedTuple):
     discrete: jax.Array
 
 
-class AxisSearch(PyTree):
+class AxisSearch(Search):
     """Brent-STEP along every axis through one point, as long as the changes of value add up.
 
     Each row changes one variable: to the vertex of the most promising parabola through three samples, or to the middle
@@ -75,14 +70,16 @@ class AxisSearch(PyTree):
     samples: int = static(default=128)
     mismatch: Scalar = 0.01
 
+    kinds = (SearchKind.AXES,)
+
     def __post_init__(self) -> None:
         self._set(
             samples=whole_number("samples", self.samples, 4, 10**4),
             mismatch=real_number("mismatch", self.mismatch, low=0),
         )
 
-    def init(self, batch_size: int, like: jax.Array) -> AxisSearchState:
-        """Return the state before there is a point to search through. `like` gives a point's shape and type."""
+    def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> AxisSearchState:
+        like = points[0]
         empty = jnp.full((len(like), self.samples), np.inf, like.dtype)
         zero = jnp.int32(0)
         return AxisSearchState(
@@ -93,14 +90,24 @@ class AxisSearch(PyTree):
             best_coordinates=like,
             lowest_deltas=0 * like,
             highest_deltas=0 * like,
-            pending=like[: batch_size - 1],
+            pending=like[: len(points) - 1],
             batches=zero,
             unimodal_batches=zero,
-            is_over=jnp.bool(False),
+            is_separable=jnp.bool(False),
         )
 
+    def is_over(self, state: AxisSearchState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+        block_size = len(state.pending)
+        blocks = math.ceil(context.box.dim / block_size)
+        deltas = feasible_values(batch)[: block_size + 1] - state.base_value
+        total = jnp.sum(jnp.abs(deltas[1:]))
+        rounding = 4 * block_size * jnp.finfo(total.dtype).eps * jnp.abs(state.base_value)
+        adds_up = (jnp.abs(deltas[0] - jnp.sum(deltas[1:])) <= self.mismatch * total + rounding) & (total > 0)
+        is_done = (state.unimodal_batches > _UNIMODAL_SAMPLES * blocks) | (state.batches >= (self.samples - 1) * blocks)
+        return is_done | ((state.batches <= _SEPARABILITY_TESTS) & ~adds_up)
+
     def step(
-        self, state: AxisSearchState, batch: Scored, key: jax.Array, context: Context
+        self, state: AxisSearchState, batch: Scored, task: Task, key: jax.Array, context: Context
     ) -> tuple[jax.Array, AxisSearchState]:
         """Learn from a batch, and return the next. The first step starts at the run's best point instead.
 
@@ -109,13 +116,13 @@ class AxisSearch(PyTree):
         batch_size, dim = batch.x.shape
         block_size = len(state.pending)
         blocks = math.ceil(dim / block_size)
-        state, is_separable = self._learn(state, batch, context)
+        state = self._learn(state, batch, context)
         base = state.base
 
         axes = _block_axes(state.batches, block_size, dim)
         limits = _search_range(base, context)
         coordinates, deltas = self._samples(state, axes)
-        must_split = state.batches // blocks % _SPLIT_EVERY == 0
+        must_split = (state.batches // blocks % _SPLIT_EVERY == 0) & (state.unimodal_batches < _SURELY_UNIMODAL * blocks)
         rounding = 16 * jnp.finfo(state.base_value.dtype).eps * jnp.abs(state.base_value)
         low_bound_first = axes % 2 == 0  # neighbouring axes begin with opposite bounds
         per_axis = (state.lowest_deltas, state.highest_deltas, limits.low, limits.high, context.discrete)
@@ -133,33 +140,29 @@ class AxisSearch(PyTree):
         first_row = jnp.where(is_test, all_changes, state.best_coordinates)
         points = jnp.concatenate([first_row[None], jnp.where(is_changed, chosen[:, None], base[None])])
 
-        unimodal_batches = jnp.where(is_multimodal, 0, state.unimodal_batches + 1)
-        is_over = ~is_separable | (unimodal_batches > _UNIMODAL_SAMPLES * blocks)
-        is_over |= state.batches >= (self.samples - 1) * blocks
         return points, state._replace(
             pending=chosen[:block_size],
             batches=state.batches + 1,
-            unimodal_batches=unimodal_batches,
-            is_over=is_over,
+            unimodal_batches=jnp.where(is_multimodal, 0, state.unimodal_batches + 1),
+            is_separable=(state.batches > _SEPARABILITY_TESTS) & ~_has_plateau(state),
         )
 
-    def _learn(self, state: AxisSearchState, batch: Scored, context: Context) -> tuple[AxisSearchState, jax.Array]:
-        """Add a batch's samples to the state. Return that, and whether the objective still seems separable."""
+    def kept(self, is_running: jax.Array, stepped: AxisSearchState, before: AxisSearchState) -> AxisSearchState:
+        return stepped._replace(
+            batches=jnp.where(is_running, stepped.batches, before.batches),
+            is_separable=jnp.where(is_running, stepped.is_separable, before.is_separable),
+        )
+
+    def _learn(self, state: AxisSearchState, batch: Scored, context: Context) -> AxisSearchState:
+        """Add a batch's samples to the state."""
         block_size = len(state.pending)
         is_first = state.batches == 0
         base = jnp.where(is_first, context.best.x, state.base)
-        base_value = jnp.where(is_first, _feasible_values(context.best), state.base_value)
+        base_value = jnp.where(is_first, feasible_values(context.best), state.base_value)
         state = state._replace(base=base, base_value=base_value)
 
-        batch_deltas = _feasible_values(batch) - base_value
         axes = _block_axes(state.batches - 1, block_size, len(base))
-        new_deltas = batch_deltas[1 : block_size + 1]
-        total = jnp.sum(jnp.abs(new_deltas))
-        tolerance = self.mismatch * total + 4 * block_size * jnp.finfo(base_value.dtype).eps * jnp.abs(base_value)
-        is_untested = is_first | (state.batches > _SEPARABILITY_TESTS)
-        adds_up = (jnp.abs(batch_deltas[0] - jnp.sum(new_deltas)) <= tolerance) & (total > 0)
-        is_separable = is_untested | adds_up
-
+        new_deltas = feasible_values(batch)[1 : block_size + 1] - base_value
         new_coordinates = jnp.where(is_first, np.inf, state.pending)[:, None]
         # A sample that failed counts as higher than any so far.
         new_deltas = jnp.where(jnp.isfinite(new_deltas), new_deltas, _rows(state.highest_deltas, axes))
@@ -171,14 +174,13 @@ class AxisSearch(PyTree):
         lowest = _set_rows(state.lowest_deltas, axes, lowest)
         highest = jnp.maximum(jnp.where(is_first, 0, new_deltas), _rows(state.highest_deltas, axes))
         highest = _set_rows(state.highest_deltas, axes, highest)
-        state = state._replace(
+        return state._replace(
             coordinates=_set_rows(state.coordinates, axes, coordinates),
             deltas=_set_rows(state.deltas, axes, deltas),
             best_coordinates=best,
             lowest_deltas=lowest,
             highest_deltas=highest,
         )
-        return state, is_separable
 
     def _samples(self, state: AxisSearchState, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the coordinates and the deltas of some axes' samples. An axis that has none yet has the base."""
@@ -188,10 +190,12 @@ class AxisSearch(PyTree):
         return jnp.where(is_missing, _rows(state.base, axes)[:, None], coordinates), jnp.where(is_missing, 0, deltas)
 
 
-def _feasible_values(points: Scored) -> jax.Array:
-    """Return the values, with NaN wherever a constraint is broken."""
-    value, violation = points.fitness
-    return value if violation is None else jnp.where(violation > 0, jnp.nan, value)
+def _has_plateau(state: AxisSearchState) -> jax.Array:
+    """Return whether some axis is flat about its least value."""
+    is_lowest = state.deltas <= state.lowest_deltas[:, None]
+    gaps = jnp.diff(state.coordinates, axis=1)
+    extents = jnp.max(jnp.where(jnp.isfinite(state.coordinates), state.coordinates - state.coordinates[:, :1], 0), 1)
+    return jnp.any(is_lowest[:, 1:] & is_lowest[:, :-1] & (gaps > _MIN_PLATEAU * extents[:, None]))
 
 
 def _block_axes(batch: jax.Array, block_size: int, dim: int) -> jax.Array:
@@ -252,14 +256,19 @@ def _next_coordinates(
     is_minimum = (deltas < left) & (deltas <= right)
     is_peak = jnp.isfinite(deltas) & (deltas - rounding > jnp.maximum(left, right))
 
-    # Brent's step: to the vertex of the parabola through a local minimum and its neighbours.
-    left_slope = (deltas - left) / left_gap
-    right_slope = (right - deltas) / right_gap
-    quadratic = (right_slope - left_slope) / (left_gap + right_gap)
-    slope = left_slope + quadratic * left_gap
+    # Brent's step: to the vertex of the parabola through a local minimum and the two samples nearest to it.
+    second_left = _shifted(coordinates, 2, -np.inf) - coordinates
+    second_right = _shifted(coordinates, -2, np.inf) - coordinates
+    near, near_delta = select(second_right < left_gap, (second_right, _shifted(deltas, -2, np.inf)), (-left_gap, left))
+    far, far_delta = select(-second_left < right_gap, (second_left, _shifted(deltas, 2, np.inf)), (right_gap, right))
+    near_slope = (near_delta - deltas) / near
+    quadratic = ((far_delta - deltas) / far - near_slope) / (far - near)
+    slope = near_slope - quadratic * near
     predicted_gain = slope**2 / (4 * quadratic) - (deltas - lowest)
     vertex = coordinates - slope / (2 * quadratic)
-    is_promising = is_minimum & (predicted_gain > margin) & (vertex != coordinates) & ~ranges.discrete & ~must_split
+    is_inside = (vertex > coordinates - left_gap) & (vertex < coordinates + right_gap) & (vertex != coordinates)
+    is_worthwhile = predicted_gain > jnp.where(is_peak.any(axis=1, keepdims=True), margin, rounding / 16)
+    is_promising = is_minimum & is_inside & is_worthwhile & ~ranges.discrete & ~must_split
 
     # STEP: split the interval of least difficulty. Any promising parabola goes first.
     is_interval = jnp.isfinite(right_gap)
@@ -269,15 +278,16 @@ def _next_coordinates(
     candidates = jnp.where(is_promising, vertex, jnp.where(can_split, coordinates + right_gap / 2, ranges.low))
     cost, candidate, peaks = _cheapest_and_peaks(costs, candidates, is_peak)
 
-    # The bounds come before either.
-    first_samples = coordinates[:, :3].T
+    # A step towards the middle comes before either, which also suits the search that follows. Then come the bounds.
     low = ranges.low[:, 0]
     high = ranges.high[:, 0]
-    first, second, third = first_samples
+    first, second = coordinates[:, :2].T
+    step = jnp.maximum(_FIRST_STEP * (high - low), ranges.discrete[:, 0])
     lacks_low = first > low
-    lacks_high = jnp.where(jnp.isinf(second), first, second) < high
+    lacks_high = ~jnp.any(coordinates == ranges.high, axis=1)
     bound = jnp.where(lacks_low & (~lacks_high | low_bound_first), low, high)
-    chosen = jnp.where(jnp.isinf(third) & (lacks_low | lacks_high), bound, jnp.clip(candidate, low, high))
+    chosen = jnp.where(lacks_low | lacks_high, bound, candidate)
+    chosen = jnp.clip(jnp.where(jnp.isinf(second), first + jnp.where(2 * first < low + high, step, -step), chosen), low, high)
     return chosen, jnp.any((peaks > 0) & (cost < np.inf))
 
 

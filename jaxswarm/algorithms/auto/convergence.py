@@ -33,7 +33,7 @@ def is_same_minimum(a: Scored, b: Scored, context: Context) -> jax.Array:
     In loose bounds all that matters lies in a speck of the box. So points that are near for the box must also be near
     for their own size, unless their values differ only by rounding.
     """
-    distance = jnp.abs(a.x - b.x)
+    distance = jnp.abs(a.x - b.x if context.frame is None else context.frame.shortest(a.x - b.x))
     unit = safe_unit(context)
     near = jnp.clip(_NEAR_IN_SIZE * jnp.abs(a.x), _ALWAYS_NEAR * unit, _NEAR_IN_BOX * unit)
     is_near = distance <= jnp.where(_have_same_value(a, b), _NEAR_AT_SAME_VALUE * unit, near)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxswarm.algorithms.auto.schedule import SearchKind
+from jaxswarm.algorithms.auto.search import SearchKind
 from jaxswarm.algorithms.auto.sequential import PortfolioState, SequentialPortfolio
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.core import draws
@@ -142,7 +142,7 @@ class ParallelPortfolio(Method):
         settings = self.sequential
         narrow_lanes, _ = self._narrow_shape(dim)
         narrow = _for_lanes(settings.replace_unchecked(large=0 * settings.large, success_rate=None), narrow_lanes)
-        broad = _for_lanes(settings.replace_unchecked(hops=0 * settings.hops, quasi_newton=None, axis_search=None), 2)
+        broad = _for_lanes(settings.replace_unchecked(hops=0 * settings.hops, quasi_newton=None, axis_search=None, rounded_newton=None), 2)
         is_second = np.array([0, 1], np.int32)
         broad = broad.replace_unchecked(
             small=is_second * settings.small,

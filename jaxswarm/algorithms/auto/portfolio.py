@@ -4,9 +4,11 @@ import numpy as np
 
 from jaxswarm.algorithms.auto.ordering_search import OrderingSearch
 from jaxswarm.algorithms.auto.parallel import MIN_LANES, ParallelPortfolio, usual_batch_size
+from jaxswarm.algorithms.auto.rounding import RoundedNewton
 from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
+from jaxswarm.algorithms.auto.trust_region import TrustRegion
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
-from jaxswarm.algorithms.gaussian.population_control import PopulationControl
+from jaxswarm.algorithms.auto.population_control import PopulationControl
 from jaxswarm.algorithms.gaussian.restarts import Restarts
 from jaxswarm.algorithms.least_squares.choice import multistart_for
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
@@ -15,6 +17,9 @@ from jaxswarm.core.method import Method, Traits
 
 _ACCELERATOR_BATCH = 1024  # rows, where a wide batch takes no longer than a narrow one
 _PARETO_POPULATION = 100  # points, unless one is given
+_SMALL_BUDGET = 100  # evaluations for each variable, up to which a quadratic model is worth its time
+_MAX_MODELLED = 20  # variables, likewise
+_MAX_ROUNDED = 100  # variables, for the rounding of Newton's step
 _MAX_VARIABLES = 1000  # for a wide batch unasked, and for searches that keep hundreds of numbers for each variable
 
 
@@ -38,6 +43,8 @@ class Portfolio(SequentialPortfolio):
             return PopulationControl(self._plain_restarts(), revision=self.revision)
 
         sequential = self.replace_unchecked(stops=np.bool_(traits.open_ended))
+        if traits.discrete > 1 and traits.dim <= _MAX_ROUNDED:
+            sequential = sequential.replace_unchecked(rounded_newton=RoundedNewton())
         rows = self.population
         if traits.dim > _MAX_VARIABLES:
             sequential = sequential.replace_unchecked(axis_search=None, success_rate=None)
@@ -45,6 +52,9 @@ class Portfolio(SequentialPortfolio):
             rows = _ACCELERATOR_BATCH
         if rows is not None and rows >= MIN_LANES * usual_batch_size(self, traits.dim):
             return ParallelPortfolio(sequential, rows, revision=self.revision)
+        is_small = traits.evaluations is not None and traits.evaluations <= _SMALL_BUDGET * traits.dim
+        if is_small and traits.dim <= min(_MAX_MODELLED, self.motion.full_up_to) and not traits.discrete:
+            return sequential.replace_unchecked(trust_region=TrustRegion(), success_rate=None)
         return sequential
 
     def _unused_settings(self, traits: Traits) -> list[str]:

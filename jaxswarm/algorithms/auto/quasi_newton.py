@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.auto.search import Search, SearchKind, Task
+from jaxswarm.algorithms.gaussian.restarts import Episode
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core.checks import Scalar, positive_number
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, select
+from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
 
 # Probes begin far apart, where neither rounding nor a simulator's own error shows, and close in with each sweep.
@@ -23,6 +25,10 @@ _MIN_BACKTRACK = 0.1  # the least trust radius after a step that did not, over t
 _MAX_BACKTRACK = 0.5  # and the most
 _MIN_CURVATURE = 1e-6  # s'y over |s'g|, for a step to update the Hessian
 _MAX_BASIS_GROWTH = 1e3  # the factor for one update
+_MAX_FIRST_SPACING = 0.01  # of the first step's length
+_SLOW_GAIN = 0.005  # of the gap to the run's best value: a descent that gains less in a sweep will not close it
+_SLOW_SWEEPS = 7  # in a row, after which a descent has stalled
+_SLOW_SWEEPS_TRAILING = 2  # the same, for one that is behind the run's best
 
 
 @stored_as(
@@ -42,6 +48,8 @@ _MAX_BASIS_GROWTH = 1e3  # the factor for one update
     "trial_value",
     "sums",
     "turn",
+    "least",
+    "slow",
 )
 class BfgsState(NamedTuple):
     """The state of `QuasiNewton`. Lengths are in `Context.unit`."""
@@ -62,9 +70,11 @@ class BfgsState(NamedTuple):
     trial_value: jax.Array
     slope_sums: jax.Array  # (2, dim) of offset x change of value and of offset^2, over its probes so far
     batches: jax.Array  # since the start
+    least_value: jax.Array  # of the episode
+    slow_batches: jax.Array  # in a row in which that has hardly fallen
 
 
-class QuasiNewton(PyTree):
+class QuasiNewton(Search):
     """BFGS in a trust region and inside the box, with slopes from finite differences.
 
     A sweep is a trial point and a probe beside it along each axis, in as many batches as that takes. Spare rows probe
@@ -79,6 +89,8 @@ class QuasiNewton(PyTree):
 
     probe: Scalar = 1.0
 
+    kinds = (SearchKind.DESCENT, SearchKind.REFINE_BFGS)
+
     def __post_init__(self) -> None:
         self._set(probe=positive_number("probe", self.probe))
 
@@ -87,9 +99,36 @@ class QuasiNewton(PyTree):
         """Return the number of batches in a sweep."""
         return math.ceil((dim + 1) / batch_size)
 
-    def begin(self, start: jax.Array, trust_radius: jax.Array, full: bool) -> BfgsState:
-        """Return the state at a starting point, with a first step of this length, and a `full` or a diagonal basis."""
+    def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> BfgsState:
+        return self.begin(points[0], basis)
+
+    def is_over(self, state: BfgsState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+        is_trailing = episode.best.fitness.value > episode.to_beat.value
+        slow_sweeps = jnp.where(is_trailing, _SLOW_SWEEPS_TRAILING, _SLOW_SWEEPS)
+        has_stalled = (state.slow_batches >= slow_sweeps * self.sweep(*batch.x.shape)) & _is_slow(state, episode)
+        return has_stalled | (state.trust_radius == 0)
+
+    def step(
+        self, state: BfgsState, batch: Scored, task: Task, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, BfgsState]:
+        learned = self.learn(state, batch, context)._replace(
+            least_value=task.episode.best.fitness.value,
+            slow_batches=jnp.where(_is_slow(state, task.episode), state.slow_batches + 1, 0),
+        )
+        state = select(task.begins, self.begin(task.episode.best.x, task.basis), learned)
+        return self.probes(state, len(batch.x), context), state
+
+    def learned_basis(self, state: BfgsState, context: Context) -> jax.Array:
+        """Return the basis at the size of the last steps."""
+        min_length = 10 * jnp.finfo(state.x.dtype).eps * jnp.max(jnp.abs(state.x) / safe_unit(context))
+        basis = state.basis * (jnp.maximum(state.step_length, min_length) / jnp.linalg.norm(state.basis))
+        is_discrete = context.discrete if basis.ndim == 1 else context.discrete[:, None]
+        return jnp.where(state.has_curvature & ~is_discrete, basis, np.nan)
+
+    def begin(self, start: jax.Array, basis: jax.Array) -> BfgsState:
+        """Return the state at a starting point. The norm of a full or a diagonal basis is the first step's length."""
         dim = len(start)
+        trust_radius = jnp.linalg.norm(basis)
         zeros = jnp.zeros_like(start)
         unknown = jnp.full((), np.nan, start.dtype)
         false = jnp.bool(False)
@@ -97,12 +136,12 @@ class QuasiNewton(PyTree):
             x=start,
             value=unknown,
             gradient=zeros,
-            basis=jnp.eye(dim, dtype=start.dtype) if full else zeros + 1,
+            basis=basis / trust_radius,
             direction=zeros,
             trust_radius=trust_radius,
             step_length=trust_radius,
             slope_sums=jnp.zeros((2, dim), start.dtype),
-            spacing=jnp.full((), _FIRST_SPACING, start.dtype),
+            spacing=jnp.minimum(_FIRST_SPACING, _MAX_FIRST_SPACING * trust_radius),
             gradient_scale=unknown,
             has_curvature=false,
             restores_feasibility=false,
@@ -110,6 +149,8 @@ class QuasiNewton(PyTree):
             trial=start,
             trial_value=unknown,
             batches=jnp.int32(0),
+            least_value=unknown,
+            slow_batches=jnp.int32(0),
         )
 
     def probes(self, state: BfgsState, batch_size: int, context: Context) -> jax.Array:
@@ -163,6 +204,14 @@ class QuasiNewton(PyTree):
         )
         stepped = _end_sweep(probed, probed.batches == sweep, context)
         return stepped if sweep == 1 else select(probed.batches % sweep == 0, stepped, probed)
+
+
+def _is_slow(state: BfgsState, episode: Episode) -> jax.Array:
+    """Return whether the last batch has gained next to nothing, against rounding or the gap to the run's best."""
+    value = episode.best.fitness.value
+    gain = jnp.where(episode.stagnation == 0, jnp.abs(state.least_value - value), 0)
+    rounding = 100 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return gain <= jnp.fmax(_SLOW_GAIN * (value - episode.to_beat.value), rounding)
 
 
 def _end_sweep(state: BfgsState, is_first: jax.Array, context: Context) -> BfgsState:

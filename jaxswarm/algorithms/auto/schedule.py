@@ -1,10 +1,9 @@
 """The default method's algorithm schedule: which search runs next, and where it starts.
 
-An episode is one search from its start to its end, and a descent is an episode of BFGS. The opening is the series of
-episodes that starts from the first batch's best point. Budgets and ages are in batches, and lengths in `Context.unit`.
+A descent is an episode of BFGS. The opening is the series of episodes that starts from the first batch's best point.
+Budgets and ages are in batches, and lengths in `Context.unit`.
 """
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.algorithms.auto.convergence import Votes
+from jaxswarm.algorithms.auto.search import SearchKind
 from jaxswarm.algorithms.gaussian.restarts import Episode, open_side_scale
 from jaxswarm.backend.platform import stored
 from jaxswarm.components.boundaries import safe_unit
@@ -23,37 +23,15 @@ from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 
 
-class SearchKind(enum.IntEnum):
-    """The kinds of episode in a portfolio. The first five alternate by their shares of the budget."""
+_START_DELAYS = np.array([0, 0.005, 0.1, 0.1, 0.1, 0])  # in cycles, before each of the first six kinds is due
 
-    DESCENT = 0  # BFGS from a random point
-    LARGE = 1  # MA-ES with a growing population, from a random point
-    SMALL = 2  # MA-ES with a small step size, from a random point
-    NEAR = 3  # MA-ES about the best point
-    HOPS = 4  # mutants of the best point
-    AXES = 5  # line searches through the best point
-    REFINE_BFGS = 6  # BFGS from the best point
-    REFINE_MA_ES = 7  # MA-ES there, with the basis that BFGS learned
-    EVOLUTION = 8  # differential evolution
-    FIRST_BATCH = 9
-    WAITING = 10  # the first batch, in a lane that leaves the opening to another
-
-
-_START_DELAYS = np.array([0, 0.005, 0.1, 0.1, 0.1])  # in cycles, before each of the first five kinds is due
-
-# By kind: the largest first step size, and by how many decades it may be less. The later kinds have no step size.
-_STEP_SIZES = np.array(
-    [
-        (0.04, 0),  # DESCENT
-        (0.06, 0),  # LARGE
-        (0.025, 1.4),  # SMALL
-        (0.08, 1.4),  # NEAR
-        (0, 0),  # HOPS
-        (0, 0),  # AXES
-        (0.1, 0),  # REFINE_BFGS
-        (0.1, 0),  # REFINE_MA_ES
-    ]
-)
+# First step sizes. That of a small or a near episode is log-uniform, up to the one here.
+_DESCENT_STEP_SIZE = 0.04
+_LARGE_STEP_SIZE = 0.06
+_SMALL_STEP_SIZE = 0.025
+_NEAR_STEP_SIZE = 0.08
+_REFINEMENT_STEP_SIZE = 0.1
+_STEP_SIZE_DECADES = 1.4
 _MAX_DISCRETE_STEP_SIZE = 0.25  # up to which a discrete variable's is raised, to reach the neighbouring values
 
 _FIRST_LARGE_RATIO = 8  # the first large episode's population, over that of the small and the near ones
@@ -61,8 +39,10 @@ _FIRST_LARGE_OPEN_ENDED = 2  # batches: its most, in a run that may stop long be
 _MAX_LARGE_BATCHES = 1e6  # for each update
 
 _MAX_CYCLE = 50_000  # evaluations for each variable. A longer budget has several episodes of differential evolution.
-_EVOLUTION_FROM = 15_000  # evaluations in a cycle, below which differential evolution gets none
-_EVOLUTION_FULL = 50_000  # evaluations in a cycle, from which it gets its whole share
+_EVOLUTION_FROM = 100  # x dim² evaluations in a cycle, below which differential evolution gets none
+_EVOLUTION_ALWAYS = 120_000  # evaluations in a cycle, from which it gets its share with any number of variables
+_EVOLUTION_GROWTH = 0.6  # the power of the number of variables with which that share grows
+_MAX_EVOLUTION_SHARE = 0.8
 _OPENING_SHARE = 0.5  # of a cycle, for which differential evolution waits until the opening has converged
 _BASIS_EVALUATIONS = 50  # x dim² teach MA-ES its basis. It waits for those too, unless they are out of reach.
 _AFTER_EVOLUTION = 0.08  # of differential evolution's share, for the hops and the descent that follow it
@@ -71,10 +51,12 @@ _AFTER_EVOLUTION = 0.08  # of differential evolution's share, for the hops and t
 class ScheduleSettings(NamedTuple):
     """The portfolio's settings, as they apply at one moment of a run."""
 
-    shares: jax.Array  # (5,) of the budget, for the first five kinds
+    shares: jax.Array  # (6,) of the budget, for the first six kinds
     reward: Scalar  # the factor on the share of the kind that last improved the run's best
     growth: Scalar  # the factor on the population of each large episode
-    can_descend: bool | jax.Array  # there is a BFGS, and the budget affords a descent
+    can_search_axes: bool | jax.Array  # there is such a search, and the problem and the budget allow it
+    can_model: bool | jax.Array  # likewise
+    can_descend: bool | jax.Array  # likewise
     stops: bool | np.bool_ | jax.Array  # the run may end once its restarts agree
     initial_spread: jax.Array  # a factor on the opening's step sizes
     batch_size: int
@@ -88,6 +70,11 @@ class BudgetSplit(NamedTuple):
     evolution_length: jax.Array
     evolution_is_due: jax.Array
 
+    def batches_left(self, schedule: "AlgorithmSchedule") -> jax.Array:
+        """Return what is left of the part of the budget in which the schedule's episode runs."""
+        is_evolving = schedule.is_among(SearchKind.EVOLUTION)
+        return jnp.where(is_evolving, self.evolution_length - schedule.episode.age, self.until_evolution)
+
 
 @stored_as("kind", "episode", "size", "account", "holder", "spent", "large", "cycle", "votes")
 class AlgorithmSchedule(NamedTuple):
@@ -98,7 +85,7 @@ class AlgorithmSchedule(NamedTuple):
     step_size: jax.Array  # (dim,) at its start
     charged_to: jax.Array  # the kind that pays for it: its own, or that which paid for the episode that it follows up
     last_to_gain: jax.Array  # the kind that paid for the last improvement of the run's best
-    spent: jax.Array  # (5,) by each of the first five kinds
+    spent: jax.Array  # (6,) by each of the first six kinds
     large_batches: jax.Array  # `batches_per_update` of the last large episode
     cycle: jax.Array  # that in which differential evolution runs next, from 1
     votes: Votes
@@ -133,20 +120,26 @@ class AlgorithmSchedule(NamedTuple):
         """Whether the episode began at a random point, with no regard to the run's best."""
         return self.is_among(SearchKind.DESCENT, SearchKind.LARGE, SearchKind.SMALL)
 
+    @property
+    def is_refinement(self) -> jax.Array:
+        """Whether the episode goes on from where the last one ended."""
+        return self.is_among(SearchKind.MODEL, SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
+
     def has_gained(self, context: Context) -> jax.Array:
         """Return whether this episode, and no other beside it, has improved the run's best by more than rounding."""
         fitness = self.episode.best.fitness
         return self.episode.has_gained(fitness) & ~Order().better(context.best.fitness, fitness)
 
-    def split_budget(self, evolution_share: Scalar, batch_size: int, context: Context) -> BudgetSplit:
-        """Divide the budget into equal cycles, of each of which differential evolution gets up to this share."""
+    def split_budget(self, evolution: Scalar, batch_size: int, context: Context) -> BudgetSplit:
+        """Divide the budget into equal cycles, of each of which differential evolution gets its share, or none."""
         dim = context.box.dim
         now = context.generation.astype(self.cycle.dtype)
         remaining = context.remaining.astype(self.cycle.dtype)
         cycles = jnp.ceil((now + remaining + 1) * (batch_size / _MAX_CYCLE / dim))
         cycle_length = (now + remaining + 1) / cycles
-        length = evolution_share * cycle_length
-        length *= jnp.clip((cycle_length * batch_size - _EVOLUTION_FROM) / (_EVOLUTION_FULL - _EVOLUTION_FROM), 0, 1)
+        share = jnp.minimum(evolution * max(dim / 10, 0.6) ** _EVOLUTION_GROWTH, _MAX_EVOLUTION_SHARE)
+        is_ample = cycle_length * batch_size > jnp.minimum(_EVOLUTION_FROM * dim**2, _EVOLUTION_ALWAYS)
+        length = jnp.where(is_ample, share * cycle_length, 0)
         is_to_come = (length > 0) & (self.cycle <= cycles)
         until = jnp.where(is_to_come, self.cycle * cycle_length - length - now, np.inf)
 
@@ -207,16 +200,24 @@ class AlgorithmSchedule(NamedTuple):
     def _follow_up(self, gained: jax.Array, settings: ScheduleSettings) -> tuple[jax.Array, jax.Array]:
         """Return whether a search from the best point follows the episode that has ended, and its kind.
 
-        The order is differential evolution, hops, BFGS and MA-ES. The opening joins it at BFGS. Hops and descents
-        from random points are followed up only if they gained.
+        The opening is the line searches, the model, BFGS and MA-ES, less those that cannot run. Differential evolution
+        is followed by hops and BFGS. A gain by hops or by rounding joins that series at BFGS, and a descent's at MA-ES.
         """
-        after_evolution = self.is_among(SearchKind.EVOLUTION)
-        after_hops = self.is_among(SearchKind.HOPS) & (gained | (self.charged_to == SearchKind.EVOLUTION))
-        wants_bfgs = self.is_among(SearchKind.FIRST_BATCH, SearchKind.AXES) | after_hops
-        has_follow_up = after_evolution | wants_bfgs | self.is_among(SearchKind.REFINE_BFGS)
-        has_follow_up |= gained & self.is_among(SearchKind.DESCENT)
-        refinement = jnp.where(wants_bfgs & settings.can_descend, SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
-        return has_follow_up, jnp.where(after_evolution, SearchKind.HOPS, refinement)
+        is_first = self.is_among(SearchKind.FIRST_BATCH)
+        opens = is_first | self.is_among(SearchKind.AXES)
+        has_hopped = self.is_among(SearchKind.HOPS, SearchKind.ROUNDING)
+        has_hopped &= gained | (self.charged_to == SearchKind.EVOLUTION)
+        wants_bfgs = opens | has_hopped | self.is_among(SearchKind.MODEL)
+        has_descended = self.is_among(SearchKind.REFINE_BFGS) | (gained & self.is_among(SearchKind.DESCENT))
+        rules = {  # the first that holds applies
+            SearchKind.AXES: is_first & settings.can_search_axes,
+            SearchKind.MODEL: opens & settings.can_model,
+            SearchKind.REFINE_BFGS: wants_bfgs & settings.can_descend,
+            SearchKind.REFINE_MA_ES: wants_bfgs | has_descended,
+            SearchKind.HOPS: self.is_among(SearchKind.EVOLUTION),
+        }
+        holds = jnp.stack(list(rules.values()))
+        return holds.any(), take(np.array(list(rules), np.int32), jnp.argmax(holds))
 
     def _start_episode(
         self, settings: ScheduleSettings, split: BudgetSplit, key: jax.Array, context: Context
@@ -242,10 +243,11 @@ class AlgorithmSchedule(NamedTuple):
         random_point = context.box.from_unit(jnp.where(is_large, sum(uniform) / 3, uniform[0])[None, 1:])[0]
         centre = jnp.where(self.is_independent, random_point, context.best.x)
         start = Scored(centre, context.best.fitness.worst_like())
-        start = select(self.is_among(SearchKind.HOPS, SearchKind.REFINE_BFGS), context.best, start)
+        start = select(self.is_among(SearchKind.HOPS, SearchKind.MODEL, SearchKind.REFINE_BFGS), context.best, start)
 
-        largest, decades = take(jnp.asarray(_STEP_SIZES, dtype), self.kind)
-        step_size = largest * 10 ** (-decades * uniform[0, 0])
+        step_sizes = [_DESCENT_STEP_SIZE, _LARGE_STEP_SIZE, _SMALL_STEP_SIZE, _NEAR_STEP_SIZE, _REFINEMENT_STEP_SIZE]
+        decades = jnp.where(self.is_among(SearchKind.SMALL, SearchKind.NEAR), _STEP_SIZE_DECADES * uniform[0, 0], 0)
+        step_size = take(jnp.array(step_sizes, dtype), self.kind) * 10**-decades  # later kinds have the last
         step_size *= jnp.where(self.charged_to == SearchKind.FIRST_BATCH, settings.initial_spread, 1)
         step_size *= open_side_scale(context, self.is_independent, jnp.maximum(large_batches, 1), uniform[1, 0])
         one_value = jnp.minimum(1 / safe_unit(context), _MAX_DISCRETE_STEP_SIZE)

@@ -274,5 +274,5 @@ def open_side_scale(
     """
     if context.frame is None:
         return 1.0
-    factor = jnp.where(context.frame.is_open & explores, jnp.minimum(large_batches, _MAX_OPEN_SCALE) ** exponent, 1)
+    factor = jnp.where(context.frame.is_endless & explores, jnp.minimum(large_batches, _MAX_OPEN_SCALE) ** exponent, 1)
     return reach(context.box, context.frame) * factor

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxswarm.engine.setup import Setup
+from jaxswarm.local.quadratic_model import Quadratic
 
 _MEMORY = 1000  # evaluations
 _MAX_NEIGHBOURS = 120  # points that a model fits
 _MAX_VARIABLES = 100  # of a model
 _HOP_PROBABILITY = 0.1  # while the model has something to offer
 _CANDIDATES = 64  # steps, of which the model chooses one
-_LINEAR_WEIGHT = 10  # of the kernel's linear term against its quadratic one, so that slopes explain what they can
+import os;_REACH = float(os.environ.get('RE',1.0))  # the model's unit of length, over the distance of its farthest point
 _MAX_STEP = 0.3  # of the way to a neighbour
 _MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 
@@ -82,13 +83,15 @@ class Surrogate:
         centre = nearest[0]  # the evaluation of `best` itself, if it is remembered
         if distances[centre] > 0 or not np.isfinite(values[centre]):
             return None
-        gradient, hessian = _fit_quadratic(offsets[fitted], values[fitted] - values[centre])
-        if not np.isfinite(hessian).all():
+        changes = values[[centre, *fitted]] - values[centre]
+        reach = _REACH * distances[fitted].max()
+        model = Quadratic.fit(offsets[[centre, *fitted]] / reach, changes / np.abs(changes).max())
+        if not np.isfinite(model.slopes).all():
             return None
 
         radius = _MAX_STEP * min(distances[random.choice(fitted)], 1)
         candidates = np.tile(best, (_CANDIDATES, 1))
-        candidates[:, modelled] += _candidate_steps(gradient, hessian, radius, random) * unit
+        candidates[:, modelled] += _candidate_steps(model, radius / reach, random) * reach * unit
         candidates = self._centred(np.clip(candidates, self._low, self._high))
 
         steps = offsets_of(candidates)
@@ -96,7 +99,7 @@ class Surrogate:
         separations = np.linalg.norm(steps[:, None] - others, axis=2).min(axis=1)
         differs = (np.abs(candidates - best) > self._eps * np.abs(best)).any(axis=1)
         usable = np.flatnonzero(differs & (separations >= _MIN_SEPARATION * np.linalg.norm(steps, axis=1)))
-        predicted_changes = steps @ gradient + np.sum(steps @ hessian * steps, axis=1) / 2
+        predicted_changes = model.changes(steps / reach)
         predicted_violations = _predict_violations(offsets[nearest], violations[nearest], steps)
         if not len(usable):
             return None
@@ -108,43 +111,12 @@ class Surrogate:
         return np.where(self._discrete, np.minimum(np.floor(x), np.ceil(self._high) - 1) + 0.5, x)
 
 
-def _fit_quadratic(offsets: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient and the Hessian at 0 of a polynomial through 0 and these points, which come nearest first.
-
-    It is a kernel regression, quadratic or quartic, whichever has the lower leave-one-out error at the nearer points.
-    """
-    scale = np.linalg.norm(offsets, axis=1).max()
-    z = offsets / scale
-    gram = z @ z.T
-    cubic_as_noise = np.diag(1e-5 * np.diag(gram) ** 3)
-    cubic_and_quartic = 0.3 * (gram**3 + gram**4)
-    fits = []
-    for higher_terms in (cubic_as_noise, cubic_and_quartic):
-        kernel = _LINEAR_WEIGHT * gram + gram**2 + higher_terms
-        norms = np.sqrt(np.diag(kernel))
-        inverse = np.linalg.inv(kernel / np.outer(norms, norms) + 1e-10 * np.eye(len(z)))
-        weights = inverse @ (changes / norms)
-        errors = np.abs(weights / np.diag(inverse))  # of each point, were it left out
-        fits.append((np.mean(errors[: len(z) // 2 + 1]), weights / norms))
-    _, weights = min(fits, key=lambda fit: fit[0])
-    gradient = _LINEAR_WEIGHT * weights @ z / scale
-    hessian = 2 * (z.T * weights) @ z / scale**2
-    return gradient, hessian
-
-
-def _candidate_steps(
-    gradient: np.ndarray, hessian: np.ndarray, radius: float, random: np.random.Generator
-) -> np.ndarray:
+def _candidate_steps(model: Quadratic, radius: float, random: np.random.Generator) -> np.ndarray:
     """Return the model's best step within the radius, and random ones about it that follow the model's shape."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    slopes = gradient @ axes
-    # Newton steps grow as a shift of the Hessian's eigenvalues falls. The best is the longest within the radius.
-    shifts = max(-curvatures[0], 0) + np.linalg.norm(gradient) / radius * np.append(np.geomspace(1, 1e-6, 40), 1e-12)
-    path = -slopes / (curvatures + shifts[:, None])
-    longest = max(np.count_nonzero(np.linalg.norm(path, axis=1) <= radius) - 1, 0)
-    noise = random.standard_normal((_CANDIDATES, len(gradient))) / np.sqrt(curvatures + shifts[longest])
-    noise *= np.linalg.norm(path[longest]) / np.linalg.norm(noise, axis=1, keepdims=True)
-    return np.nan_to_num((path[longest] + np.linspace(0, 1.5, _CANDIDATES)[:, None] * noise) @ axes.T)
+    step, curvatures = model.best_step(radius)
+    noise = random.standard_normal((_CANDIDATES, len(step))) / np.sqrt(curvatures)
+    noise *= np.linalg.norm(step) / np.linalg.norm(noise, axis=1, keepdims=True)
+    return np.nan_to_num((step + np.linspace(0, 1.5, _CANDIDATES)[:, None] * noise) @ model.axes.T)
 
 
 def _predict_violations(offsets: np.ndarray, violations: np.ndarray, steps: np.ndarray) -> np.ndarray:

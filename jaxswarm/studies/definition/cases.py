@@ -12,6 +12,7 @@ import numpy as np
 from jaxswarm.backend.settings import host_settings
 from jaxswarm.core.checks import nearest_name, real_number, spelling, whole_number
 from jaxswarm.core.method import Method, Traits
+from jaxswarm.engine.job import traits_of
 from jaxswarm.engine.rules import Limits
 from jaxswarm.objective.constraints import Constraint, read_constraints
 from jaxswarm.objective.functions import Host, Noisy, Objective, host, noisy, own_constraints, unwrapped
@@ -46,7 +47,6 @@ class Case:
     region: Region
     constraints: tuple[Constraint, ...]
     args: tuple[Any, ...]
-    orderings: tuple[tuple[int, int], ...]  # as in `Traits`
     limits: Limits
     polish: bool | None
     f_opt: float | None
@@ -98,7 +98,7 @@ class Case:
     @functools.cached_property
     def traits(self) -> Traits:
         """What a method suits itself to."""
-        return Traits(self.dim, self.estimate, self.orderings, self.limits.open_ended, several=self.objective.several)
+        return traits_of(self.region.space(), self.limits, self.estimate, several=self.objective.several)
 
     @functools.cached_property
     def identity(self) -> Identity:
@@ -178,7 +178,6 @@ def read_case(entry: Mapping[str, Any], place: Place) -> Case:
             region=region,
             constraints=constraints,
             args=tuple(args) if isinstance(args, list | tuple) else (args,),
-            orderings=space.orderings,
             limits=limits_of(options, name, f_opt, in_float64=on_host and not built_in),
             polish=flag("polish", options),
             f_opt=f_opt,

@@ -57,7 +57,9 @@ class OutsideRun:
         self._constraints = constraints
         self._seed = seed
         self._check = check
-        self._low, self._high = map(np.asarray, objective.space.limits or objective.space.box)
+        space = objective.space
+        is_periodic = False if space.periods is None else space.periods > 0  # another library gets one period
+        self._low, self._high = np.where(is_periodic, space.box, space.walls)
         target = None if limits.target is None else float(limits.target)
         self.limits = Limits(None, int(limits.max_evaluations), target, None)
         self.ledger = ledger

@@ -32,6 +32,12 @@ _MAX_WIDENING = 1.3  # the largest factor on the step size for one period
 _WIDE_BATCH = 64  # rows. With many variables the population is seldom smaller, and one batch is quicker than several.
 _MIN_UPDATES = 4.0  # that a budget must afford, in square roots of its evaluations
 
+_SKEWED_ABOVE = 3.0  # standard errors, by which the values' mean must differ from their median
+_SKEW_MEMORY = 2000  # batches
+_SCALE_MEMORY = 50  # batches
+_STALLED_PERIODS = 5  # in a row without a clear gain, after which ranks have done what they can
+_GAP_DECAY = 0.9  # the fastest fall of the norm of the gaps in value, from one update to the next
+
 # A wide distribution shows differences through the noise, but settles where a smoothed objective is least. So these two
 # fall from the start of a run to its end.
 _WIDENING_LIMIT = Geometric(3.0, 0.2)  # the deviation up to which it is widened, as a multiple of its first
@@ -62,6 +68,29 @@ class RunningMoments(NamedTuple):
         return (earlier.mean - self.mean) / jnp.sqrt(variance + jnp.finfo(self.mean.dtype).tiny)
 
 
+@stored_as("scale", "total", "squares")
+class Skew(NamedTuple):
+    """Fading sums of the values' deviations from their batches' medians, in units of the recent deviations."""
+
+    scale: jax.Array
+    total: jax.Array
+    squares: jax.Array
+
+    @property
+    def is_clear(self) -> jax.Array:
+        """Whether the mean is off the median. Symmetric outliers never show that, however large they are."""
+        return self.total**2 > _SKEWED_ABOVE**2 * self.squares
+
+    def with_batch(self, values: jax.Array) -> "Skew":
+        """Return the sums after one more batch."""
+        values = jnp.where(jnp.isfinite(values), values, jnp.nan)
+        deviations = jnp.nan_to_num(values - jnp.nanmedian(values))
+        scale = self.scale + (jnp.mean(jnp.abs(deviations)) - self.scale) / _SCALE_MEMORY
+        deviations = jnp.nan_to_num(deviations / scale)
+        kept = 1 - 1 / _SKEW_MEMORY
+        return Skew(scale, kept * self.total + deviations.sum(), kept**2 * self.squares + jnp.sum(deviations**2))
+
+
 @stored_as("restarts", "level", "lowest")
 class ExplorationState(NamedTuple):
     """The state of the first phase, in which restarts look for the best basin."""
@@ -71,7 +100,7 @@ class ExplorationState(NamedTuple):
     lowest_average: Fitness  # in any episode
 
 
-@stored_as("exploration", "cloud", "batches", "spell", "earlier", "size", "begun", "gradient", "energy")
+@stored_as("exploration", "cloud", "batches", "spell", "earlier", "size", "begun", "gradient", "energy", "last", "skew", "hidden")
 class PopulationControlState(NamedTuple):
     """The state of `PopulationControl`."""
 
@@ -82,8 +111,11 @@ class PopulationControlState(NamedTuple):
     previous_period: RunningMoments
     first_deviation: jax.Array
     is_second_phase: jax.Array  # the last batch was drawn from `ma_es`
-    gradient: jax.Array  # (dim,) sum(c z) over the pairs since the last update, where c is a pair's gap in rank
-    squared_gaps: jax.Array  # sum(c^2)
+    gradients: jax.Array  # (2, dim) sum(c z) over the pairs since the last update, for their gaps c in rank and in value
+    gap_norms: jax.Array  # (2,) sqrt(sum(c^2))
+    last_value_norm: jax.Array  # by which the last update divided the gaps in value
+    skew: Skew
+    hidden_periods: jax.Array  # in a row without a clear gain. Once they are `_STALLED_PERIODS`, that stays.
 
 
 class PopulationControl(Method):
@@ -92,6 +124,8 @@ class PopulationControl(Method):
     With few variables, `restarts` first look for the best basin. The distribution that did best there takes the rest
     of the budget, with draws in mirrored pairs. Whenever its values have not clearly fallen from one period of batches
     to the next, it averages over more batches for each update, and widens, so that differences show again.
+
+    Ranks lead to the least median. So where they stall and the noise is skewed, the search follows the values themselves.
     """
 
     restarts: Restarts
@@ -130,8 +164,11 @@ class PopulationControl(Method):
         return points, PopulationControlState(
             exploration=exploration,
             ma_es=ma_es,
-            gradient=0 * ma_es.mean,
-            squared_gaps=zero,
+            gradients=0 * points[:2],
+            gap_norms=jnp.zeros(2, points.dtype),
+            last_value_norm=zero,
+            skew=Skew(zero, zero, zero),
+            hidden_periods=jnp.int32(0),
             batches_per_update=zero + 1,
             period=empty_period,
             previous_period=empty_period,
@@ -187,18 +224,32 @@ class PopulationControl(Method):
         """Add a batch of mirrored pairs to the sums, and adapt the distribution once the population is complete."""
         z = state.ma_es.z
         rank = context.order.rank(batch.fitness)
-        gaps = _rank_gaps(batch.fitness, rank, context.order).astype(z.dtype)
-        gradient = state.gradient + gaps @ z[: len(gaps)]
-        squared_gaps = state.squared_gaps + gaps @ gaps
+        gaps = _pair_gaps(batch.fitness, rank, context.order)
+        gradients = state.gradients + gaps @ z[: gaps.shape[1]]
+        gap_norms = jnp.hypot(state.gap_norms, jnp.linalg.norm(gaps, axis=1))
         summed = accumulate(state.ma_es, rank)
-        # The mean follows the pairs' gaps, scaled to the length that MA-ES expects of a step when ranks are random.
-        z_sum = gradient * jnp.sqrt(summed.batches * weight_variance(len(z)) / jnp.maximum(squared_gaps, 1))
-        adapted = self.restarts.motion.adapt(summed._replace(z_sum=z_sum), _MAX_DEVIATION.at(context), context)
-        is_due = summed.batches >= jnp.round(state.batches_per_update)
-        ma_es, gradient, squared_gaps = select(
-            is_due, (adapted, 0 * gradient, 0 * squared_gaps), (summed, gradient, squared_gaps)
+        skew = state.skew.with_batch(batch.fitness.value)
+        by_value = skew.is_clear & (state.hidden_periods >= _STALLED_PERIODS) & jnp.all(batch.fitness.feasible)
+
+        # The mean follows the pairs' gaps, scaled to the length that MA-ES expects of a step when they are random.
+        direction = jnp.nan_to_num(jnp.where(by_value, gradients[1] / gap_norms[1], gradients[0] / gap_norms[0]))
+        z_sum = direction * jnp.sqrt(summed.batches * weight_variance(len(z)))
+        motion = self.restarts.motion
+        motion = motion.replace(learning=jnp.where(by_value, 0, motion.learning))  # it learns the shape from ranks
+        adapted = motion.adapt(summed._replace(z_sum=z_sum), _MAX_DEVIATION.at(context), context)
+        # An update that happens to miss a rare loss must not count for more than one that meets it.
+        value_norm = jnp.hypot(_GAP_DECAY * state.last_value_norm, (1 - _GAP_DECAY**2) ** 0.5 * gap_norms[1])
+        weight = jnp.where(by_value, jnp.nan_to_num(gap_norms[1] / value_norm), 1)
+        adapted = adapted._replace(mean=summed.mean + weight * (adapted.mean - summed.mean))
+
+        state = state._replace(ma_es=summed, gradients=gradients, gap_norms=gap_norms, skew=skew)
+        updated = state._replace(
+            ma_es=adapted,
+            gradients=jnp.zeros_like(gradients),
+            gap_norms=jnp.zeros_like(gap_norms),
+            last_value_norm=jnp.nan_to_num(value_norm, posinf=0),
         )
-        return state._replace(ma_es=ma_es, gradient=gradient, squared_gaps=squared_gaps)
+        return select(summed.batches >= jnp.round(state.batches_per_update), updated, state)
 
     def _control_population(
         self, state: PopulationControlState, batch: Scored, max_batches: jax.Array, context: Context
@@ -213,26 +264,31 @@ class PopulationControl(Method):
         batches_per_update = state.batches_per_update * growth
         is_hidden = gain < _GROW_BELOW
         headroom = _WIDENING_LIMIT.at(context) * state.first_deviation / _rms_deviation(ma_es)
-        widening = jnp.where(is_hidden, jnp.clip(headroom, 1, _MAX_WIDENING), 1)
+        has_stalled = state.hidden_periods >= _STALLED_PERIODS
+        most = jnp.where(has_stalled & state.skew.is_clear, _MAX_WIDENING**4, _MAX_WIDENING)
+        widening = jnp.where(is_hidden, jnp.clip(headroom, 1, most), 1)
         next_period = state._replace(
             ma_es=ma_es._replace(basis=widening * ma_es.basis),
             batches_per_update=jnp.maximum(jnp.minimum(batches_per_update, max_batches), 1),
             period=jax.tree.map(jnp.zeros_like, period),
             previous_period=period,
+            hidden_periods=jnp.where(is_hidden | has_stalled, state.hidden_periods + 1, 0),
         )
         has_just_adapted = ma_es.batches == 0
         min_length = jnp.maximum(_MIN_PERIOD_UPDATES * jnp.round(state.batches_per_update), _MIN_PERIOD_BATCHES)
         return select(has_just_adapted & (period.batches >= min_length), next_period, state._replace(period=period))
 
 
-def _rank_gaps(fitness: Fitness, rank: jax.Array, order: Order) -> jax.Array:
-    """Return, for each mirrored pair, by how many ranks the draw beats its mirror image. It is 0 where they tie."""
+def _pair_gaps(fitness: Fitness, rank: jax.Array, order: Order) -> jax.Array:
+    """Return `(2, pairs)`: by how many ranks, and by how much in value, each draw beats its mirror image."""
     pairs = len(rank) // 2
-    drawn = slice(pairs)
-    mirrored = slice(len(rank) - pairs, None)
-    tied = ~order.better(take(fitness, drawn), take(fitness, mirrored))
-    tied &= ~order.better(take(fitness, mirrored), take(fitness, drawn))
-    return jnp.where(tied, 0, rank[mirrored] - rank[drawn])
+    drawn = take(fitness, slice(pairs))
+    mirrored = take(fitness, slice(len(rank) - pairs, None))
+    differ = order.better(drawn, mirrored) | order.better(mirrored, drawn)
+    in_rank = jnp.where(differ, rank[len(rank) - pairs :] - rank[:pairs], 0).astype(fitness.value.dtype)
+    in_value = mirrored.value - drawn.value
+    largest = jnp.max(jnp.abs(in_value), where=jnp.isfinite(in_value), initial=0)  # stands in for a draw that failed
+    return jnp.stack([in_rank, jnp.where(jnp.isfinite(in_value), in_value, jnp.sign(in_rank) * largest)])
 
 
 def _rms_deviation(ma_es: MaEsState) -> jax.Array:

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.auto.search import Search, SearchKind, Task
+from jaxswarm.algorithms.gaussian.restarts import Episode
 from jaxswarm.backend.platform import inverse_erf
 from jaxswarm.components.boundaries import halfway
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, positive_number
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import PyTree, select, take
+from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 
 _MAX_POPULATION = 800  # members
@@ -31,7 +33,7 @@ _MAX_TOURNAMENT = 11  # members
 _DIFFERENCE_TOURNAMENT = 3  # members in the tournament for a
 
 
-@stored_as("members", "written", "to_beat", "rates", "success", "rate")
+@stored_as("members", "written", "to_beat", "rates", "success", "rate", "flat")
 class SuccessRateState(NamedTuple):
     """The state of `SuccessRate`."""
 
@@ -41,9 +43,10 @@ class SuccessRateState(NamedTuple):
     crossover_rates: jax.Array  # (n,) the share of its variables that each trial changed
     success_rate: jax.Array  # a moving average of the share of trials that succeeded
     mean_crossover_rate: jax.Array  # about which CR is drawn
+    flat_batches: jax.Array  # in a row whose values were equal
 
 
-class SuccessRate(PyTree):
+class SuccessRate(Search):
     """Differential evolution in which the share s of trials that succeed sets the step and the greed.
 
         v = x + F (leader - x) + F (a - b),    F about 0.385 + 0.29 tanh(5 s),    then binomial crossover with x
@@ -59,13 +62,14 @@ class SuccessRate(PyTree):
 
     size: Scalar = 1.6
 
+    kinds = (SearchKind.EVOLUTION,)
+
     def __post_init__(self) -> None:
         self._set(size=positive_number("size", self.size))
 
-    def init(self, count: int, context: Context) -> SuccessRateState:
-        """Return an empty population, for batches of `count`."""
+    def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> SuccessRateState:
         x, fitness = context.best
-        dim = len(x)
+        count, dim = points.shape
         capacity = max(min(_MAX_POPULATION, _MAX_POPULATION_PER_VARIABLE * dim), count)
         half = jnp.full((), 0.5, x.dtype)
         return SuccessRateState(
@@ -75,12 +79,30 @@ class SuccessRate(PyTree):
             crossover_rates=jnp.ones(count, x.dtype),
             success_rate=half,
             mean_crossover_rate=2 * half,
+            flat_batches=jnp.int32(0),
         )
 
-    def population(self, state: SuccessRateState, evaluations: jax.Array, progress: jax.Array | float) -> jax.Array:
-        """Return the number of members, this far through an episode of so many evaluations."""
-        first = jnp.clip(self.size * jnp.sqrt(evaluations), _FINAL_POPULATION, len(state.members.x))
-        return _FINAL_POPULATION + (first - _FINAL_POPULATION) * jnp.maximum(1 - progress, 0)
+    def is_over(self, state: SuccessRateState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+        return state.flat_batches > 2 * episode.batches_per_update + 10
+
+    def step(
+        self, state: SuccessRateState, batch: Scored, task: Task, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, SuccessRateState]:
+        episode = task.episode
+        members = episode.batches_per_update * len(batch.x)
+        order = Order(episode.tolerance)
+        least = episode.best.fitness.value
+        is_flat = jnp.all(jnp.abs(batch.fitness.value - least) <= 4 * jnp.finfo(least.dtype).eps * jnp.abs(least))
+        state = self.learn(state, batch, members, task.begins, order)
+        state = state._replace(flat_batches=jnp.where(is_flat, state.flat_batches + 1, 0))
+        progress = episode.age / (episode.age + task.batches_left)
+        return self.trials(state, members, progress, key, context._replace(order=order))
+
+    def batches_per_update(self, state: SuccessRateState, episode: Episode, batches_left: jax.Array) -> jax.Array:
+        count = len(state.crossover_rates)
+        length = episode.age + batches_left
+        first = jnp.clip(self.size * jnp.sqrt(length * count), _FINAL_POPULATION, len(state.members.x))
+        return (_FINAL_POPULATION + (first - _FINAL_POPULATION) * jnp.maximum(batches_left / length, 0)) / count
 
     def learn(
         self, state: SuccessRateState, batch: Scored, size: jax.Array, begins: jax.Array, order: Order

@@ -1,0 +1,80 @@
+"""MA-ES and hops, as searches of the default method."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxswarm.algorithms.auto.search import Search, SearchKind, Task
+from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MaEsState
+from jaxswarm.algorithms.gaussian.restarts import Episode
+from jaxswarm.components.mutagens import Mutagen
+from jaxswarm.core import draws
+from jaxswarm.core.fitness import Scored
+from jaxswarm.core.method import Context
+from jaxswarm.core.pytree import select
+from jaxswarm.types import Tree
+
+_MIN_UPDATES = 3  # x (10 + dim): the population shrinks so that the budget still allows this many
+_MAX_STAGNANT_UPDATES = 100  # without a gain, after which MA-ES has stalled
+_SETTLED_UPDATES = 0.5  # in a row whose values hardly differ, after which it has settled
+_SETTLED_BATCHES = 0.5  # for each variable, beyond those
+_MIN_EXTENT = 1e-11  # of a batch in float32, in a run with no budget
+_HOPS_MAX_STAGNATION = 50  # evaluations for each variable without a gain
+_HOPS_MAX_AGE = 400  # evaluations for each variable in all
+
+
+class MaEsSearch(Search):
+    """MA-ES, until it stalls or settles. A run that `stops` of itself also ends it once it has shrunk to a point."""
+
+    motion: LearnedBasis
+    stops: bool | np.bool_ | jax.Array
+
+    kinds = (SearchKind.LARGE, SearchKind.SMALL, SearchKind.NEAR, SearchKind.REFINE_MA_ES)
+
+    def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> MaEsState:
+        return self._begin(points[0], basis, len(points), context)
+
+    def is_over(self, state: MaEsState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+        batch_size, dim = batch.x.shape
+        has_stalled = episode.stagnation > _MAX_STAGNANT_UPDATES * episode.batches_per_update + 30 * dim / batch_size
+        has_settled = episode.settled > _SETTLED_UPDATES * episode.batches_per_update + 3 + _SETTLED_BATCHES * dim
+        # With no budget to fill, it is not followed into the digits that only a point near zero has.
+        min_extent = min(float(jnp.finfo(batch.x.dtype).eps), _MIN_EXTENT) * jnp.minimum(context.unit, 1)
+        has_collapsed = jnp.all((jnp.abs(batch.x[0] - batch.x[-1]) <= min_extent) & ~context.discrete)
+        return has_stalled | has_settled | (self.stops & (episode.age > 1) & has_collapsed)
+
+    def step(
+        self, state: MaEsState, batch: Scored, task: Task, key: jax.Array, context: Context
+    ) -> tuple[jax.Array, MaEsState]:
+        fresh = self._begin(task.episode.best.x, task.basis, len(batch.x), context)
+        learned = self.motion.learn(state, task.rank, task.episode.batches_per_update, context)
+        return self.motion.draw(select(task.begins, fresh, learned), key, context)
+
+    def batches_per_update(self, state: MaEsState, episode: Episode, batches_left: jax.Array) -> jax.Array:
+        affordable = batches_left / (_MIN_UPDATES * (10 + len(state.mean)))
+        return jnp.maximum(jnp.minimum(episode.batches_per_update, affordable), 1)
+
+    def _begin(self, centre: jax.Array, basis: jax.Array, batch_size: int, context: Context) -> MaEsState:
+        return self.motion.begin(centre, jnp.zeros_like(centre), batch_size, context)._replace(basis=basis)
+
+
+class Hops(Search):
+    """Mutants of the episode's best point, each of which replaces it if better."""
+
+    mutagen: Mutagen
+
+    kinds = (SearchKind.HOPS,)
+
+    def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> Tree:
+        return self.mutagen.init(len(points), key, context)
+
+    def is_over(self, state: Tree, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+        batch_size, dim = batch.x.shape
+        has_stalled = episode.stagnation > _HOPS_MAX_STAGNATION * dim / batch_size
+        return has_stalled | (episode.age > _HOPS_MAX_AGE * dim / batch_size)
+
+    def step(self, state: Tree, batch: Scored, task: Task, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
+        return self.mutagen.mutate(state, task.episode.best.x, len(batch.x), draws.fold_in(key, 1), context)
+
+    def kept(self, is_running: jax.Array, stepped: Tree, before: Tree) -> Tree:
+        return select(is_running, stepped, before)

@@ -1,0 +1,74 @@
+"""A quadratic model of an objective from scattered values, and the model's best step. They serve JAX and NumPy alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxswarm.core.pytree import array_module
+from jaxswarm.types import Array
+
+# The prior variance of each term of the model, relative to that of a quadratic one.
+_LINEAR = 14.0
+_BOWL = 100.0  # of a multiple of |x|^2, so that a few points suffice where the basis has made the objective round
+_CUBIC = 0.012
+_QUARTIC = 1e-4
+# What the polynomial leaves is a Matérn process, whose deviation grows with the squared distance from the centre.
+_RIPPLE = 0.08
+_RIPPLE_LENGTH = 0.44
+_RIPPLE_GROWTH = 0.16
+# The variance of a value's error, which grows with its distance r from the centre and with its own size.
+_ERROR_OF_CURVATURE = 1e-3  # x r^4
+_ERROR_OF_SHAPE = 5e-4  # x r^6
+_ERROR_OF_VALUE = 5e-4  # x value^2
+_SHIFTS = np.append(np.geomspace(1, 1e-6, 40), 1e-12)  # of the curvatures, in units of |gradient| / radius
+
+
+class Quadratic(NamedTuple):
+    """A quadratic that is zero at the origin, by its principal axes."""
+
+    axes: Array  # (dim, dim), one in each column
+    slopes: Array  # along each
+    curvatures: Array  # along each, in rising order
+
+    @classmethod
+    def fit(cls, offsets: Array, changes: Array) -> "Quadratic":
+        """Fit `(n, dim)` points by kernel regression, with the least curvature where they are too few.
+
+        Both the offsets and the changes of value should be about 1 for the points that matter. Farther and higher
+        points count for less, and one whose value is not finite for nothing.
+        """
+        xp = array_module((offsets, changes))
+        is_known = xp.isfinite(changes)
+        offsets = xp.where(is_known[:, None], offsets, 0)
+        changes = xp.where(is_known, changes, 0)
+        gram = offsets @ offsets.T
+        squares = xp.sum(offsets**2, axis=1)
+        kernel = _LINEAR * gram + gram**2 * (1 + gram * (_CUBIC + _QUARTIC * gram)) + _BOWL * xp.outer(squares, squares)
+        distances = xp.sqrt(xp.maximum(squares[:, None] + squares[None] - 2 * gram, 0)) / _RIPPLE_LENGTH
+        amplitudes = is_known * (1 + _RIPPLE_GROWTH * squares)
+        kernel += _RIPPLE * xp.outer(amplitudes, amplitudes) * (1 + distances) * xp.exp(-distances)
+        errors = squares**2 * (_ERROR_OF_CURVATURE + _ERROR_OF_SHAPE * squares) + _ERROR_OF_VALUE * changes**2
+        kernel += xp.outer(is_known, is_known) + xp.diag(errors + ~is_known)
+        norms = xp.sqrt(xp.diagonal(kernel))
+        jitter = 16 * np.finfo(kernel.dtype).eps * xp.eye(len(kernel), dtype=kernel.dtype)
+        weights = xp.linalg.solve(kernel / xp.outer(norms, norms) + jitter, changes / norms) / norms
+
+        ripple_slopes = _RIPPLE / _RIPPLE_LENGTH**2 * amplitudes * xp.exp(-xp.sqrt(squares) / _RIPPLE_LENGTH)
+        gradient = (weights * (_LINEAR + ripple_slopes)) @ offsets
+        bowl = _BOWL * (weights @ squares) * xp.eye(len(gradient), dtype=kernel.dtype)
+        curvatures, axes = xp.linalg.eigh(xp.nan_to_num(2 * ((offsets.T * weights[None]) @ offsets + bowl)))
+        return cls(axes, gradient @ axes, curvatures)
+
+    def best_step(self, radius: Array | float) -> tuple[Array, Array]:
+        """Return the best step within a radius, along `axes`, and the shifted curvatures whose Newton step it is."""
+        xp = array_module(self)
+        shifts = xp.linalg.norm(self.slopes) / radius * _SHIFTS.astype(self.slopes.dtype)
+        shifted = (self.curvatures - xp.minimum(self.curvatures[0], 0))[None] + shifts[:, None]
+        steps = -self.slopes[None] / shifted  # each is longer than the one before
+        longest = xp.maximum(xp.sum(xp.linalg.norm(steps, axis=1) <= radius) - 1, 0)
+        return steps[longest], shifted[longest]
+
+    def changes(self, steps: Array) -> Array:
+        """Return the model's value at each of `(n, dim)` points."""
+        along = steps @ self.axes
+        return along @ self.slopes + along**2 @ self.curvatures / 2
