@@ -25,12 +25,10 @@ import jaxswarm as js
 
 ABLATIONS = {
     "no line searches": {"axis_search": None},
-    "no quadratic model": {"quadratic_model": None},
+    "no quadratic model": {"trust_region": None},
     "no BFGS": {"quasi_newton": None},
-    "no rounding": {"rounding": None},
-    "no large restarts": {"large": 0},
-    "no small restarts": {"small": 0},
-    "no near restarts": {"near": 0},
+    "no rounding": {"rounded_newton": None},
+    "no MA-ES restarts": {"large": 0, "small": 0, "near": 0},
     "no hops": {"hops": 0},
     "no evolution": {"evolution": 0},
 }
@@ -154,7 +152,7 @@ def nist(method, options):
 def designs(method, options):
     """Engineering designs, and problems of CEC 2006 by even and odd numbers, with no settings, to 1e-4."""
     names = ["pressure-vessel", "spring", "lennard-jones"] if options.tuning else ["welded-beam", "speed-reducer"]
-    names += [f"cec2006-g{number:02}" for number in ((2, 10, 18) if options.tuning else (1, 13, 17, 21))]
+    names += [f"cec2006-g{number}" for number in ((2, 10, 18) if options.tuning else (1, 13, 17, 21))]
     scores = {}
     for name in names:
         problem = js.problem(name)

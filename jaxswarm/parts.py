@@ -3,9 +3,11 @@
 from jaxswarm.algorithms.auto.axis_search import AxisSearch
 from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.algorithms.auto.quasi_newton import QuasiNewton
+from jaxswarm.algorithms.auto.rounding import RoundedNewton
+from jaxswarm.algorithms.auto.success_rate import SuccessRate
+from jaxswarm.algorithms.auto.trust_region import TrustRegion
 from jaxswarm.algorithms.differential.differential_evolution import DifferentialEvolution
 from jaxswarm.algorithms.differential.success_history import SuccessHistory
-from jaxswarm.algorithms.auto.success_rate import SuccessRate
 from jaxswarm.algorithms.gaussian.cma_es import CovarianceAdaptation
 from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.gaussian.restarts import Restarts
@@ -92,6 +94,7 @@ __all__ = [
     "RandomNeighbours",
     "Restarts",
     "Ring",
+    "RoundedNewton",
     "Schedule",
     "Scored",
     "SobolPoint",
@@ -104,6 +107,7 @@ __all__ = [
     "Swarm",
     "Topology",
     "Transfer",
+    "TrustRegion",
     "VonNeumann",
     "Whales",
     "blend",

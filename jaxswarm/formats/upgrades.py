@@ -140,12 +140,15 @@ def earlier_methods(description: Any) -> list[EarlierMethod]:
 
 
 def _earlier_auto(fields: Json) -> list[EarlierMethod]:
-    """Revision 2 of `auto` had today's settings. Revision 1 was plain `Restarts`, without the other searches."""
-    if "revision" not in fields:
-        return []
+    """Revision 2 of `auto` lacked two searches, and a `Portfolio` built by hand had no revision.
+
+    Revision 1 of `auto` was plain `Restarts`.
+    """
+    fields = _without(fields, "trust_region", "rounded_newton")
+    by_hand = EarlierMethod(1, ["Portfolio", _without(fields, "revision")])
     second = EarlierMethod(2, ["Portfolio", fields | {"revision": "2"}])
     if any(fields.get(name) != value for name, value in _NEW_IN_AUTO_2.items()):
-        return [second]
+        return [by_hand, second]
     parts = {"motion": ["LearnedBasis", fields["motion"][1]], "mutagen": ["AxisStep", fields["mutagen"][1]]}
 
     def default_generations(dim: int, compiled: bool) -> int:
@@ -154,7 +157,7 @@ def _earlier_auto(fields: Json) -> list[EarlierMethod]:
         return max(min((50_000 if compiled else 2000) * dim, most) // batch_size, 100)
 
     first = ["Restarts", _without(fields, "revision", *_NEW_IN_AUTO_2) | parts]
-    return [EarlierMethod(1, first, default_generations), second]
+    return [EarlierMethod(1, first, default_generations), by_hand, second]
 
 
 def _earlier_double_chains(name: str, fields: Json) -> list[EarlierMethod]:

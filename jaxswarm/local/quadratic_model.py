@@ -1,4 +1,4 @@
-"""A quadratic model of an objective from scattered values, and the model's best step. They serve JAX and NumPy alike."""
+"""A quadratic model of scattered values, and its best step, for JAX and NumPy alike."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,15 @@ from jaxswarm.core.pytree import array_module
 from jaxswarm.types import Array
 
 # The prior variance of each term of the model, relative to that of a quadratic one.
-_LINEAR = 14.0
+_LINEAR = 10.0
 _BOWL = 100.0  # of a multiple of |x|^2, so that a few points suffice where the basis has made the objective round
 _CUBIC = 0.012
-_QUARTIC = 1e-4
-# What the polynomial leaves is a Matérn process, whose deviation grows with the squared distance from the centre.
-_RIPPLE = 0.08
-_RIPPLE_LENGTH = 0.44
-_RIPPLE_GROWTH = 0.16
+# What the polynomial leaves is a Matérn process of smoothness 3/2, with this variance and length.
+_RIPPLE = 0.06
+_RIPPLE_LENGTH = 0.4
 # The variance of a value's error, which grows with its distance r from the centre and with its own size.
-_ERROR_OF_CURVATURE = 1e-3  # x r^4
-_ERROR_OF_SHAPE = 5e-4  # x r^6
-_ERROR_OF_VALUE = 5e-4  # x value^2
+_ERROR_OF_SHAPE = 1.5e-3  # x r^6
+_ERROR_OF_VALUE = 1e-3  # x value^2
 _SHIFTS = np.append(np.geomspace(1, 1e-6, 40), 1e-12)  # of the curvatures, in units of |gradient| / radius
 
 
@@ -43,17 +40,16 @@ class Quadratic(NamedTuple):
         changes = xp.where(is_known, changes, 0)
         gram = offsets @ offsets.T
         squares = xp.sum(offsets**2, axis=1)
-        kernel = _LINEAR * gram + gram**2 * (1 + gram * (_CUBIC + _QUARTIC * gram)) + _BOWL * xp.outer(squares, squares)
+        kernel = _LINEAR * gram + gram**2 * (1 + _CUBIC * gram) + _BOWL * xp.outer(squares, squares)
         distances = xp.sqrt(xp.maximum(squares[:, None] + squares[None] - 2 * gram, 0)) / _RIPPLE_LENGTH
-        amplitudes = is_known * (1 + _RIPPLE_GROWTH * squares)
-        kernel += _RIPPLE * xp.outer(amplitudes, amplitudes) * (1 + distances) * xp.exp(-distances)
-        errors = squares**2 * (_ERROR_OF_CURVATURE + _ERROR_OF_SHAPE * squares) + _ERROR_OF_VALUE * changes**2
-        kernel += xp.outer(is_known, is_known) + xp.diag(errors + ~is_known)
+        kernel += _RIPPLE * (1 + distances) * xp.exp(-distances) + 1
+        errors = _ERROR_OF_SHAPE * squares**3 + _ERROR_OF_VALUE * changes**2
+        kernel = xp.where(xp.outer(is_known, is_known), kernel, 0) + xp.diag(errors + ~is_known)
         norms = xp.sqrt(xp.diagonal(kernel))
         jitter = 16 * np.finfo(kernel.dtype).eps * xp.eye(len(kernel), dtype=kernel.dtype)
         weights = xp.linalg.solve(kernel / xp.outer(norms, norms) + jitter, changes / norms) / norms
 
-        ripple_slopes = _RIPPLE / _RIPPLE_LENGTH**2 * amplitudes * xp.exp(-xp.sqrt(squares) / _RIPPLE_LENGTH)
+        ripple_slopes = _RIPPLE / _RIPPLE_LENGTH**2 * xp.exp(-xp.sqrt(squares) / _RIPPLE_LENGTH)
         gradient = (weights * (_LINEAR + ripple_slopes)) @ offsets
         bowl = _BOWL * (weights @ squares) * xp.eye(len(gradient), dtype=kernel.dtype)
         curvatures, axes = xp.linalg.eigh(xp.nan_to_num(2 * ((offsets.T * weights[None]) @ offsets + bowl)))

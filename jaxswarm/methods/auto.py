@@ -2,7 +2,16 @@
 
 from jaxswarm.components.initializers import Initializer
 from jaxswarm.methods.revisions import recipe
-from jaxswarm.parts import AxisSearch, MirroredBasis, Portfolio, QuasiNewton, SuccessRate, Transfer
+from jaxswarm.parts import (
+    AxisSearch,
+    MirroredBasis,
+    Portfolio,
+    QuasiNewton,
+    RoundedNewton,
+    SuccessRate,
+    Transfer,
+    TrustRegion,
+)
 
 
 @recipe(revision=3)
@@ -55,6 +64,8 @@ def auto(
         quasi_newton=QuasiNewton(),
         axis_search=AxisSearch(),
         success_rate=SuccessRate(),
+        trust_region=TrustRegion(),
+        rounded_newton=RoundedNewton(),
         population=population,
         initializer=initializer,
     )

@@ -80,7 +80,8 @@ def coding_of(name: str, variable: Variable, any_objects: bool = False) -> codin
     if variable.periodic:
         if variable.log or variable.step is not None:
             raise ValueError(f"{name} is periodic, so it takes neither log nor step")
-        limits.refuse(~((limits.low < limits.high) & (limits.high - limits.low < np.inf)), "a period must be finite and above 0")
+        period = limits.high - limits.low
+        limits.refuse((period == 0) | (period == np.inf), "a period must be finite and above 0")
         return codings.Periodic(limits.low.shape, *limits.rounded_inward())
     if variable.step is not None:
         if variable.log:

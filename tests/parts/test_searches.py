@@ -28,12 +28,13 @@ def scored(fun, points):
 def descents(fun, start, count, steps, full=True):
     """Every state of a descent."""
     newton, context = QuasiNewton(), context_at(start, np.nan)
+    basis = 0.1 / len(start) ** 0.5 * (jnp.eye(len(start)) if full else jnp.ones(len(start)))
 
     def step(descent, _):
         learned = newton.learn(descent, scored(fun, newton.probes(descent, count, context)), context)
         return learned, learned
 
-    return jax.lax.scan(step, newton.begin(context.best.x, jnp.asarray(0.1), full), length=steps)[1]
+    return jax.lax.scan(step, newton.begin(context.best.x, basis), length=steps)[1]
 
 
 def bowl(dim):
@@ -66,10 +67,11 @@ def line_searches(fun, dim, count, steps):
     search, context = AxisSearch(), context_at(np.full(dim, 0.5), fun(np.full(dim, 0.5)))
 
     def step(carry, _):
-        points, lines = search.step(carry[1], scored(fun, carry[0]), KEY, context)
-        return (points, lines), (lines.best_coordinates, lines.is_over)
+        points, lines = search.step(carry[1], scored(fun, carry[0]), None, KEY, context)
+        return (points, lines), (lines.best_coordinates, search.is_over(lines, scored(fun, points), None, context))
 
-    return jax.lax.scan(step, (jnp.zeros((count, dim)), search.init(count, context.best.x)), length=steps)[1]
+    points = jnp.zeros((count, dim))
+    return jax.lax.scan(step, (points, search.init(points, None, KEY, context)), length=steps)[1]
 
 
 @pytest.mark.parametrize("count", [3, 8])
@@ -86,12 +88,12 @@ def test_line_searches_find_the_deepest_valley_of_each_axis(count):
 
 
 def test_line_searches_end_after_one_batch_where_variables_interact():
-    assert line_searches(bowl(5)[2], 5, 8, 2)[1].tolist() == [False, True]
+    assert line_searches(bowl(5)[2], 5, 8, 1)[1].tolist() == [True]
 
 
 def test_only_successes_enter_the_front_and_they_set_the_rates():
     evolver, context = SuccessRate(), context_at(np.zeros(2), 0)
-    front = evolver.init(4, context)._replace(
+    front = evolver.init(jnp.zeros((4, 2)), None, KEY, context)._replace(
         written=jnp.int32(79), parent_fitness=Fitness(jnp.full(4, 5.0)), crossover_rates=jnp.array([0.5, 1, 1, 0.5])
     )
     batch = Scored(jnp.arange(8.0).reshape(4, 2), Fitness(jnp.array([2, np.nan, 4, 6])))

@@ -122,7 +122,9 @@ class AxisSearch(Search):
         axes = _block_axes(state.batches, block_size, dim)
         limits = _search_range(base, context)
         coordinates, deltas = self._samples(state, axes)
-        must_split = (state.batches // blocks % _SPLIT_EVERY == 0) & (state.unimodal_batches < _SURELY_UNIMODAL * blocks)
+        must_split = (state.batches // blocks % _SPLIT_EVERY == 0) & (
+            state.unimodal_batches < _SURELY_UNIMODAL * blocks
+        )
         rounding = 16 * jnp.finfo(state.base_value.dtype).eps * jnp.abs(state.base_value)
         low_bound_first = axes % 2 == 0  # neighbouring axes begin with opposite bounds
         per_axis = (state.lowest_deltas, state.highest_deltas, limits.low, limits.high, context.discrete)
@@ -287,7 +289,9 @@ def _next_coordinates(
     lacks_high = ~jnp.any(coordinates == ranges.high, axis=1)
     bound = jnp.where(lacks_low & (~lacks_high | low_bound_first), low, high)
     chosen = jnp.where(lacks_low | lacks_high, bound, candidate)
-    chosen = jnp.clip(jnp.where(jnp.isinf(second), first + jnp.where(2 * first < low + high, step, -step), chosen), low, high)
+    chosen = jnp.clip(
+        jnp.where(jnp.isinf(second), first + jnp.where(2 * first < low + high, step, -step), chosen), low, high
+    )
     return chosen, jnp.any((peaks > 0) & (cost < np.inf))
 
 

@@ -14,10 +14,8 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select
 from jaxswarm.types import Tree
 
-_MIN_UPDATES = 3  # x (10 + dim): the population shrinks so that the budget still allows this many
+_MIN_UPDATES = 2  # x (10 + dim): the population shrinks so that the budget still allows this many
 _MAX_STAGNANT_UPDATES = 100  # without a gain, after which MA-ES has stalled
-_SETTLED_UPDATES = 0.5  # in a row whose values hardly differ, after which it has settled
-_SETTLED_BATCHES = 0.5  # for each variable, beyond those
 _MIN_EXTENT = 1e-11  # of a batch in float32, in a run with no budget
 _HOPS_MAX_STAGNATION = 50  # evaluations for each variable without a gain
 _HOPS_MAX_AGE = 400  # evaluations for each variable in all
@@ -29,7 +27,7 @@ class MaEsSearch(Search):
     motion: LearnedBasis
     stops: bool | np.bool_ | jax.Array
 
-    kinds = (SearchKind.LARGE, SearchKind.SMALL, SearchKind.NEAR, SearchKind.REFINE_MA_ES)
+    kinds = (SearchKind.LARGE, SearchKind.REFINE_MA_ES)
 
     def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> MaEsState:
         return self._begin(points[0], basis, len(points), context)
@@ -37,7 +35,7 @@ class MaEsSearch(Search):
     def is_over(self, state: MaEsState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
         batch_size, dim = batch.x.shape
         has_stalled = episode.stagnation > _MAX_STAGNANT_UPDATES * episode.batches_per_update + 30 * dim / batch_size
-        has_settled = episode.settled > _SETTLED_UPDATES * episode.batches_per_update + 3 + _SETTLED_BATCHES * dim
+        has_settled = episode.settled > (episode.batches_per_update + dim) / 2 + 3
         # With no budget to fill, it is not followed into the digits that only a point near zero has.
         min_extent = min(float(jnp.finfo(batch.x.dtype).eps), _MIN_EXTENT) * jnp.minimum(context.unit, 1)
         has_collapsed = jnp.all((jnp.abs(batch.x[0] - batch.x[-1]) <= min_extent) & ~context.discrete)

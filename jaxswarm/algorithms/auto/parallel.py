@@ -45,8 +45,8 @@ class ParallelPortfolioState(NamedTuple):
 class ParallelPortfolio(Method):
     """Many narrow lanes for descents and hops, in a quarter of the batch, and two broad lanes in the rest.
 
-    The first narrow lane runs the opening. One broad lane has the large restarts of MA-ES, and the other the small and
-    the near ones and differential evolution.
+    The first narrow lane runs the opening. The broad lanes restart MA-ES, and the second also has differential
+    evolution.
 
     Args:
         sequential: holds the settings.
@@ -141,16 +141,11 @@ class ParallelPortfolio(Method):
         """Return the settings of the narrow and of the broad lanes, each with a leading axis of lanes."""
         settings = self.sequential
         narrow_lanes, _ = self._narrow_shape(dim)
-        narrow = _for_lanes(settings.replace_unchecked(large=0 * settings.large, success_rate=None), narrow_lanes)
-        broad = _for_lanes(settings.replace_unchecked(hops=0 * settings.hops, quasi_newton=None, axis_search=None, rounded_newton=None), 2)
+        narrow = settings.replace_unchecked(large=0 * settings.large, small=0, near=0, success_rate=None)
+        broad = settings.replace_unchecked(hops=0 * settings.hops, quasi_newton=None, axis_search=None)
+        broad = _for_lanes(broad.replace_unchecked(rounded_newton=None), 2)
         is_second = np.array([0, 1], np.int32)
-        broad = broad.replace_unchecked(
-            small=is_second * settings.small,
-            near=is_second * settings.near,
-            large=(1 - is_second) * settings.large,
-            evolution=2 * is_second * settings.evolution,
-        )
-        return narrow, broad
+        return _for_lanes(narrow, narrow_lanes), broad.replace_unchecked(evolution=2 * is_second * settings.evolution)
 
 
 def usual_batch_size(portfolio: SequentialPortfolio, dim: int) -> int:

@@ -100,7 +100,20 @@ class ExplorationState(NamedTuple):
     lowest_average: Fitness  # in any episode
 
 
-@stored_as("exploration", "cloud", "batches", "spell", "earlier", "size", "begun", "gradient", "energy", "last", "skew", "hidden")
+@stored_as(
+    "exploration",
+    "cloud",
+    "batches",
+    "spell",
+    "earlier",
+    "size",
+    "begun",
+    "gradient",
+    "energy",
+    "last",
+    "skew",
+    "hidden",
+)
 class PopulationControlState(NamedTuple):
     """The state of `PopulationControl`."""
 
@@ -111,7 +124,9 @@ class PopulationControlState(NamedTuple):
     previous_period: RunningMoments
     first_deviation: jax.Array
     is_second_phase: jax.Array  # the last batch was drawn from `ma_es`
-    gradients: jax.Array  # (2, dim) sum(c z) over the pairs since the last update, for their gaps c in rank and in value
+    gradients: (
+        jax.Array
+    )  # (2, dim) sum(c z) over the pairs since the last update, for their gaps c in rank and in value
     gap_norms: jax.Array  # (2,) sqrt(sum(c^2))
     last_value_norm: jax.Array  # by which the last update divided the gaps in value
     skew: Skew

@@ -4,11 +4,9 @@ import numpy as np
 
 from jaxswarm.algorithms.auto.ordering_search import OrderingSearch
 from jaxswarm.algorithms.auto.parallel import MIN_LANES, ParallelPortfolio, usual_batch_size
-from jaxswarm.algorithms.auto.rounding import RoundedNewton
-from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
-from jaxswarm.algorithms.auto.trust_region import TrustRegion
-from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.auto.population_control import PopulationControl
+from jaxswarm.algorithms.auto.sequential import SequentialPortfolio
+from jaxswarm.algorithms.gaussian.ma_es import LearnedBasis, MirroredBasis
 from jaxswarm.algorithms.gaussian.restarts import Restarts
 from jaxswarm.algorithms.least_squares.choice import multistart_for
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
@@ -24,12 +22,14 @@ _MAX_VARIABLES = 1000  # for a wide batch unasked, and for searches that keep hu
 
 
 class Portfolio(SequentialPortfolio):
-    """Line searches, BFGS, MA-ES, hops and differential evolution, in turn or in a wide batch side by side.
+    """The searches of `auto`, in turn or in a wide batch side by side.
 
-    It takes the settings of `Restarts`, and `descents` and `evolution` as in `auto`. `axis_search`, `quasi_newton` and
-    `success_rate` are the further searches, and None leaves one out. Noise, permutations and several objectives
-    use none of them, and refuse a change to one.
+    It takes the settings of `Restarts`, and `descents` and `evolution` as in `auto`. `axis_search`, `quasi_newton`,
+    `success_rate`, `trust_region` and `rounded_newton` are the further searches, and None leaves one out. Noise,
+    permutations and several objectives use none of them, and refuse a change to one.
     """
+
+    revision = 3
 
     def _suited_to(self, traits: Traits) -> Method:
         if traits.several:
@@ -42,20 +42,21 @@ class Portfolio(SequentialPortfolio):
         if traits.noisy:
             return PopulationControl(self._plain_restarts(), revision=self.revision)
 
-        sequential = self.replace_unchecked(stops=np.bool_(traits.open_ended))
-        if traits.discrete > 1 and traits.dim <= _MAX_ROUNDED:
-            sequential = sequential.replace_unchecked(rounded_newton=RoundedNewton())
         rows = self.population
-        if traits.dim > _MAX_VARIABLES:
-            sequential = sequential.replace_unchecked(axis_search=None, success_rate=None)
-        elif rows is None and traits.wide:
+        if rows is None and traits.wide and traits.dim <= _MAX_VARIABLES:
             rows = _ACCELERATOR_BATCH
-        if rows is not None and rows >= MIN_LANES * usual_batch_size(self, traits.dim):
-            return ParallelPortfolio(sequential, rows, revision=self.revision)
+        is_wide = rows is not None and rows >= MIN_LANES * usual_batch_size(self, traits.dim)
         is_small = traits.evaluations is not None and traits.evaluations <= _SMALL_BUDGET * traits.dim
-        if is_small and traits.dim <= min(_MAX_MODELLED, self.motion.full_up_to) and not traits.discrete:
-            return sequential.replace_unchecked(trust_region=TrustRegion(), success_rate=None)
-        return sequential
+        can_model = traits.dim <= min(_MAX_MODELLED, self.motion.full_up_to) and not traits.discrete
+        is_useful = {  # a search that is left out takes no time to compile
+            "axis_search": traits.dim <= _MAX_VARIABLES,
+            "success_rate": traits.dim <= _MAX_VARIABLES and not is_small,
+            "trust_region": is_small and can_model and not is_wide,
+            "rounded_newton": traits.discrete > 1 and traits.dim <= _MAX_ROUNDED and not is_small,
+        }
+        left_out = {name: None for name, useful in is_useful.items() if not useful}
+        sequential = self.replace_unchecked(stops=np.bool_(traits.open_ended), **left_out)
+        return ParallelPortfolio(sequential, rows, revision=self.revision) if rows and is_wide else sequential
 
     def _unused_settings(self, traits: Traits) -> list[str]:
         """Return the fields that have no effect on a problem with noise or orderings."""

@@ -18,14 +18,15 @@ from jaxswarm.core.stored_names import stored_as
 
 # Probes begin far apart, where neither rounding nor a simulator's own error shows, and close in with each sweep.
 _FIRST_SPACING = 1e-3  # in `Context.unit`
-_SPACING_DECAY = 0.35  # the factor for a sweep that gained
+_SPACING_DECAY = 0.25  # the factor for a sweep that gained
 _SPACING_DECAY_AFTER_REJECTION = 0.03  # and for one that did not
 _RADIUS_GROWTH = 3.0  # the trust radius after a step that gained, over that step's length
 _MIN_BACKTRACK = 0.1  # the least trust radius after a step that did not, over that step's length
 _MAX_BACKTRACK = 0.5  # and the most
 _MIN_CURVATURE = 1e-6  # s'y over |s'g|, for a step to update the Hessian
 _MAX_BASIS_GROWTH = 1e3  # the factor for one update
-_MAX_FIRST_SPACING = 0.01  # of the first step's length
+_ROUGH_ABOVE = 0.08  # the error with which a step's two slopes give its change of value, as a share of their sizes
+_ROUGH_SWEEPS = 2  # more of such steps than of others, after which the objective counts as rough
 _SLOW_GAIN = 0.005  # of the gap to the run's best value: a descent that gains less in a sweep will not close it
 _SLOW_SWEEPS = 7  # in a row, after which a descent has stalled
 _SLOW_SWEEPS_TRAILING = 2  # the same, for one that is behind the run's best
@@ -50,6 +51,7 @@ _SLOW_SWEEPS_TRAILING = 2  # the same, for one that is behind the run's best
     "turn",
     "least",
     "slow",
+    "rough",
 )
 class BfgsState(NamedTuple):
     """The state of `QuasiNewton`. Lengths are in `Context.unit`."""
@@ -72,6 +74,12 @@ class BfgsState(NamedTuple):
     batches: jax.Array  # since the start
     least_value: jax.Array  # of the episode
     slow_batches: jax.Array  # in a row in which that has hardly fallen
+    rough_sweeps: jax.Array  # less the smooth ones
+
+    @property
+    def is_rough(self) -> jax.Array:
+        """Whether slopes have kept failing to predict the values, as they do among ripples or kinks."""
+        return self.rough_sweeps >= _ROUGH_SWEEPS
 
 
 class QuasiNewton(Search):
@@ -141,7 +149,7 @@ class QuasiNewton(Search):
             trust_radius=trust_radius,
             step_length=trust_radius,
             slope_sums=jnp.zeros((2, dim), start.dtype),
-            spacing=jnp.minimum(_FIRST_SPACING, _MAX_FIRST_SPACING * trust_radius),
+            spacing=jnp.full((), _FIRST_SPACING, start.dtype),
             gradient_scale=unknown,
             has_curvature=false,
             restores_feasibility=false,
@@ -151,6 +159,7 @@ class QuasiNewton(Search):
             batches=jnp.int32(0),
             least_value=unknown,
             slow_batches=jnp.int32(0),
+            rough_sweeps=jnp.int32(0),
         )
 
     def probes(self, state: BfgsState, batch_size: int, context: Context) -> jax.Array:
@@ -233,7 +242,9 @@ def _end_sweep(state: BfgsState, is_first: jax.Array, context: Context) -> BfgsS
     has_curvature = is_convex | state.has_curvature
 
     # After a rejection, backtrack to the minimum of the parabola through both values and the first slope.
-    vertex = -slope / (2 * ((state.trial_value - state.value) / gradient_scale - slope))
+    change = (state.trial_value - state.value) / gradient_scale
+    vertex = -slope / (2 * (change - slope))
+    is_rough = jnp.abs(change - slope - curvature / 2) > _ROUGH_ABOVE * (jnp.abs(slope) + jnp.abs(slope + curvature))
     backtracked = length * jnp.where(vertex > _MIN_BACKTRACK, jnp.minimum(vertex, _MAX_BACKTRACK), _MIN_BACKTRACK)
     radius = jnp.where(accepted, jnp.maximum(_RADIUS_GROWTH * length, state.trust_radius), backtracked)
     decay = jnp.where(accepted & state.has_lower_probe, _SPACING_DECAY, _SPACING_DECAY_AFTER_REJECTION)
@@ -265,6 +276,7 @@ def _end_sweep(state: BfgsState, is_first: jax.Array, context: Context) -> BfgsS
         gradient_scale=gradient_scale,
         has_curvature=has_curvature,
         trial=trial,
+        rough_sweeps=jnp.where(is_first, 0, state.rough_sweeps + jnp.where(is_rough, 1, -1)),
     )
 
 

@@ -73,7 +73,9 @@ class RoundedNewton(Search):
         probes = state.centre[None] + jnp.where((axes == first) | (axes == second), offsets, 0)
 
         rounds = (state.batches >= _stencil_batches(batch_size, dim)) & (state.batches < self.batches(batch_size, dim))
-        candidates = jax.lax.cond(in_any_run(rounds), lambda: _roundings(state, batch_size, key, context), lambda: probes)
+        candidates = jax.lax.cond(
+            in_any_run(rounds), lambda: _roundings(state, batch_size, key, context), lambda: probes
+        )
         return jnp.where(rounds & jnp.isfinite(candidates), candidates, probes), state
 
 

@@ -22,26 +22,22 @@ from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
 from jaxswarm.core.stored_names import stored_as
 
+_START_DELAYS = np.array([0, 0.005, 0.1, 0])  # in cycles, before each of the first four kinds is due
 
-_START_DELAYS = np.array([0, 0.005, 0.1, 0.1, 0.1, 0])  # in cycles, before each of the first six kinds is due
-
-# First step sizes. That of a small or a near episode is log-uniform, up to the one here.
+# First step sizes.
 _DESCENT_STEP_SIZE = 0.04
 _LARGE_STEP_SIZE = 0.06
-_SMALL_STEP_SIZE = 0.025
-_NEAR_STEP_SIZE = 0.08
 _REFINEMENT_STEP_SIZE = 0.1
-_STEP_SIZE_DECADES = 1.4
 _MAX_DISCRETE_STEP_SIZE = 0.25  # up to which a discrete variable's is raised, to reach the neighbouring values
 
-_FIRST_LARGE_RATIO = 8  # the first large episode's population, over that of the small and the near ones
+_FIRST_LARGE = 8  # x sqrt(evaluations that are left / (10 + dim)): the population of the first large episode
 _FIRST_LARGE_OPEN_ENDED = 2  # batches: its most, in a run that may stop long before its budget
 _MAX_LARGE_BATCHES = 1e6  # for each update
 
 _MAX_CYCLE = 50_000  # evaluations for each variable. A longer budget has several episodes of differential evolution.
 _EVOLUTION_FROM = 100  # x dim² evaluations in a cycle, below which differential evolution gets none
 _EVOLUTION_ALWAYS = 120_000  # evaluations in a cycle, from which it gets its share with any number of variables
-_EVOLUTION_GROWTH = 0.6  # the power of the number of variables with which that share grows
+_EVOLUTION_GROWS_FROM = 20  # variables, beyond which that share grows, as MA-ES learns ever more slowly
 _MAX_EVOLUTION_SHARE = 0.8
 _OPENING_SHARE = 0.5  # of a cycle, for which differential evolution waits until the opening has converged
 _BASIS_EVALUATIONS = 50  # x dim² teach MA-ES its basis. It waits for those too, unless they are out of reach.
@@ -51,7 +47,7 @@ _AFTER_EVOLUTION = 0.08  # of differential evolution's share, for the hops and t
 class ScheduleSettings(NamedTuple):
     """The portfolio's settings, as they apply at one moment of a run."""
 
-    shares: jax.Array  # (6,) of the budget, for the first six kinds
+    shares: jax.Array  # (4,) of the budget, for the first four kinds
     reward: Scalar  # the factor on the share of the kind that last improved the run's best
     growth: Scalar  # the factor on the population of each large episode
     can_search_axes: bool | jax.Array  # there is such a search, and the problem and the budget allow it
@@ -85,7 +81,7 @@ class AlgorithmSchedule(NamedTuple):
     step_size: jax.Array  # (dim,) at its start
     charged_to: jax.Array  # the kind that pays for it: its own, or that which paid for the episode that it follows up
     last_to_gain: jax.Array  # the kind that paid for the last improvement of the run's best
-    spent: jax.Array  # (6,) by each of the first six kinds
+    spent: jax.Array  # (4,) by each of the first four kinds
     large_batches: jax.Array  # `batches_per_update` of the last large episode
     cycle: jax.Array  # that in which differential evolution runs next, from 1
     votes: Votes
@@ -118,12 +114,12 @@ class AlgorithmSchedule(NamedTuple):
     @property
     def is_independent(self) -> jax.Array:
         """Whether the episode began at a random point, with no regard to the run's best."""
-        return self.is_among(SearchKind.DESCENT, SearchKind.LARGE, SearchKind.SMALL)
+        return self.is_among(SearchKind.DESCENT, SearchKind.LARGE)
 
     @property
     def is_refinement(self) -> jax.Array:
         """Whether the episode goes on from where the last one ended."""
-        return self.is_among(SearchKind.MODEL, SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
+        return self.is_among(SearchKind.REFINE_BFGS, SearchKind.REFINE_MA_ES)
 
     def has_gained(self, context: Context) -> jax.Array:
         """Return whether this episode, and no other beside it, has improved the run's best by more than rounding."""
@@ -137,7 +133,7 @@ class AlgorithmSchedule(NamedTuple):
         remaining = context.remaining.astype(self.cycle.dtype)
         cycles = jnp.ceil((now + remaining + 1) * (batch_size / _MAX_CYCLE / dim))
         cycle_length = (now + remaining + 1) / cycles
-        share = jnp.minimum(evolution * max(dim / 10, 0.6) ** _EVOLUTION_GROWTH, _MAX_EVOLUTION_SHARE)
+        share = jnp.minimum(evolution * max(dim / _EVOLUTION_GROWS_FROM, 1) ** 1.5, _MAX_EVOLUTION_SHARE)
         is_ample = cycle_length * batch_size > jnp.minimum(_EVOLUTION_FROM * dim**2, _EVOLUTION_ALWAYS)
         length = jnp.where(is_ample, share * cycle_length, 0)
         is_to_come = (length > 0) & (self.cycle <= cycles)
@@ -171,9 +167,7 @@ class AlgorithmSchedule(NamedTuple):
         last_to_gain = jnp.where(gained, self.charged_to, self.last_to_gain)
         spent = self.spent + jnp.where(kinds == self.charged_to, self.episode.age, 0).astype(self.spent.dtype)
         has_moved = self.episode.stagnation + 1 < self.episode.age  # on a plateau, equal values say nothing
-        # A small episode does not vote, since it gives up at once unless it starts near a good point.
-        has_vote = has_moved & self.is_among(SearchKind.DESCENT, SearchKind.LARGE)
-        votes = self.votes.after(self.episode.best, has_vote, context)
+        votes = self.votes.after(self.episode.best, has_moved & self.is_independent, context)
 
         # The kind that has spent least for its share is due.
         usage = spent / settings.shares + _START_DELAYS.astype(spent.dtype) * split.cycle_length
@@ -200,20 +194,19 @@ class AlgorithmSchedule(NamedTuple):
     def _follow_up(self, gained: jax.Array, settings: ScheduleSettings) -> tuple[jax.Array, jax.Array]:
         """Return whether a search from the best point follows the episode that has ended, and its kind.
 
-        The opening is the line searches, the model, BFGS and MA-ES, less those that cannot run. Differential evolution
+        The opening is the line searches, BFGS, the model and MA-ES, less those that cannot run. Differential evolution
         is followed by hops and BFGS. A gain by hops or by rounding joins that series at BFGS, and a descent's at MA-ES.
         """
         is_first = self.is_among(SearchKind.FIRST_BATCH)
-        opens = is_first | self.is_among(SearchKind.AXES)
         has_hopped = self.is_among(SearchKind.HOPS, SearchKind.ROUNDING)
         has_hopped &= gained | (self.charged_to == SearchKind.EVOLUTION)
-        wants_bfgs = opens | has_hopped | self.is_among(SearchKind.MODEL)
+        wants_bfgs = is_first | self.is_among(SearchKind.AXES) | has_hopped
         has_descended = self.is_among(SearchKind.REFINE_BFGS) | (gained & self.is_among(SearchKind.DESCENT))
         rules = {  # the first that holds applies
             SearchKind.AXES: is_first & settings.can_search_axes,
-            SearchKind.MODEL: opens & settings.can_model,
             SearchKind.REFINE_BFGS: wants_bfgs & settings.can_descend,
-            SearchKind.REFINE_MA_ES: wants_bfgs | has_descended,
+            SearchKind.MODEL: (wants_bfgs | has_descended) & settings.can_model,
+            SearchKind.REFINE_MA_ES: wants_bfgs | has_descended | self.is_among(SearchKind.MODEL),
             SearchKind.HOPS: self.is_among(SearchKind.EVOLUTION),
         }
         holds = jnp.stack(list(rules.values()))
@@ -227,16 +220,13 @@ class AlgorithmSchedule(NamedTuple):
         dtype = self.large_batches.dtype
         is_large = self.kind == SearchKind.LARGE
 
-        # Populations, in batches, grow as the square root of the budget that is left.
-        affordable = jnp.sqrt(jnp.maximum(split.until_evolution, 0) / (settings.batch_size * (10 + dim)))
-        first_large = jnp.clip(
-            _FIRST_LARGE_RATIO * affordable, 1, jnp.where(settings.stops, _FIRST_LARGE_OPEN_ENDED, np.inf)
+        first_large = _FIRST_LARGE * jnp.sqrt(
+            jnp.maximum(split.until_evolution, 0) / (settings.batch_size * (10 + dim))
         )
+        first_large = jnp.clip(first_large, 1, jnp.where(settings.stops, _FIRST_LARGE_OPEN_ENDED, np.inf))
         grown = jnp.minimum(self.large_batches * settings.growth, _MAX_LARGE_BATCHES)
         large_batches = jnp.where(is_large, jnp.maximum(grown, first_large), self.large_batches)
-        other_batches = jnp.minimum(affordable, jnp.where(settings.stops, large_batches / 2, np.inf))
-        other_batches = jnp.where(self.kind == SearchKind.REFINE_MA_ES, 1, other_batches)
-        batches_per_update = jnp.floor(jnp.where(is_large, large_batches, other_batches))
+        batches_per_update = jnp.where(is_large, jnp.floor(large_batches), 1)
 
         uniform = draws.uniform(key, (3, dim + 1), dtype)  # the first column is for the step size
         # A large episode starts at the mean of three random points, since it is too narrow to see the whole box.
@@ -245,11 +235,10 @@ class AlgorithmSchedule(NamedTuple):
         start = Scored(centre, context.best.fitness.worst_like())
         start = select(self.is_among(SearchKind.HOPS, SearchKind.MODEL, SearchKind.REFINE_BFGS), context.best, start)
 
-        step_sizes = [_DESCENT_STEP_SIZE, _LARGE_STEP_SIZE, _SMALL_STEP_SIZE, _NEAR_STEP_SIZE, _REFINEMENT_STEP_SIZE]
-        decades = jnp.where(self.is_among(SearchKind.SMALL, SearchKind.NEAR), _STEP_SIZE_DECADES * uniform[0, 0], 0)
-        step_size = take(jnp.array(step_sizes, dtype), self.kind) * 10**-decades  # later kinds have the last
+        step_size = jnp.where(is_large, _LARGE_STEP_SIZE, _DESCENT_STEP_SIZE)
+        step_size = jnp.where(self.is_independent, step_size, _REFINEMENT_STEP_SIZE).astype(dtype)
         step_size *= jnp.where(self.charged_to == SearchKind.FIRST_BATCH, settings.initial_spread, 1)
-        step_size *= open_side_scale(context, self.is_independent, jnp.maximum(large_batches, 1), uniform[1, 0])
+        step_size *= open_side_scale(context, self.is_independent, jnp.maximum(large_batches, 1), uniform[0, 0])
         one_value = jnp.minimum(1 / safe_unit(context), _MAX_DISCRETE_STEP_SIZE)
         return self._replace(
             step_size=jnp.maximum(step_size, jnp.where(context.discrete, one_value, 0)),

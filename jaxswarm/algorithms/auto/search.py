@@ -15,21 +15,19 @@ from jaxswarm.types import Tree
 
 
 class SearchKind(enum.IntEnum):
-    """The kinds of episode in a portfolio. The first six alternate by their shares of the budget."""
+    """The kinds of episode in a portfolio. The first four alternate by their shares of the budget."""
 
     DESCENT = 0  # BFGS from a random point
     LARGE = 1  # MA-ES with a growing population, from a random point
-    SMALL = 2  # MA-ES with a small step size, from a random point
-    NEAR = 3  # MA-ES about the best point
-    HOPS = 4  # mutants of the best point
-    ROUNDING = 5  # Newton's step from the best point, rounded to the discrete variables' values
-    AXES = 6  # line searches through the best point
-    MODEL = 7  # steps on a quadratic model about the best point
-    REFINE_BFGS = 8  # BFGS from the best point
-    REFINE_MA_ES = 9  # MA-ES from the best point
-    EVOLUTION = 10  # differential evolution
-    FIRST_BATCH = 11
-    WAITING = 12  # the first batch, in a lane that leaves the opening to another
+    HOPS = 2  # mutants of the best point
+    ROUNDING = 3  # Newton's step from the best point, rounded to the discrete variables' values
+    AXES = 4  # line searches through the best point
+    MODEL = 5  # steps on a quadratic model about the best point
+    REFINE_BFGS = 6  # BFGS from the best point
+    REFINE_MA_ES = 7  # MA-ES from the best point
+    EVOLUTION = 8  # differential evolution
+    FIRST_BATCH = 9
+    WAITING = 10  # the first batch, in a lane that leaves the opening to another
 
 
 class Task(NamedTuple):

@@ -49,9 +49,11 @@ class PortfolioState(NamedTuple):
 class SequentialPortfolio(Restarts):
     """`Restarts` with more searches, which an `AlgorithmSchedule` runs in turn.
 
+    It has one kind of restart of MA-ES, which gets the shares `large`, `small` and `near` together.
+
     Args:
         descents: the share of BFGS from random points, and of `rounded_newton`. There is none under constraints.
-        evolution: the part of a large budget that differential evolution gets at ten variables. It grows with their
+        evolution: the part of a large budget that differential evolution gets. Beyond 20 variables it grows with their
             number, up to 0.8.
         quasi_newton, axis_search, success_rate: the searches. None leaves one out.
         stops: whether the run may end once its restarts agree, or have long failed to beat an early best.
@@ -164,13 +166,13 @@ class SequentialPortfolio(Restarts):
         descents = jnp.where(can_descend & ~state.constrained, self.descents * (1 - discrete_share), 0)
         integer_share = jnp.mean(context.discrete & (context.box.width > 2), dtype=discrete_share.dtype)
         rounding = jnp.where(can_round & ~state.constrained, self.descents * integer_share / 2, 0)
-        shares = jnp.stack([descents, self.large, self.small, self.near, self.hops, rounding])
+        shares = jnp.stack([descents, self.large + self.small + self.near, self.hops, rounding])
         return ScheduleSettings(
             shares=shares.astype(discrete_share.dtype),
             reward=self.reward,
             growth=self.growth,
             can_search_axes=self.axis_search is not None and sweeps >= _SWEEPS_FOR_AXES,
-            can_model=self.trust_region is not None and ~state.constrained & ~self._is_separable(state),
+            can_model=self.trust_region is not None and ~state.constrained,
             can_descend=can_descend,
             stops=self.stops,
             initial_spread=state.initial_spread,
@@ -184,6 +186,8 @@ class SequentialPortfolio(Restarts):
         is_over = schedule.is_among(SearchKind.FIRST_BATCH, SearchKind.WAITING) | split.evolution_is_due
         is_over |= schedule.is_among(SearchKind.EVOLUTION) & (split.batches_left(schedule) <= 0)
         is_over |= schedule.is_among(SearchKind.MODEL) & state.constrained
+        if self.trust_region is not None and self.quasi_newton is not None:
+            is_over |= schedule.is_among(SearchKind.REFINE_BFGS) & state.searches["bfgs"].is_rough & ~state.constrained
         for name, search in self._searches.items():
             is_over |= schedule.is_among(*search.kinds) & search.is_over(state.searches[name], batch, episode, context)
 

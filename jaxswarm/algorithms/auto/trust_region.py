@@ -18,20 +18,18 @@ from jaxswarm.local.quadratic_model import Quadratic
 
 _MEMORY = 10  # x (dim + 1) points
 _REACH = 2.2  # the model's unit of length, over the last batch's distance from the best point
-_FIRST_RADIUS = 0.7  # in lengths of a first step of `Task.basis`
-_LONG_STEP = 2.2  # the second row's step, over the model's
-_GROWTH = 2.5  # the radius after either step has gained, over its length
-_KEPT = 0.6  # the least share of the radius that is then kept
+_FIRST_RADIUS = 0.5  # in lengths of a first step of `Task.basis`
+_FIRST_LENGTH = 0.3  # of the first batch's steps, likewise
+_LONG_STEP = 2.0  # the second row's step, over the model's
+_GROWTH = 2.2  # the radius after either step has gained, over its length
 _SHRINKAGE = 0.44  # the radius after both have failed, over the step's length
-_SPREAD = 0.9  # the other rows' distance from the first, over the step's length
-_MIN_SPREAD = 0.04  # of the radius
-_LEARNING_RATE = 1.1  # the power of the model's curvatures by which the basis is rescaled
-_MAX_CONDITION = 3.8  # of those curvatures, for one batch
-_PATIENCE = 1.5  # x (dim + 1)^2 evaluations, in which the radius must shrink by `_CONVERGENCE`
-_CONVERGENCE = 0.3
+_SPREAD = 1.1  # the other rows' distance from the first, over the step's length
+_MIN_LENGTH = 0.02  # that a step counts as having, as a share of the radius
+_LEARNING_RATE = 1.25  # the power of the model's curvatures by which the basis is rescaled
+_MAX_CONDITION = 2.8  # of those curvatures, for one batch
 
 
-@stored_as("points", "values", "basis", "radius", "length", "milestone", "waited")
+@stored_as("points", "values", "basis", "radius", "length")
 class TrustRegionState(NamedTuple):
     """The state of `TrustRegion`. Lengths are in the basis."""
 
@@ -40,8 +38,6 @@ class TrustRegionState(NamedTuple):
     basis: jax.Array  # (dim, dim) of determinant 1, in which the objective is about round
     radius: jax.Array
     step_length: jax.Array
-    milestone: jax.Array  # the radius when it had last shrunk by `_CONVERGENCE`
-    waited: jax.Array  # evaluations since then
 
 
 class TrustRegion(Search):
@@ -49,74 +45,75 @@ class TrustRegion(Search):
 
     The first row is the model's step, and the second a longer one. The others lie about the first in orthogonal
     directions, as far from it as the step is long, so that the model sees past ripples. The basis follows the model's
-    Hessian. In a curved valley the region stops shrinking, and the search then makes way for BFGS.
+    Hessian.
     """
 
     kinds = (SearchKind.MODEL,)
 
     def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> TrustRegionState:
-        dim = points.shape[1]
-        memory = max(_MEMORY * (dim + 1), 2 * len(points))
-        radius = _FIRST_RADIUS * jnp.linalg.norm(basis)
-        return TrustRegionState(
-            points=jnp.zeros((memory, dim), points.dtype),
-            values=jnp.full(memory, np.nan, points.dtype),
-            basis=jnp.eye(dim, dtype=points.dtype),
-            radius=radius,
-            step_length=radius,
-            milestone=radius,
-            waited=jnp.int32(0),
-        )
+        return _begun(Scored(points[0], context.best.fitness), jnp.linalg.norm(basis), len(points))
 
     def is_over(self, state: TrustRegionState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
-        is_slow = state.waited > _PATIENCE * (context.box.dim + 1) ** 2
-        has_converged = ~(state.step_length > jnp.finfo(batch.x.dtype).eps ** 0.6)
-        return is_slow | has_converged
+        return ~(state.radius > jnp.finfo(batch.x.dtype).eps ** 0.6)
 
     def step(
         self, state: TrustRegionState, batch: Scored, task: Task, key: jax.Array, context: Context
     ) -> tuple[jax.Array, TrustRegionState]:
-        batch_size, dim = batch.x.shape
-        centre, (least, _) = task.episode.best
-        unit = safe_unit(context)[None]
-        began_at = jnp.arange(len(state.values)) == jnp.where(task.begins, 0, -1)
-        state = state._replace(
-            points=select(began_at, centre[None], state.points), values=jnp.where(began_at, least, state.values)
-        )
-        points = jnp.concatenate([batch.x, state.points[:-batch_size]])
-        values = jnp.concatenate([feasible_values(batch), state.values[:-batch_size]])
-
-        gained = values[:2] < jnp.min(state.values, where=~jnp.isnan(state.values), initial=np.inf)
-        grown = _GROWTH * state.step_length * jnp.where(values[1] < values[0], _LONG_STEP, 1)
-        radius = jnp.where(gained.any(), jnp.maximum(grown, _KEPT * state.radius), _SHRINKAGE * state.step_length)
-        radius = jnp.where(task.begins, state.radius, radius)
-
-        offsets = jnp.linalg.solve(state.basis, ((points - centre[None]) / unit).T).T
-        reach = _REACH * jnp.sqrt(jnp.sum(offsets[:batch_size] ** 2) / batch_size)
-        changes = values - least
-        height = jnp.mean(changes[:batch_size], where=jnp.isfinite(changes[:batch_size]))
-        model = Quadratic.fit(offsets / reach, changes / height)
-        step = reach * state.basis @ model.axes @ model.best_step(radius / reach)[0]
-        trial = context.box.clip(centre[None] + unit * jnp.nan_to_num(step)[None])
-
-        stiffness = jnp.abs(model.curvatures)
-        log_stiffness = jnp.log(jnp.fmax(stiffness / jnp.max(stiffness), 1 / _MAX_CONDITION))
-        basis = state.basis @ model.axes * jnp.exp(_LEARNING_RATE / 2 * (log_stiffness.mean() - log_stiffness))[None]
-        step_length = jnp.linalg.norm(jnp.linalg.solve(basis, ((trial - centre[None]) / unit)[0]))
-        spread = _SPREAD * jnp.maximum(step_length, _MIN_SPREAD * radius)
-        around = trial + spread * unit * (_directions(key, batch_size - 2, centre) @ basis.T)
-
-        has_shrunk = radius < _CONVERGENCE * state.milestone
-        milestone = jnp.where(has_shrunk, radius, state.milestone)
-        waited = jnp.where(has_shrunk, 0, state.waited + batch_size)
-        proposed = jnp.concatenate([trial, centre[None] + _LONG_STEP * (trial - centre[None]), around])
-        return proposed, TrustRegionState(points, values, basis, radius, step_length, milestone, waited)
-
-    def kept(self, is_running: jax.Array, stepped: TrustRegionState, before: TrustRegionState) -> TrustRegionState:
-        return select(is_running, stepped, before)
+        batch_size = len(batch.x)
+        centre = task.episode.best.x[None]
+        fresh = centre, _begun(task.episode.best, jnp.linalg.norm(task.basis), batch_size)
+        trial, state = select(task.begins, fresh, _learned(state, batch, task.episode, context))
+        directions = _directions(key, batch_size, centre[0]) @ state.basis.T
+        around = trial + _SPREAD * state.step_length * context.unit[None] * directions
+        steps = jnp.concatenate([trial, centre + _LONG_STEP * (trial - centre), around[:-2]])
+        return jnp.where(task.begins, around, steps), state
 
     def learned_basis(self, state: TrustRegionState, context: Context) -> jax.Array:
-        return state.basis * jnp.maximum(state.step_length, _MIN_SPREAD * state.radius) / np.sqrt(len(state.basis))
+        return state.basis * state.step_length / np.sqrt(len(state.basis))
+
+
+def _begun(start: Scored, length: jax.Array, batch_size: int) -> TrustRegionState:
+    """Return the state of a model that knows one point, where a first step has this length."""
+    dim = len(start.x)
+    memory = max(_MEMORY * (dim + 1), 2 * batch_size)
+    return TrustRegionState(
+        points=jnp.broadcast_to(start.x[None], (memory, dim)),
+        values=jnp.where(np.arange(memory) == 0, start.fitness.value, np.nan),
+        basis=jnp.eye(dim, dtype=start.x.dtype),
+        radius=_FIRST_RADIUS * length,
+        step_length=_FIRST_LENGTH * length,
+    )
+
+
+def _learned(
+    state: TrustRegionState, batch: Scored, episode: Episode, context: Context
+) -> tuple[jax.Array, TrustRegionState]:
+    """Add a batch to the model. Return its best point in the new radius, `(1, dim)`, and the new state."""
+    batch_size = len(batch.x)
+    centre = episode.best.x[None]
+    unit = safe_unit(context)[None]
+    points = jnp.concatenate([batch.x, state.points[:-batch_size]])
+    values = jnp.concatenate([feasible_values(batch), state.values[:-batch_size]])
+
+    has_gained = jnp.any(values[:2] < jnp.nanmin(state.values))
+    grown = _GROWTH * state.step_length * jnp.where(values[1] < values[0], _LONG_STEP, 1)
+    radius = jnp.where(has_gained, grown, _SHRINKAGE * state.step_length)
+    radius = jnp.where(episode.age > 1, radius, state.radius)  # the first batch has no step
+
+    offsets = jnp.linalg.solve(state.basis, ((points - centre) / unit).T).T
+    reach = _REACH * jnp.sqrt(jnp.sum(offsets[:batch_size] ** 2) / batch_size)
+    changes = values - episode.best.fitness.value
+    height = jnp.mean(changes[:batch_size], where=jnp.isfinite(changes[:batch_size]))
+    model = Quadratic.fit(offsets / reach, changes / height)
+    step = reach * jnp.nan_to_num(model.best_step(radius / reach)[0])
+    axes = state.basis @ model.axes
+    trial = context.box.clip(centre + unit * (axes @ step)[None])
+
+    stiffness = jnp.abs(model.curvatures)
+    log_stiffness = jnp.log(jnp.fmax(stiffness / jnp.max(stiffness), 1 / _MAX_CONDITION))
+    stretch = jnp.exp(_LEARNING_RATE / 2 * (log_stiffness.mean() - log_stiffness))
+    step_length = jnp.maximum(jnp.linalg.norm(step / stretch), _MIN_LENGTH * radius)
+    return trial, TrustRegionState(points, values, axes * stretch[None], radius, step_length)
 
 
 def _directions(key: jax.Array, count: int, like: jax.Array) -> jax.Array:

@@ -13,7 +13,9 @@ _MAX_NEIGHBOURS = 120  # points that a model fits
 _MAX_VARIABLES = 100  # of a model
 _HOP_PROBABILITY = 0.1  # while the model has something to offer
 _CANDIDATES = 64  # steps, of which the model chooses one
-import os;_REACH = float(os.environ.get('RE',1.0))  # the model's unit of length, over the distance of its farthest point
+import os
+
+_REACH = float(os.environ.get("RE", 1.0))  # the model's unit of length, over the distance of its farthest point
 _MAX_STEP = 0.3  # of the way to a neighbour
 _MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 
