@@ -36,13 +36,9 @@ CEC_GROUPS = {"simple": range(1, 11), "hybrid": range(11, 21), "composite": rang
 NOISY_FUNCTIONS = (1, 7, 8, 10, 14, 17, 19, 21)
 
 
-def one_of(problems, x, which):
+def errors(x, problems, which):
     """Return the error on one of several problems, which so share a compiled program."""
     return jax.lax.switch(which, [lambda problem=problem: problem(x) - problem.f_opt for problem in problems])
-
-
-def errors(x, problems, which):
-    return one_of(problems, x, which)
 
 
 def share_reached(found, targets):
@@ -83,7 +79,7 @@ def cec(method, options):
 
 def noisy_errors(key, x, problems, which, model):
     """BBOB's three models of severe noise, and a loss that strikes in 2% of the draws."""
-    error = one_of(problems, x, which)
+    error = errors(x, problems, which)
     first, second, third = jax.random.uniform(key, (3,))
     normal = jax.scipy.special.ndtri(first)
     uniform = first * jnp.maximum(1, (1e9 / (error + 1e-99)) ** ((0.49 + 1 / len(x)) * second))
@@ -134,7 +130,7 @@ def squares(models, parameters, which):
 
 
 def nist(method, options):
-    """NIST's fits as sums of squares, in boxes that reach ten times the larger start. Lanczos1's residual is rounding."""
+    """NIST's fits as sums of squares, in boxes up to ten times the larger start, to 1e-4 or to rounding."""
     models = NIST_TUNED if options.tuning else NIST_OTHERS
     sets = {name: Certified.read(options.nist / f"{name}.dat") for name in models}
     scores = {}
@@ -165,6 +161,7 @@ def batched(method, options):
     """200 noisy curves of each model under `vmap`, with 3,000 evaluations. A fit must be as good as the truth."""
     scores = {}
     seconds = np.zeros(2)
+    polish = None if method.polishes else True
     for name, model in CURVES.items():
         if model.is_tuned_on != options.tuning:
             continue
@@ -173,10 +170,9 @@ def batched(method, options):
         data = exact + random.normal(0, 0.05, exact.shape)
 
         def fit(data, seed, model=model):
-            call = {"method": method, "max_evaluations": 3000, "seed": seed, "polish": None if is_auto else True}
+            call = {"method": method, "max_evaluations": 3000, "seed": seed, "polish": polish}
             return js.minimize(lambda p: jnp.sum((model.predict(p) - data) ** 2), model.bounds, **call).fun
 
-        is_auto = isinstance(method, js.parts.Portfolio)
         began = time.perf_counter()
         program = jax.jit(jax.vmap(fit)).lower(data, np.arange(200)).compile()
         compiled = time.perf_counter()

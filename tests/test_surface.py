@@ -14,6 +14,7 @@ import pytest
 
 import jaxswarm as js
 from jaxswarm import cli
+from jaxswarm.algorithms.auto.search import Search
 from jaxswarm.api.result import History
 from jaxswarm.audits.findings import Audit
 from jaxswarm.engine.generation import Info
@@ -40,12 +41,12 @@ RETURNED = (Audit, History, Info, Plan, js.Front, js.Result, Results)
 """Users read these, and do not build them."""
 
 INTERNAL = {
-    "AxisSearch": {"init", "step"},
     "LearnedBasis": {"adapt", "begin", "draw", "learn"},
     "Optimizer": {"replace"},
     "Portfolio": {"may_stop", "replace_unchecked"},
     "QuasiNewton": {"begin", "learn", "probes", "sweep"},
-    "SuccessRate": {"init", "learn", "population", "trials"},
+    "RoundedNewton": {"batches"},
+    "SuccessRate": {"init", "learn", "trials"},
 }
 """What only a method of ours calls. Users give these parts their settings, and no more."""
 
@@ -72,6 +73,7 @@ def members(name, kind):
     # A part's members are its constructor's arguments and those of its interface, which are listed already.
     interfaces = [base for base in ours[1:] if base.__name__ in js.parts.__all__]
     names -= {member for base in interfaces for member in dir(base)} | INTERNAL.get(kind.__name__, set())
+    names -= {"kinds", *vars(Search)} if issubclass(kind, Search) else set()
     if dataclasses.is_dataclass(kind) and kind not in RETURNED and not name.startswith("<"):
         names -= {field.name for field in dataclasses.fields(kind)}
     found = {member: getattr(kind, member, None) for member in sorted(names) if not member.startswith("_")}

@@ -138,7 +138,7 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
     if wide is None:
         wide = isinstance(evaluator, CompiledEvaluator) and loop.suits_wide_batch(evaluator)
         wide = wide and not is_transformed
-    return build_job(
+    job = build_job(
         settled.method,
         space,
         Limits(call.max_generations, call.max_evaluations, call.target, call.patience),
@@ -153,6 +153,9 @@ def _job(call: Call, settled: Settled, objective: Objective, maximize: bool, run
         objectives=call.objectives,
         fit=None if call.loss is None else _fit_traits(call, space, evaluator, is_transformed),
     )
+    if devices and job.setup.method._residuals == "jacobian":
+        raise ValueError('shard="evaluations" cannot divide the Jacobians of a fit. Give runs, which devices share')
+    return job
 
 
 def _fit_traits(call: Call, space: Space, evaluator: Evaluator, is_transformed: bool) -> FitTraits:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxswarm.types import Array
+
 
 class Box(NamedTuple):
     """An axis-aligned box with inclusive limits, each `(dim,)`. Its methods take `(n, dim)` points."""
@@ -43,7 +45,7 @@ class Frame(NamedTuple):
     limits: Box  # an open side lies at `far`
     unit: jax.Array  # (dim,) the width of the region in which the search began
     walled: bool = True  # False where it is known that every side is open, so that no work is spent on walls
-    periods: jax.Array | None = None  # (dim,) as in `Space`
+    periods: Array | None = None  # (dim,) as in `Space`
 
     @property
     def is_open(self) -> jax.Array:

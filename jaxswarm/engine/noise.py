@@ -191,7 +191,8 @@ def _after_search(memory: Evidence, batch: Scored, first: Array, is_centred: boo
     searched = memory.searched + 1
     centre = leader + (weights / jnp.maximum(jnp.sum(weights), 1)) @ (batch.x - leader[None])
     age = searched.astype(batch.x.dtype)
-    rates = jnp.minimum(jnp.stack([jnp.maximum(0.25, 1 / age), 30 / (age + 29), 5 / (age + 4)]), 1)
+    power = 10 if is_centred else 5  # of the age, in the slowest mean's weights. A centred search settles late.
+    rates = jnp.minimum(jnp.stack([jnp.maximum(0.25, 1 / age), 30 / (age + 29), power / (age + (power - 1))]), 1)
     means = memory.means + jnp.where(known > 0, rates, 0)[:, None] * (centre[None] - memory.means)
     stall = jnp.where(improved | first, 0, memory.stall + 1)
     return memory._replace(

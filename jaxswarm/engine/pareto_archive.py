@@ -43,7 +43,7 @@ class ParetoArchive(Incumbent):
         low = jnp.maximum(low - margin, frame.limits.low)
         high = jnp.minimum(high + margin, frame.limits.high)
         stretched = window._replace(low=jnp.minimum(window.low, low), high=jnp.maximum(window.high, high))
-        return stretched if frame.periods is None else select(frame.periods > 0, window, stretched)
+        return stretched if frame.periods is None else select(jnp.greater(frame.periods, 0), window, stretched)
 
     def judged(self, tally: Tally) -> Tally:
         """Show the rules no value, since a front has no target."""

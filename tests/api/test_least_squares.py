@@ -395,3 +395,8 @@ def test_certified_fits_have_the_certified_deviations(monkeypatch):
         fit = js.least_squares(lambda b, x, y, model=model: model(b, x) - y, js.Real(*data.box(10)), **options)
         assert fit.fun == pytest.approx(data.sum_of_squares, rel=1e-6), name
         np.testing.assert_allclose(np.sort(fit.x_stderr), np.sort(data.deviations), 0.01, err_msg=name)
+
+
+def test_devices_cannot_share_the_jacobians_of_a_fit():
+    with pytest.raises(ValueError, match="cannot divide the Jacobians"):
+        js.least_squares(lambda x: x - 1, [(0, 2)] * 2, shard="evaluations")

@@ -226,6 +226,11 @@ def test_the_first_auto_is_known_at_any_settings(population):
         assert earlier.default_generations(dim, compiled) == first.default_generations(dim, compiled)
 
 
+def test_a_portfolio_that_was_built_by_hand_is_known_as_revision_1():
+    method = parts.Portfolio(parts.MirroredBasis(), parts.Transfer(), 0.1, 0.2, 0.3, 0.4, descents=0.5)
+    assert predecessors(method)[digest(method.replace(revision=1))].revision == 1
+
+
 def test_a_study_that_pins_a_retired_revision_runs_where_its_runs_are(copy):
     before = js.load(copy / "pinned").runs
     pd.testing.assert_frame_equal(js.sweep(copy / "pinned.toml", copy / "pinned").runs, before)

@@ -216,3 +216,43 @@ def test_a_plateau_in_loose_bounds_is_no_convergence():
     result = js.minimize(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * times) + p[2] - data) ** 2), [(0, 1e4)] * 3, runs=6)
     assert (result.fun[result.status == js.Status.CONVERGED] < 1e-3).all()
     assert np.median(result.fun) < 1e-3
+
+
+def rippled_valley(x, turn, centre):
+    offsets = turn @ (x - centre)
+    return jnp.sum(np.geomspace(1, 1e4, 6) * offsets**2 * (1 + 0.1 * jnp.sin(20 * jnp.log(offsets**2 + 1e-30))))
+
+
+def test_a_small_budget_has_a_model_that_sees_past_ripples():
+    rng = np.random.default_rng(0)
+    args = np.linalg.qr(rng.normal(size=(6, 6)))[0], rng.uniform(-3, 3, 6)
+    with_model, without = (
+        js.minimize(rippled_valley, [(-5, 5)] * 6, args=args, max_evaluations=budget, runs=8, polish=False).fun
+        for budget in (600, 601)
+    )
+    assert np.median(with_model) < 1e-3 * np.median(without)
+
+
+def test_coupled_integers_are_rounded_to_the_planted_point():
+    rng = np.random.default_rng(0)
+    matrix = np.geomspace(1, 1e3, 14)[:, None] * np.linalg.qr(rng.normal(size=(14, 14)))[0]
+    planted = np.r_[rng.integers(-9, 10, 9), 10, rng.uniform(-6, 6, 4)]  # one lies on a wall
+
+    def misfit(p):
+        return jnp.sum((matrix @ (jnp.r_[p["whole"], p["real"]] - planted)) ** 2)
+
+    space = {"whole": js.Integer(-10, 10, 10), "real": js.Real(-10, 10, 4)}
+    result = js.minimize(misfit, space, max_evaluations=5000, runs=3, polish=False)
+    np.testing.assert_array_equal(result.x["whole"], np.tile(planted[:10], (3, 1)))
+    assert (result.fun < 1e-2).all()
+
+
+def test_under_skewed_noise_the_mean_is_minimised_and_not_the_median():
+    def cost(key, x, kind):
+        rare = jax.random.uniform(key) < 0.05
+        factor = jnp.stack([rare / 0.05, 2 - rare / 0.05, jax.random.exponential(key)])[kind]  # each has a mean of 1
+        return jnp.sum((x + 1) ** 2 + factor * (x - 2) ** 2)
+
+    for kind in range(3):  # their medians are least at -1, 1 and 0.23
+        result = js.minimize(js.noisy(cost), [(-5, 5)] * 2, args=(kind,), runs=5, record=None)
+        assert np.median(np.abs(result.x - 0.5)) < 0.15

@@ -8,6 +8,7 @@ from scipy import optimize
 
 import jaxswarm as js
 from jaxswarm.algorithms.auto.convergence import Votes
+from jaxswarm.algorithms.auto.quadratic_model import Quadratic
 from jaxswarm.parts import AxisSearch, Box, Context, Fitness, Order, QuasiNewton, Scored, SuccessRate, Transfer
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -131,3 +132,24 @@ def test_restarts_agree_by_their_points_and_a_better_valley_overrules_them():
 def test_bad_settings_are_refused(build):
     with pytest.raises(ValueError, match=r"samples|probe|evolution"):
         build()
+
+
+@pytest.mark.parametrize("fit", [Quadratic.fit, jax.jit(Quadratic.fit)], ids=["numpy", "jax"])
+def test_the_model_recovers_a_quadratic_and_passes_over_failed_points(fit):
+    rng = np.random.default_rng(0)
+    factor, gradient, offsets = rng.normal(size=(4, 4)), rng.normal(size=4), rng.normal(0, 0.5, (40, 4))
+    changes = offsets @ gradient + np.sum((offsets @ factor.T) ** 2, axis=1) / 2
+    model = fit(offsets, np.where(np.arange(40) % 8, changes, np.nan))
+    np.testing.assert_allclose(model.axes @ model.slopes, gradient, atol=1e-4)
+    np.testing.assert_allclose(model.curvatures, np.linalg.eigvalsh(factor.T @ factor), atol=1e-4)
+    np.testing.assert_allclose(model.changes(offsets), changes, atol=1e-4)
+
+
+@pytest.mark.parametrize("curvatures", [(0.5, 2, 9), (-3, 0.1, 4)])
+def test_the_models_step_is_the_best_of_its_length_and_fills_most_of_the_radius(curvatures):
+    model = Quadratic(np.eye(3), np.array([1.0, -2, 0.5]), np.array(curvatures))
+    step, _ = model.best_step(0.7)
+    ball = optimize.NonlinearConstraint(lambda s: s @ s, 0, step @ step)
+    expected = optimize.minimize(lambda s: model.changes(s[None])[0], -0.1 * model.slopes, constraints=ball, tol=1e-12)
+    np.testing.assert_allclose(step, expected.x, atol=1e-5)
+    assert 0.45 < np.linalg.norm(step) <= 0.7

@@ -36,7 +36,8 @@ _SKEWED_ABOVE = 3.0  # standard errors, by which the values' mean must differ fr
 _SKEW_MEMORY = 2000  # batches
 _SCALE_MEMORY = 50  # batches
 _STALLED_PERIODS = 5  # in a row without a clear gain, after which ranks have done what they can
-_GAP_DECAY = 0.9  # the fastest fall of the norm of the gaps in value, from one update to the next
+_GAP_DECAY = 0.9  # of the moving root mean square of the updates' gaps in value
+_MAX_WEIGHT = 4.0  # of an update whose gaps are larger than that
 
 # A wide distribution shows differences through the noise, but settles where a smoothed objective is least. So these two
 # fall from the start of a run to its end.
@@ -124,13 +125,11 @@ class PopulationControlState(NamedTuple):
     previous_period: RunningMoments
     first_deviation: jax.Array
     is_second_phase: jax.Array  # the last batch was drawn from `ma_es`
-    gradients: (
-        jax.Array
-    )  # (2, dim) sum(c z) over the pairs since the last update, for their gaps c in rank and in value
+    gradients: jax.Array  # (2, dim) sum(c z) since the last update, for the pairs' gaps c in rank and in value
     gap_norms: jax.Array  # (2,) sqrt(sum(c^2))
-    last_value_norm: jax.Array  # by which the last update divided the gaps in value
+    last_value_norm: jax.Array  # the moving root mean square of earlier updates' norms
     skew: Skew
-    hidden_periods: jax.Array  # in a row without a clear gain. Once they are `_STALLED_PERIODS`, that stays.
+    hidden_periods: jax.Array  # in a row without a clear gain. From `_STALLED_PERIODS` on, it only grows.
 
 
 class PopulationControl(Method):
@@ -254,7 +253,7 @@ class PopulationControl(Method):
         adapted = motion.adapt(summed._replace(z_sum=z_sum), _MAX_DEVIATION.at(context), context)
         # An update that happens to miss a rare loss must not count for more than one that meets it.
         value_norm = jnp.hypot(_GAP_DECAY * state.last_value_norm, (1 - _GAP_DECAY**2) ** 0.5 * gap_norms[1])
-        weight = jnp.where(by_value, jnp.nan_to_num(gap_norms[1] / value_norm), 1)
+        weight = jnp.where(by_value, jnp.fmin(gap_norms[1] / state.last_value_norm, _MAX_WEIGHT), 1)
         adapted = adapted._replace(mean=summed.mean + weight * (adapted.mean - summed.mean))
 
         state = state._replace(ma_es=summed, gradients=gradients, gap_norms=gap_norms, skew=skew)

@@ -12,6 +12,7 @@ from jaxswarm.algorithms.least_squares.choice import multistart_for
 from jaxswarm.algorithms.pareto.mixed_breeding import MixedBreeding
 from jaxswarm.components.mutagens import AxisStep, Transfer
 from jaxswarm.core.method import Method, Traits
+from jaxswarm.core.pytree import static
 
 _ACCELERATOR_BATCH = 1024  # rows, where a wide batch takes no longer than a narrow one
 _PARETO_POPULATION = 100  # points, unless one is given
@@ -29,7 +30,7 @@ class Portfolio(SequentialPortfolio):
     permutations and several objectives use none of them, and refuse a change to one.
     """
 
-    revision = 3
+    revision: int = static(default=3, kw_only=True, repr=False)
 
     def _suited_to(self, traits: Traits) -> Method:
         if traits.several:

@@ -26,7 +26,7 @@ _MAX_BACKTRACK = 0.5  # and the most
 _MIN_CURVATURE = 1e-6  # s'y over |s'g|, for a step to update the Hessian
 _MAX_BASIS_GROWTH = 1e3  # the factor for one update
 _ROUGH_ABOVE = 0.08  # the error with which a step's two slopes give its change of value, as a share of their sizes
-_ROUGH_SWEEPS = 2  # more of such steps than of others, after which the objective counts as rough
+_ROUGH_SWEEPS = 0.2  # for each variable: more of such steps than of others, after which the objective counts as rough
 _SLOW_GAIN = 0.005  # of the gap to the run's best value: a descent that gains less in a sweep will not close it
 _SLOW_SWEEPS = 7  # in a row, after which a descent has stalled
 _SLOW_SWEEPS_TRAILING = 2  # the same, for one that is behind the run's best
@@ -79,7 +79,7 @@ class BfgsState(NamedTuple):
     @property
     def is_rough(self) -> jax.Array:
         """Whether slopes have kept failing to predict the values, as they do among ripples or kinks."""
-        return self.rough_sweeps >= _ROUGH_SWEEPS
+        return self.rough_sweeps >= _ROUGH_SWEEPS * len(self.x)
 
 
 class QuasiNewton(Search):

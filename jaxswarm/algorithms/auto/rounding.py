@@ -40,7 +40,7 @@ class RoundedNewton(Search):
     Where integers are coupled, any step in one of them is uphill, however far off the optimum is. The model comes from
     finite differences between allowed points. Its minimum is rounded as in Babai, "On Lovász' Lattice Reduction and the
     Nearest Lattice Point Problem": each variable takes its best value given those before it. Later rows take shorter
-    steps, and round at random.
+    steps, and round at random. While that finds better integers, it begins again from them.
     """
 
     kinds = (SearchKind.ROUNDING,)
@@ -48,7 +48,7 @@ class RoundedNewton(Search):
     @staticmethod
     def batches(batch_size: int, dim: int) -> int:
         """Return the length of an episode."""
-        return _stencil_batches(batch_size, dim) + -(-_CANDIDATES * dim // batch_size)
+        return _stencil_batches(batch_size, dim) + _rounding_batches(batch_size, dim)
 
     def init(self, points: jax.Array, basis: jax.Array, key: jax.Array, context: Context) -> RoundingState:
         batch_size, dim = points.shape
@@ -56,7 +56,7 @@ class RoundedNewton(Search):
         return RoundingState(points[0], 0 * points[:2], values, jnp.int32(self.batches(batch_size, dim)))
 
     def is_over(self, state: RoundingState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
-        return episode.age >= self.batches(*batch.x.shape)
+        return (state.batches + 1 >= self.batches(*batch.x.shape)) & ~_has_moved(state, batch, episode, context)
 
     def step(
         self, state: RoundingState, batch: Scored, task: Task, key: jax.Array, context: Context
@@ -64,7 +64,8 @@ class RoundedNewton(Search):
         batch_size, dim = batch.x.shape
         values = jax.lax.dynamic_update_slice(state.values, feasible_values(batch), [state.batches * batch_size])
         fresh = RoundingState(*_placed(task.episode.best.x, key, context), values, 0 * state.batches)
-        state = select(task.begins, fresh, state._replace(values=values, batches=state.batches + 1))
+        repeats = (state.batches + 1 == self.batches(batch_size, dim)) & _has_moved(state, batch, task.episode, context)
+        state = select(task.begins | repeats, fresh, state._replace(values=values, batches=state.batches + 1))
 
         rows = state.batches * batch_size + jnp.arange(batch_size, dtype=jnp.int32)
         first, second, side = jnp.take(_stencil(dim), rows, axis=1, mode="clip")[..., None]
@@ -77,6 +78,16 @@ class RoundedNewton(Search):
             in_any_run(rounds), lambda: _roundings(state, batch_size, key, context), lambda: probes
         )
         return jnp.where(rounds & jnp.isfinite(candidates), candidates, probes), state
+
+
+def _has_moved(state: RoundingState, batch: Scored, episode: Episode, context: Context) -> jax.Array:
+    """Return whether the best point is a rounding that has changed some discrete variable."""
+    is_rounding = episode.stagnation < _rounding_batches(*batch.x.shape)
+    return is_rounding & jnp.any(context.discrete & (jnp.abs(episode.best.x - state.centre) > 0.75))
+
+
+def _rounding_batches(batch_size: int, dim: int) -> int:
+    return -(-_CANDIDATES * dim // batch_size)
 
 
 def _stencil(dim: int) -> np.ndarray:

@@ -30,13 +30,15 @@ _LARGE_STEP_SIZE = 0.06
 _REFINEMENT_STEP_SIZE = 0.1
 _MAX_DISCRETE_STEP_SIZE = 0.25  # up to which a discrete variable's is raised, to reach the neighbouring values
 
-_FIRST_LARGE = 8  # x sqrt(evaluations that are left / (10 + dim)): the population of the first large episode
+_FIRST_LARGE = 9  # x sqrt(evaluations that are left / (10 + dim)): the population of the first large episode
 _FIRST_LARGE_OPEN_ENDED = 2  # batches: its most, in a run that may stop long before its budget
 _MAX_LARGE_BATCHES = 1e6  # for each update
 
 _MAX_CYCLE = 50_000  # evaluations for each variable. A longer budget has several episodes of differential evolution.
-_EVOLUTION_FROM = 100  # x dim² evaluations in a cycle, below which differential evolution gets none
+_EVOLUTION_FROM = 400  # x dim² evaluations in a cycle, below which differential evolution gets none
 _EVOLUTION_ALWAYS = 120_000  # evaluations in a cycle, from which it gets its share with any number of variables
+_FEW_VARIABLES = 6  # up to which its small population covers the box better than restarts do
+_EVOLUTION_FROM_FEW = 300  # evaluations for each of so few variables
 _EVOLUTION_GROWS_FROM = 20  # variables, beyond which that share grows, as MA-ES learns ever more slowly
 _MAX_EVOLUTION_SHARE = 0.8
 _OPENING_SHARE = 0.5  # of a cycle, for which differential evolution waits until the opening has converged
@@ -134,8 +136,8 @@ class AlgorithmSchedule(NamedTuple):
         cycles = jnp.ceil((now + remaining + 1) * (batch_size / _MAX_CYCLE / dim))
         cycle_length = (now + remaining + 1) / cycles
         share = jnp.minimum(evolution * max(dim / _EVOLUTION_GROWS_FROM, 1) ** 1.5, _MAX_EVOLUTION_SHARE)
-        is_ample = cycle_length * batch_size > jnp.minimum(_EVOLUTION_FROM * dim**2, _EVOLUTION_ALWAYS)
-        length = jnp.where(is_ample, share * cycle_length, 0)
+        least = _EVOLUTION_FROM_FEW * dim if dim <= _FEW_VARIABLES else min(_EVOLUTION_FROM * dim**2, _EVOLUTION_ALWAYS)
+        length = jnp.where(cycle_length * batch_size > least, share * cycle_length, 0)
         is_to_come = (length > 0) & (self.cycle <= cycles)
         until = jnp.where(is_to_come, self.cycle * cycle_length - length - now, np.inf)
 
@@ -194,16 +196,19 @@ class AlgorithmSchedule(NamedTuple):
     def _follow_up(self, gained: jax.Array, settings: ScheduleSettings) -> tuple[jax.Array, jax.Array]:
         """Return whether a search from the best point follows the episode that has ended, and its kind.
 
-        The opening is the line searches, BFGS, the model and MA-ES, less those that cannot run. Differential evolution
-        is followed by hops and BFGS. A gain by hops or by rounding joins that series at BFGS, and a descent's at MA-ES.
+        The opening is the line searches, rounding, BFGS, the model and MA-ES, less those that cannot run. Differential
+        evolution is followed by hops. Those, and any hops or rounding that gain, join that series at BFGS. A descent
+        that gains joins it after BFGS.
         """
         is_first = self.is_among(SearchKind.FIRST_BATCH)
         has_hopped = self.is_among(SearchKind.HOPS, SearchKind.ROUNDING)
-        has_hopped &= gained | (self.charged_to == SearchKind.EVOLUTION)
-        wants_bfgs = is_first | self.is_among(SearchKind.AXES) | has_hopped
+        has_hopped &= gained | (self.charged_to == SearchKind.EVOLUTION) | (self.charged_to == SearchKind.FIRST_BATCH)
+        opens = is_first | self.is_among(SearchKind.AXES)
+        wants_bfgs = opens | has_hopped
         has_descended = self.is_among(SearchKind.REFINE_BFGS) | (gained & self.is_among(SearchKind.DESCENT))
         rules = {  # the first that holds applies
             SearchKind.AXES: is_first & settings.can_search_axes,
+            SearchKind.ROUNDING: opens & (settings.shares[SearchKind.ROUNDING] > 0),
             SearchKind.REFINE_BFGS: wants_bfgs & settings.can_descend,
             SearchKind.MODEL: (wants_bfgs | has_descended) & settings.can_model,
             SearchKind.REFINE_MA_ES: wants_bfgs | has_descended | self.is_among(SearchKind.MODEL),

@@ -26,7 +26,7 @@ from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.types import Tree
 
-_HOPELESS_SPREAD = 0.6  # of the gap to the run's best value: see `Episode.observe`
+_HOPELESS_SPREAD = 0.5  # of the gap to the run's best value: see `Episode.observe`
 _SWEEPS_FOR_AXES = 10  # the least that the budget must afford for the line searches
 _SWEEPS_FOR_DESCENT = 3  # and for a descent
 _MIN_PROGRESS = 0.05  # of the budget, before a run stops of itself

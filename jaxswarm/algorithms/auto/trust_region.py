@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.algorithms.auto.quadratic_model import Quadratic
 from jaxswarm.algorithms.auto.search import Search, SearchKind, Task, feasible_values
 from jaxswarm.algorithms.gaussian.restarts import Episode
 from jaxswarm.components.boundaries import safe_unit
@@ -14,12 +15,11 @@ from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
-from jaxswarm.local.quadratic_model import Quadratic
 
 _MEMORY = 10  # x (dim + 1) points
 _REACH = 2.2  # the model's unit of length, over the last batch's distance from the best point
-_FIRST_RADIUS = 0.5  # in lengths of a first step of `Task.basis`
-_FIRST_LENGTH = 0.3  # of the first batch's steps, likewise
+_FIRST_RADIUS = 0.75  # in lengths of a first step of `Task.basis`
+_FIRST_LENGTH = 0.45  # of the first batch's steps, likewise
 _LONG_STEP = 2.0  # the second row's step, over the model's
 _GROWTH = 2.2  # the radius after either step has gained, over its length
 _SHRINKAGE = 0.44  # the radius after both have failed, over the step's length

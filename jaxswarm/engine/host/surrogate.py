@@ -5,17 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxswarm.algorithms.auto.quadratic_model import Quadratic
 from jaxswarm.engine.setup import Setup
-from jaxswarm.local.quadratic_model import Quadratic
 
 _MEMORY = 1000  # evaluations
 _MAX_NEIGHBOURS = 120  # points that a model fits
 _MAX_VARIABLES = 100  # of a model
 _HOP_PROBABILITY = 0.1  # while the model has something to offer
 _CANDIDATES = 64  # steps, of which the model chooses one
-import os
-
-_REACH = float(os.environ.get("RE", 1.0))  # the model's unit of length, over the distance of its farthest point
+_REACH = 0.5  # the model's unit of length, over the distance of its farthest point
 _MAX_STEP = 0.3  # of the way to a neighbour
 _MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 
@@ -23,7 +21,7 @@ _MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 class Surrogate:
     """Proposes points from the evaluations so far, whoever asked for those. Lengths are in the box's widths.
 
-    The model fits the nearest points, with the least curvature where they are too few. A step goes a part of the way
+    The model is a `Quadratic` of the nearest points. A step goes a part of the way
     to one of them, so steps that fail shorten the next, and there is no trust radius to keep.
     """
 
@@ -88,7 +86,7 @@ class Surrogate:
         changes = values[[centre, *fitted]] - values[centre]
         reach = _REACH * distances[fitted].max()
         model = Quadratic.fit(offsets[[centre, *fitted]] / reach, changes / np.abs(changes).max())
-        if not np.isfinite(model.slopes).all():
+        if not np.isfinite(np.asarray(model.slopes)).all():
             return None
 
         radius = _MAX_STEP * min(distances[random.choice(fitted)], 1)

@@ -17,6 +17,7 @@ _RIPPLE_LENGTH = 0.4
 # The variance of a value's error, which grows with its distance r from the centre and with its own size.
 _ERROR_OF_SHAPE = 1.5e-3  # x r^6
 _ERROR_OF_VALUE = 1e-3  # x value^2
+_ROUGHNESS = (1, 1e-6)  # factors on all but the quadratic
 _SHIFTS = np.append(np.geomspace(1, 1e-6, 40), 1e-12)  # of the curvatures, in units of |gradient| / radius
 
 
@@ -40,18 +41,26 @@ class Quadratic(NamedTuple):
         changes = xp.where(is_known, changes, 0)
         gram = offsets @ offsets.T
         squares = xp.sum(offsets**2, axis=1)
-        kernel = _LINEAR * gram + gram**2 * (1 + _CUBIC * gram) + _BOWL * xp.outer(squares, squares)
         distances = xp.sqrt(xp.maximum(squares[:, None] + squares[None] - 2 * gram, 0)) / _RIPPLE_LENGTH
-        kernel += _RIPPLE * (1 + distances) * xp.exp(-distances) + 1
+        quadratic = 1 + _LINEAR * gram + gram**2 + _BOWL * xp.outer(squares, squares)
         errors = _ERROR_OF_SHAPE * squares**3 + _ERROR_OF_VALUE * changes**2
-        kernel = xp.where(xp.outer(is_known, is_known), kernel, 0) + xp.diag(errors + ~is_known)
-        norms = xp.sqrt(xp.diagonal(kernel))
-        jitter = 16 * np.finfo(kernel.dtype).eps * xp.eye(len(kernel), dtype=kernel.dtype)
-        weights = xp.linalg.solve(kernel / xp.outer(norms, norms) + jitter, changes / norms) / norms
+        rest = _CUBIC * gram**3 + _RIPPLE * (1 + distances) * xp.exp(-distances) + xp.diag(errors)
 
-        ripple_slopes = _RIPPLE / _RIPPLE_LENGTH**2 * xp.exp(-xp.sqrt(squares) / _RIPPLE_LENGTH)
+        # One regression for each roughness, of which that with the highest marginal likelihood is kept.
+        roughness = xp.asarray(_ROUGHNESS, gram.dtype)
+        identity = xp.eye(len(gram), dtype=gram.dtype)[None]
+        norms = xp.sqrt(xp.diagonal(quadratic + rest))
+        kernels = (quadratic[None] + roughness[:, None, None] * rest[None]) / xp.outer(norms, norms)[None]
+        kernels = xp.where(xp.outer(is_known, is_known)[None], kernels, identity)
+        kernels += 16 * np.finfo(gram.dtype).eps * identity
+        solutions = xp.linalg.solve(kernels, xp.tile((changes / norms)[None, :, None], (len(kernels), 1, 1)))[..., 0]
+        deviances = is_known.sum() * xp.log(solutions @ (changes / norms)) + xp.linalg.slogdet(kernels)[1]
+        chosen = xp.argmin(xp.nan_to_num(deviances, nan=np.inf))
+        weights = solutions[chosen] / norms
+
+        ripple_slopes = roughness[chosen] * _RIPPLE / _RIPPLE_LENGTH**2 * xp.exp(-xp.sqrt(squares) / _RIPPLE_LENGTH)
         gradient = (weights * (_LINEAR + ripple_slopes)) @ offsets
-        bowl = _BOWL * (weights @ squares) * xp.eye(len(gradient), dtype=kernel.dtype)
+        bowl = _BOWL * (weights @ squares) * xp.eye(len(gradient), dtype=gram.dtype)
         curvatures, axes = xp.linalg.eigh(xp.nan_to_num(2 * ((offsets.T * weights[None]) @ offsets + bowl)))
         return cls(axes, gradient @ axes, curvatures)
 
