@@ -31,13 +31,15 @@ def auto(
 ) -> Portfolio:
     """The default: line searches, finite-difference BFGS, MA-ES and differential evolution, in turn.
 
-    It opens with `parts.AxisSearch` if the variables act independently, and with `parts.QuasiNewton` from the best
-    point of the first batch, which holds any `x0`. Then restarts take turns: `descents` from random points, `large`,
-    `small` and `near` clouds of `parts.MirroredBasis`, and `hops` by `parts.Transfer`. Those settings are their shares
-    of the budget. `parts.SuccessRate` gets the part `evolution` of a large budget, or more with many variables. A wide
-    `population` runs them side by side. See `parts.Portfolio`.
+    It opens from the best point of the first batch, which holds any `x0`: with `parts.AxisSearch` if the variables act
+    independently, `parts.RoundedNewton` if some are integers, `parts.QuasiNewton`, `parts.TrustRegion` if the budget
+    is small, and `parts.MirroredBasis`. Then restarts take turns, by their shares of the budget: `descents` from random
+    points, MA-ES with a growing population (`large`, `small` and `near` together), and `hops` by `parts.Transfer`.
+    `parts.SuccessRate` gets the part `evolution` of an ample budget, or more with many variables. A wide `population`
+    runs them side by side. See `parts.Portfolio`.
 
-    Under `js.noisy` it ends with one cloud, whose population grows while noise hides its progress. A `js.Permutation`
+    Under `js.noisy` it minimises the mean, by MA-ES whose population grows while noise hides its progress. There and
+    beside a permutation, `large`, `small` and `near` are the three kinds of `parts.Restarts`. A `js.Permutation`
     is searched by iterated local search, with swaps, reversals and insertions, and has a larger budget. Under
     `js.pareto` it is a genetic algorithm with differential steps, which takes only `population` and `initializer`.
 

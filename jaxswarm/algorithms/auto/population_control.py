@@ -139,7 +139,7 @@ class PopulationControl(Method):
     of the budget, with draws in mirrored pairs. Whenever its values have not clearly fallen from one period of batches
     to the next, it averages over more batches for each update, and widens, so that differences show again.
 
-    Ranks lead to the least median. So where they stall and the noise is skewed, the search follows the values themselves.
+    Ranks lead to the least median. So where they stall and the noise is skewed, the search follows the values.
     """
 
     restarts: Restarts
