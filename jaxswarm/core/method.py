@@ -63,6 +63,7 @@ class Traits(NamedTuple):
     fit: FitTraits | None = None  # the objective sums residuals, on which descents alone can search the space
     evaluations: int | None = None  # the budget, if the user has given it so and it is not traced
     discrete: int = 0  # how many coordinates are
+    integers: int = 0  # how many of those are no choices and no flags
 
 
 class Method(PyTree, abc.ABC):

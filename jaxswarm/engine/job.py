@@ -146,8 +146,17 @@ def build_job(
 
 def traits_of(space: Space, limits: Limits, noisy: bool, *, wide: bool = False, several: bool = False) -> Traits:
     """Return what a method may know of a problem before its first evaluation."""
-    traits = Traits(space.box.dim, noisy, space.orderings, limits.open_ended, wide, several)
-    return traits._replace(evaluations=limits.known_evaluations, discrete=int(space.discrete.sum()))
+    return Traits(
+        dim=space.box.dim,
+        noisy=noisy,
+        orderings=space.orderings,
+        open_ended=limits.open_ended,
+        wide=wide,
+        several=several,
+        evaluations=limits.known_evaluations,
+        discrete=int(space.discrete.sum()),
+        integers=space.integer_count,
+    )
 
 
 def _suits_descents(space: Space) -> bool:

@@ -1,8 +1,8 @@
 """The window: a finite box that follows the search along the coordinates that have an open side.
 
 Methods draw from a box and scale their steps by its width, so each works without one of the user's. Coordinates stay
-the variables' own values, and no precision is lost to a transformation. Along a periodic
-coordinate it is one period wide.
+the variables' own values, and no precision is lost to a transformation.
+Along a periodic coordinate it is one period wide.
 """
 
 from typing import NamedTuple

@@ -145,6 +145,11 @@ class Space(PyTree):
         return self._mask_of(codings.Discrete, codings.LogIntegers)
 
     @property
+    def integer_count(self) -> int:
+        """How many of the discrete coordinates are of integers or of stepped reals."""
+        return int(self._mask_of(codings.Integers, codings.LogIntegers, codings.Steps).sum())
+
+    @property
     def smooth(self) -> np.ndarray:
         """A `(dim,)` mask of the coordinates that a gradient can move."""
         return self._mask_of(codings.Linear)

@@ -139,7 +139,7 @@ def test_the_model_recovers_a_quadratic_and_passes_over_failed_points(fit):
     rng = np.random.default_rng(0)
     factor, gradient, offsets = rng.normal(size=(4, 4)), rng.normal(size=4), rng.normal(0, 0.5, (40, 4))
     changes = offsets @ gradient + np.sum((offsets @ factor.T) ** 2, axis=1) / 2
-    model = fit(offsets, np.where(np.arange(40) % 8, changes, np.nan))
+    model = fit(offsets, np.r_[np.nan, np.inf, 1e30, 1e200, changes[4:]])
     np.testing.assert_allclose(model.axes @ model.slopes, gradient, atol=1e-4)
     np.testing.assert_allclose(model.curvatures, np.linalg.eigvalsh(factor.T @ factor), atol=1e-4)
     np.testing.assert_allclose(model.changes(offsets), changes, atol=1e-4)

@@ -53,7 +53,7 @@ class Portfolio(SequentialPortfolio):
             "axis_search": traits.dim <= _MAX_VARIABLES,
             "success_rate": traits.dim <= _MAX_VARIABLES and not is_small,
             "trust_region": is_small and can_model and not is_wide,
-            "rounded_newton": traits.discrete > 1 and traits.dim <= _MAX_ROUNDED and not is_small,
+            "rounded_newton": traits.integers > 1 and traits.dim <= _MAX_ROUNDED and not is_small,
         }
         left_out = {name: None for name, useful in is_useful.items() if not useful}
         sequential = self.replace_unchecked(stops=np.bool_(traits.open_ended), **left_out)
@@ -62,6 +62,7 @@ class Portfolio(SequentialPortfolio):
     def _unused_settings(self, traits: Traits) -> list[str]:
         """Return the fields that have no effect on a problem with noise or orderings."""
         names = ["growth", "descents", "evolution", "quasi_newton", "axis_search", "success_rate"]
+        names += ["trust_region", "rounded_newton"]
         if sum(stop - start for start, stop in traits.orderings) == traits.dim:
             return [*names, "motion", "mutagen", "hops", "near", "large", "small", "reward"]
         return names if type(self.motion) in (LearnedBasis, MirroredBasis) else [*names, "motion"]

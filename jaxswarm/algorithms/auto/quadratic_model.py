@@ -16,7 +16,8 @@ _RIPPLE = 0.06
 _RIPPLE_LENGTH = 0.4
 # The variance of a value's error, which grows with its distance r from the centre and with its own size.
 _ERROR_OF_SHAPE = 1.5e-3  # x r^6
-_ERROR_OF_VALUE = 1e-3  # x value^2
+_ERROR_OF_VALUE = 4e-4  # x value^2
+_LARGEST_CHANGE = 1e12  # beyond which a value is taken for a failure's penalty
 _ROUGHNESS = (1, 1e-6)  # factors on all but the quadratic
 _SHIFTS = np.append(np.geomspace(1, 1e-6, 40), 1e-12)  # of the curvatures, in units of |gradient| / radius
 
@@ -33,10 +34,10 @@ class Quadratic(NamedTuple):
         """Fit `(n, dim)` points by kernel regression, with the least curvature where they are too few.
 
         Both the offsets and the changes of value should be about 1 for the points that matter. Farther and higher
-        points count for less, and one whose value is not finite for nothing.
+        points count for less, and one whose value is NaN or huge for nothing.
         """
         xp = array_module((offsets, changes))
-        is_known = xp.isfinite(changes)
+        is_known = xp.abs(changes) < _LARGEST_CHANGE
         offsets = xp.where(is_known[:, None], offsets, 0)
         changes = xp.where(is_known, changes, 0)
         gram = offsets @ offsets.T

@@ -137,7 +137,7 @@ def _differences(state: RoundingState) -> tuple[jax.Array, jax.Array]:
 
 
 def _roundings(state: RoundingState, count: int, key: jax.Array, context: Context) -> jax.Array:
-    """Return `count` roundings of Newton's step, of which the first is the plain one."""
+    """Return `count` roundings of Newton's step, of which the episode's very first is the plain one."""
     dim = len(state.centre)
     dtype = state.centre.dtype
     order = jnp.argsort(context.discrete)  # the last variable is chosen first, so the reals follow the integers
@@ -148,7 +148,8 @@ def _roundings(state: RoundingState, count: int, key: jax.Array, context: Contex
     factor = factors[jnp.argmax(jnp.isfinite(factors).all(axis=(1, 2)))]
     pivots = jnp.diagonal(factor)
 
-    shortening, boldness = draws.uniform(key, (2, count, 1), dtype, stream=2) * (np.arange(count) > 0)[None, :, None]
+    is_random = (np.arange(count) > 0) | (state.batches > _stencil_batches(count, dim))
+    shortening, boldness = draws.uniform(key, (2, count, 1), dtype, stream=2) * is_random[None, :, None]
     targets = -cho_solve((factor, True), gradient[order])[None] * jnp.minimum(10 ** (1 - 3 * shortening), 1)
     discrete = context.discrete[order]
     cells = _MAX_NOISE * jnp.minimum(jnp.nanmedian(jnp.where(discrete, pivots, np.nan)) / pivots, 2)

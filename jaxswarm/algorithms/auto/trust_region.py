@@ -11,6 +11,7 @@ from jaxswarm.algorithms.auto.search import Search, SearchKind, Task, feasible_v
 from jaxswarm.algorithms.gaussian.restarts import Episode
 from jaxswarm.components.boundaries import safe_unit
 from jaxswarm.core import draws
+from jaxswarm.core.box import Box
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select
@@ -22,6 +23,7 @@ _FIRST_RADIUS = 0.75  # in lengths of a first step of `Task.basis`
 _FIRST_LENGTH = 0.45  # of the first batch's steps, likewise
 _LONG_STEP = 2.0  # the second row's step, over the model's
 _GROWTH = 2.2  # the radius after either step has gained, over its length
+_KEPT = 0.5  # the least share of the radius that is then kept
 _SHRINKAGE = 0.44  # the radius after both have failed, over the step's length
 _SPREAD = 1.1  # the other rows' distance from the first, over the step's length
 _MIN_LENGTH = 0.02  # that a step counts as having, as a share of the radius
@@ -97,16 +99,17 @@ def _learned(
 
     has_gained = jnp.any(values[:2] < jnp.nanmin(state.values))
     grown = _GROWTH * state.step_length * jnp.where(values[1] < values[0], _LONG_STEP, 1)
-    radius = jnp.where(has_gained, grown, _SHRINKAGE * state.step_length)
+    radius = jnp.where(has_gained, jnp.maximum(grown, _KEPT * state.radius), _SHRINKAGE * state.step_length)
     radius = jnp.where(episode.age > 1, radius, state.radius)  # the first batch has no step
 
     offsets = jnp.linalg.solve(state.basis, ((points - centre) / unit).T).T
     reach = _REACH * jnp.sqrt(jnp.sum(offsets[:batch_size] ** 2) / batch_size)
     changes = values - episode.best.fitness.value
-    height = jnp.mean(changes[:batch_size], where=jnp.isfinite(changes[:batch_size]))
-    model = Quadratic.fit(offsets / reach, changes / height)
-    step = reach * jnp.nan_to_num(model.best_step(radius / reach)[0])
+    height = jnp.sort(jnp.where(changes[:batch_size] > 0, changes[:batch_size], np.nan))[batch_size // 3]
+    model = Quadratic.fit(offsets / reach, changes / jnp.where(jnp.isnan(height), jnp.nanmedian(changes), height))
+    step, curvatures = model.best_step(radius / reach)
     axes = state.basis @ model.axes
+    step = jnp.nan_to_num(_within_walls(reach * step, curvatures, unit.T * axes, centre[0], context.box))
     trial = context.box.clip(centre + unit * (axes @ step)[None])
 
     stiffness = jnp.abs(model.curvatures)
@@ -114,6 +117,17 @@ def _learned(
     stretch = jnp.exp(_LEARNING_RATE / 2 * (log_stiffness.mean() - log_stiffness))
     step_length = jnp.maximum(jnp.linalg.norm(step / stretch), _MIN_LENGTH * radius)
     return trial, TrustRegionState(points, values, axes * stretch[None], radius, step_length)
+
+
+def _within_walls(step: jax.Array, curvatures: jax.Array, axes: jax.Array, centre: jax.Array, box: Box) -> jax.Array:
+    """Return the model's best step along `axes`, with each coordinate held on any wall that `step` would pass."""
+    proposed = (centre + axes @ step)[None]
+    sizes = jnp.linalg.norm(axes, axis=1)
+    is_held = box.outside(proposed)[0]
+    rows = jnp.where(is_held[:, None], axes / sizes[:, None], 0)
+    compliance = rows.T * (curvatures[0] / curvatures)[:, None]
+    excess = (proposed - box.clip(proposed))[0] / sizes
+    return step - compliance @ jnp.linalg.solve(rows @ compliance + jnp.diag(~is_held), excess)
 
 
 def _directions(key: jax.Array, count: int, like: jax.Array) -> jax.Array:

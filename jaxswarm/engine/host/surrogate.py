@@ -14,6 +14,7 @@ _MAX_VARIABLES = 100  # of a model
 _HOP_PROBABILITY = 0.1  # while the model has something to offer
 _CANDIDATES = 64  # steps, of which the model chooses one
 _REACH = 0.5  # the model's unit of length, over the distance of its farthest point
+_HEIGHT = 10  # its unit of value, over the median change
 _MAX_STEP = 0.3  # of the way to a neighbour
 _MIN_SEPARATION = 0.5  # of a new point from any other, in lengths of its step
 
@@ -85,7 +86,7 @@ class Surrogate:
             return None
         changes = values[[centre, *fitted]] - values[centre]
         reach = _REACH * distances[fitted].max()
-        model = Quadratic.fit(offsets[[centre, *fitted]] / reach, changes / np.abs(changes).max())
+        model = Quadratic.fit(offsets[[centre, *fitted]] / reach, changes / (_HEIGHT * np.median(np.abs(changes[1:]))))
         if not np.isfinite(np.asarray(model.slopes)).all():
             return None
 
