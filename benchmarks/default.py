@@ -22,6 +22,7 @@ from bbob import GROUPS, TARGETS
 from fit_models import CURVES, NIST_OTHERS, NIST_TUNED, Certified
 
 import jaxswarm as js
+from jaxswarm.backend.platform import loop_options
 
 ABLATIONS = {
     "no line searches": {"axis_search": None},
@@ -54,14 +55,24 @@ def instances(options, count):
     return range(11, 11 + count) if options.tuning else range(101, 101 + count)
 
 
+@functools.partial(jax.jit, compiler_options=loop_options("cpu", fills_the_cores=True, quickly=False))
+def least_error(optimizer, problems, which, seed):
+    """Return the error at the end of one run, with no polish."""
+
+    def step(state):
+        points, state = optimizer.ask(state)
+        return optimizer.tell(state, jax.vmap(errors, (0, None, None))(points, problems, which))[0]
+
+    return jax.lax.while_loop(lambda state: state.tally.is_running, step, optimizer.init(seed)).tally.best.fitness.value
+
+
 def bbob(dim, budget, count, method, options):
+    optimizer = jax.device_put(js.Optimizer(method, [(-5, 5)] * dim, max_evaluations=budget, target=1e-8))
     found = {number: [] for number in range(1, 25)}
     for instance in instances(options, count):
-        problems = [js.problem(f"bbob-f{number}", dim, instance=instance) for number in found]
+        problems = jax.device_put([js.problem(f"bbob-f{number}", dim, instance=instance) for number in found])
         for which, number in enumerate(found):
-            call = {"max_evaluations": budget, "target": 1e-8, "polish": False, "seed": 100 * instance + number}
-            result = js.minimize(errors, [(-5, 5)] * dim, method=method, args=(problems, which), record=None, **call)
-            found[number].append(result.fun)
+            found[number].append(least_error(optimizer, problems, which, 100 * instance + number))
     return by_group({number: share_reached(each, TARGETS) for number, each in found.items()}, GROUPS)
 
 
@@ -69,11 +80,11 @@ def cec(method, options):
     """CEC 2017 in 30-D is for tuning, and CEC 2022 in 20-D is not."""
     year, dim, numbers = (2017, 30, [1, *range(3, 31)]) if options.tuning else (2022, 20, range(1, 13))
     problems = [js.problem(f"cec{year}-f{number}", dim) for number in numbers]
-    call = {"method": method, "max_evaluations": 10_000 * dim, "target": 1e-8, "polish": False, "record": None}
+    optimizer = js.Optimizer(method, problems[0].bounds, max_evaluations=10_000 * dim, target=1e-8)
     scores = {}
     for which, number in enumerate(numbers):
-        run = functools.partial(js.minimize, errors, problems[0].bounds, args=(problems, which), **call)
-        scores[number] = share_reached([run(seed=seed).fun for seed in range(3)], np.logspace(4, -2, 51))
+        found = [least_error(optimizer, problems, which, seed) for seed in range(3)]
+        scores[number] = share_reached(found, np.logspace(4, -2, 51))
     return by_group(scores, CEC_GROUPS if options.tuning else {})
 
 
@@ -185,8 +196,8 @@ SUITES = {
     "5-D, 100": functools.partial(bbob, 5, 100, 20),
     "10-D, 200": functools.partial(bbob, 10, 200, 20),
     "10-D, 500": functools.partial(bbob, 10, 500, 20),
-    "10-D, 10,000": functools.partial(bbob, 10, 10_000, 10),
-    "10-D, 100,000": functools.partial(bbob, 10, 100_000, 5),
+    "10-D, 10,000": functools.partial(bbob, 10, 10_000, 20),
+    "10-D, 100,000": functools.partial(bbob, 10, 100_000, 15),
     "20-D, 200,000": functools.partial(bbob, 20, 200_000, 5),
     "40-D, 80,000": functools.partial(bbob, 40, 80_000, 3),
     "cec": cec,

@@ -268,9 +268,14 @@ def _next_coordinates(
     slope = near_slope - quadratic * near
     predicted_gain = slope**2 / (4 * quadratic) - (deltas - lowest)
     vertex = coordinates - slope / (2 * quadratic)
-    is_inside = (vertex > coordinates - left_gap) & (vertex < coordinates + right_gap) & (vertex != coordinates)
+    # Where that parabola has no minimum between the neighbours, step into the wider gap instead.
+    is_inside = (quadratic > 0) & (vertex > coordinates - left_gap) & (vertex < coordinates + right_gap)
+    sidestep = jnp.sqrt(left_gap * right_gap) / 2 * jnp.where(right_gap > left_gap, 1, -1)
+    vertex = jnp.where(is_inside, vertex, coordinates + sidestep)
+    predicted_gain = jnp.where(is_inside, predicted_gain, jnp.minimum(left, right) - deltas - (deltas - lowest))
     is_worthwhile = predicted_gain > jnp.where(is_peak.any(axis=1, keepdims=True), margin, rounding / 16)
-    is_promising = is_minimum & is_inside & is_worthwhile & ~ranges.discrete & ~must_split
+    is_worthwhile &= jnp.isfinite(vertex) & (vertex != coordinates)
+    is_promising = is_minimum & is_worthwhile & ~ranges.discrete & ~must_split
 
     # STEP: split the interval of least difficulty. Any promising parabola goes first.
     is_interval = jnp.isfinite(right_gap)
