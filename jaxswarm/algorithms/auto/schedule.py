@@ -225,9 +225,8 @@ class AlgorithmSchedule(NamedTuple):
         dtype = self.large_batches.dtype
         is_large = self.kind == SearchKind.LARGE
 
-        first_large = _FIRST_LARGE * jnp.sqrt(
-            jnp.maximum(split.until_evolution, 0) / (settings.batch_size * (10 + dim))
-        )
+        evaluations_left = jnp.maximum(split.until_evolution, 0) * settings.batch_size
+        first_large = _FIRST_LARGE * jnp.sqrt(evaluations_left / (10 + dim)) / settings.batch_size
         first_large = jnp.clip(first_large, 1, jnp.where(settings.stops, _FIRST_LARGE_OPEN_ENDED, np.inf))
         grown = jnp.minimum(self.large_batches * settings.growth, _MAX_LARGE_BATCHES)
         large_batches = jnp.where(is_large, jnp.maximum(grown, first_large), self.large_batches)
