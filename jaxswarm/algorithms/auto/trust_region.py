@@ -16,6 +16,7 @@ from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select
 from jaxswarm.core.stored_names import stored_as
+from jaxswarm.types import Array
 
 _MEMORY = 10  # x (dim + 1) points
 _REACH = 2.2  # the model's unit of length, over the last batch's distance from the best point
@@ -119,7 +120,7 @@ def _learned(
     return trial, TrustRegionState(points, values, axes * stretch[None], radius, step_length)
 
 
-def _within_walls(step: jax.Array, curvatures: jax.Array, axes: jax.Array, centre: jax.Array, box: Box) -> jax.Array:
+def _within_walls(step: Array, curvatures: Array, axes: jax.Array, centre: jax.Array, box: Box) -> jax.Array:
     """Return the model's best step along `axes`, with each coordinate held on any wall that `step` would pass."""
     proposed = (centre + axes @ step)[None]
     sizes = jnp.linalg.norm(axes, axis=1)
