@@ -98,7 +98,9 @@ class Case:
     @functools.cached_property
     def traits(self) -> Traits:
         """What a method suits itself to."""
-        return traits_of(self.region.space(), self.limits, self.estimate, several=self.objective.several)
+        with self.settings():
+            space = self.region.space(self.on_host)
+        return traits_of(space, self.limits, self.estimate, several=self.objective.several)
 
     @functools.cached_property
     def identity(self) -> Identity:
