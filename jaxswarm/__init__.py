@@ -39,12 +39,15 @@ from jaxswarm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxswarm.analysis import plots, stats
+    from jaxswarm.analysis.export import export
     from jaxswarm.analysis.report import report
     from jaxswarm.audits.audit import audit
+    from jaxswarm.audits.complexity import complexity
     from jaxswarm.papers.reproduction import reproduce
-    from jaxswarm.studies.execution.plan import plan
-    from jaxswarm.studies.execution.sweep import sweep
+    from jaxswarm.studies.plan import plan
     from jaxswarm.studies.store.results import load
+    from jaxswarm.studies.sweep import sweep
+    from jaxswarm.studies.tuning.tune import tune
 
 __all__ = [
     "Binary",
@@ -63,11 +66,13 @@ __all__ = [
     "binary_pso",
     "clpso",
     "cma_es",
+    "complexity",
     "constant",
     "cso",
     "dcqga",
     "de",
     "essqga",
+    "export",
     "fips",
     "from_aux",
     "ga",
@@ -103,18 +108,22 @@ __all__ = [
     "scipy_method",
     "stats",
     "sweep",
+    "tune",
 ]
 
 # These need pandas and SciPy's statistics, which are slow to import.
 _ON_DEMAND = {
     "audit": "audits.audit",
+    "complexity": "audits.complexity",
+    "export": "analysis.export",
     "load": "studies.store.results",
-    "plan": "studies.execution.plan",
+    "plan": "studies.plan",
     "plots": "analysis.plots",
     "report": "analysis.report",
     "reproduce": "papers.reproduction",
     "stats": "analysis.stats",
-    "sweep": "studies.execution.sweep",
+    "sweep": "studies.sweep",
+    "tune": "studies.tuning.tune",
 }
 
 

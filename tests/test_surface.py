@@ -26,7 +26,7 @@ from jaxswarm.problems.cec2006 import Cec2006
 from jaxswarm.problems.designs import Design
 from jaxswarm.problems.multiobjective import MultiObjective
 from jaxswarm.studies.definition import cases, study
-from jaxswarm.studies.execution.plan import Plan
+from jaxswarm.studies.plan import Plan
 from jaxswarm.studies.store.results import Results
 
 LIST = Path(__file__).with_name("surface.txt")

@@ -1,11 +1,15 @@
 """The island model: copies of a method that search apart, and now and then send each other their best points."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxswarm.algorithms.wrapper import Wrapper
+from jaxswarm.components.particles import Particles, members_as_particles, seeing
+from jaxswarm.components.schedules import reports_of
 from jaxswarm.components.topologies import Ring, as_topology
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
@@ -94,21 +98,50 @@ class Islands(Wrapper):
         stalls = jnp.where(Order().better(bests.fitness, state.bests.fitness), 0, state.stalls + 1)
 
         def update_one(
-            method: Tree, own: Scored, key: jax.Array, migrant: Scored, arrives: jax.Array, *known: Tree
+            method: Tree,
+            own: Scored,
+            key: jax.Array,
+            migrant: Scored,
+            arrives: jax.Array,
+            best: Scored,
+            stall: jax.Array,
         ) -> Tree:
             own = select(
                 arrives & self._is_worst(method, own, context.order),
                 jax.tree.map(lambda leaf: leaf[None], migrant),
                 own,
             )
-            return self.method.update(
-                method, own, key, context._replace(best=known[0], stall=known[1], fitness=own.fitness)
-            )
+            return self.method.update(method, own, key, self._context_of(method, own, best, stall, context))
 
         points, methods = jax.vmap(update_one)(
             state.methods, batches, self._keys(key), migrants, arrives, bests, stalls
         )
         return _joined(points), IslandState(methods, bests, stalls, links)
+
+    def report(self, state: IslandState, context: Context) -> Mapping[str, ArrayLike]:
+        def report_one(method: Tree, particles: Particles, stall: jax.Array) -> Mapping[str, ArrayLike]:
+            own = context._replace(best=particles.global_best, stall=stall)
+            return reports_of(self.method, method, seeing(particles, own))
+
+        whole = context.particles
+        current, personal_best = self._split((whole.current, whole.personal_best))
+        active = None if whole.active is None else jnp.full(self.count, whole.active // self.count)
+        particles = Particles(current, personal_best, jax.vmap(context.order.best)(personal_best), active=active)
+        return jax.vmap(report_one)(state.methods, particles, state.stalls)
+
+    def _particles(self, state: IslandState, batch: Scored, context: Context) -> Particles:
+        def particles_of(method: Tree, own: Scored, best: Scored, stall: jax.Array) -> Particles:
+            return self.method._particles(method, own, self._context_of(method, own, best, stall, context))
+
+        each = jax.vmap(particles_of)(state.methods, self._split(batch), state.bests, state.stalls)
+        current, personal_best = jax.tree.map(_joined, (each.current, each.personal_best))
+        active = None if each.active is None else self.count * jnp.max(each.active)
+        return Particles(current, personal_best, context.best, active=active)
+
+    def _context_of(self, state: Tree, batch: Scored, best: Scored, stall: jax.Array, context: Context) -> Context:
+        """Return the run as the island with this state and batch sees it."""
+        context = context._replace(best=best, stall=stall)
+        return seeing(members_as_particles(batch, context, self.method.active_rows(state)), context)
 
     def _is_worst(self, state: Tree, batch: Scored, order: Order) -> jax.Array:
         """Return which row of an island's batch is its worst active member. Operators' candidates are no members."""
@@ -124,5 +157,5 @@ class Islands(Wrapper):
         return jax.tree.map(lambda leaf: leaf.reshape(-1, self.count, *leaf.shape[1:]).swapaxes(0, 1), rows)
 
 
-def _joined(points: jax.Array) -> jax.Array:
-    return points.swapaxes(0, 1).reshape(-1, points.shape[-1])
+def _joined(rows: jax.Array) -> jax.Array:
+    return rows.swapaxes(0, 1).reshape(-1, *rows.shape[2:])

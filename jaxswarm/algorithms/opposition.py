@@ -1,5 +1,6 @@
 """The opposition-based start of Rahnamayan, Tizhoosh and Salama, "Opposition-Based Differential Evolution"."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxswarm.algorithms.wrapper import Wrapper
 from jaxswarm.backend.tiles import in_any_run
+from jaxswarm.components.particles import Particles, members_as_particles, seeing
+from jaxswarm.components.schedules import reports_of
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import select, take
@@ -54,8 +57,18 @@ class OppositionStart(Wrapper):
             return select(context.generation == 1, best, batch)
 
         told = jax.lax.cond(in_any_run(context.generation == 1), better_half, lambda: batch)
-        inner = context._replace(generation=jnp.maximum(context.generation - 1, 0), fitness=told.fitness)
+        inner = seeing(members_as_particles(told, context, self.active_rows(state)), _a_generation_behind(context))
         points, method = self.method.update(state.method, told, key, inner)
         opposites = context.box.high[None] - (batch.x - context.box.low[None])
         waiting, going = (opposites, state._replace(first=batch)), (points, state._replace(method=method))
         return select(context.generation == 0, waiting, going)
+
+    def report(self, state: OppositionState, context: Context) -> Mapping[str, ArrayLike]:
+        return reports_of(self.method, state.method, _a_generation_behind(context))
+
+    def _particles(self, state: OppositionState, batch: Scored, context: Context) -> Particles:
+        return self.method._particles(state.method, batch, context)
+
+
+def _a_generation_behind(context: Context) -> Context:
+    return context._replace(generation=jnp.maximum(context.generation - 1, 0))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxswarm.analysis.comparisons import compare_with_baseline
 from jaxswarm.analysis.descriptive import summarize
+from jaxswarm.analysis.designs import built_in_designs
 from jaxswarm.analysis.layouts import Entry, Layout, Row
 from jaxswarm.analysis.means import means
 from jaxswarm.analysis.outcomes import PAIR, Outcomes, unequal_budgets
@@ -29,7 +30,8 @@ def results_table(
 ) -> Layout:
     """Return the table of `js.stats.paper_table`, with the baseline in the first column."""
     found = found.by_value()
-    table, tests = means(found), compare_with_baseline(found, baseline, alpha)
+    table = means(_with_costs_of_designs(found))
+    tests = compare_with_baseline(found, baseline, alpha)
     table = table.merge(tests[[*PAIR, "verdict"]].astype(dict.fromkeys(PAIR, str)), how="left", on=PAIR)
     # Welch's test needs a finite mean and a deviation on both sides.
     own = table["case"].map(table[table["variant"] == baseline].set_index("case")["std"])
@@ -62,6 +64,15 @@ def results_table(
     legend += _gaps(table, found.runs, len(body) * len(variants))
     bold = f"the {'best' if found.maximised else 'lowest'} mean of a row, and any that ties with it"
     return Layout(["Problem", *variants], body, footer, legend, bold)
+
+
+def _with_costs_of_designs(found: Outcomes) -> Outcomes:
+    """Return the same without the optima of the built-in designs, so that their rows give costs and not errors."""
+    designs = built_in_designs(found.runs)
+    hidden = ("f_opt", "error")
+    return Outcomes(
+        *(rows.assign(**{name: rows[name].mask(rows["case"].isin(designs)) for name in hidden}) for rows in found)
+    )
 
 
 def tests_table(found: Outcomes, baseline: str, alpha: float, average: str) -> Layout | None:
@@ -171,7 +182,7 @@ def _contents(table: pd.DataFrame, floor: float | None, maximised: bool, only_fr
     ]
     text += f" ({', '.join(others)})" * bool(others) + _DIRECTIONS[table["sign"].min(), table["sign"].max()]
     if known.any() and not known.all():
-        text += " Rows marked (values) have no known optimum, and give final values."
+        text += " Rows marked (values) give final values, and not errors."
     return text + (f" Errors below {floor:g} count as 0." if floor else "")
 
 

@@ -15,9 +15,10 @@ def running_times(collection: Collection, runs: pd.DataFrame, errors: Sequence[f
     """Return the evaluations that some `outcomes` took to come within each of `errors`, as `(runs, errors)`.
 
     A time is infinity for never, and NaN where the optimum is unknown.
-    A curve holds only some generations, so each time is rounded up to the next of them. An error that is finer
-    than rounding or the floor is reached as soon as those are. A run without a curve that ended within an
-    error gets the time 0. A noisy curve may come within an error by luck, so the time is that from which it stays.
+    It is exact, in whole batches, for the errors of `Results.hits`. Any other is rounded up to the next hit or point of
+    the curve. An error that is finer than rounding or the floor is reached as soon as those are. A run without a curve
+    that ended within an error gets the time 0. A noisy curve may come within an error by luck, so the time is that from
+    which it stays.
     """
     f_opt = runs["f_opt"].to_numpy()
     is_noisy = runs["stderr"].to_numpy() > 0
@@ -26,7 +27,7 @@ def running_times(collection: Collection, runs: pd.DataFrame, errors: Sequence[f
     wanted = np.flatnonzero(runs["has_curve"] & runs["f_opt"].notna())
     for start in range(0, len(wanted), _RUNS_AT_ONCE):
         rows = wanted[start : start + _RUNS_AT_ONCE]
-        curves = collection.curves(runs.iloc[rows])
+        curves = collection.curves(runs.iloc[rows], hits=True)
         row = rows[curves["row"]]
         gap, nfev = curves["fun"].to_numpy(float) - f_opt[row], curves["nfev"].to_numpy(float)
         for first, limit in zip(times, limits, strict=True):

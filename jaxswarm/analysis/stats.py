@@ -16,7 +16,7 @@ value is the hypervolume of its front, which is maximised.
 import numpy as np
 import pandas as pd
 
-from jaxswarm.analysis import comparisons, descriptive, paper_tables
+from jaxswarm.analysis import behaviour, comparisons, descriptive, designs, paper_tables
 from jaxswarm.analysis.layouts import render
 from jaxswarm.analysis.means import with_quoted
 from jaxswarm.analysis.outcomes import all_outcomes, known_label, optimum_tolerance
@@ -27,7 +27,7 @@ from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.analysis.wording import listed
 from jaxswarm.core.checks import known_name, real_number, warn, whole_number
 
-__all__ = ["compare", "paper_table", "ranks", "speed_table", "summary", "table"]
+__all__ = ["compare", "design_table", "exploration", "paper_table", "ranks", "speed_table", "summary", "table"]
 
 _MOST_PAIRS = 1_000_000
 
@@ -141,9 +141,10 @@ def paper_table(
 ) -> str:
     """Return the table of a paper: problems x methods, with mean ± deviation, marks, totals, mean ranks and a legend.
 
-    It gives errors where the optimum is known, and the best mean of each row in bold. A mark is the verdict of
-    the test of `compare` on the final values: + if that column's method is better than `baseline`, - if it is worse,
-    and = if that is undecided. Runs that reached a target tie here, and `speed_table` tells them apart.
+    It gives errors where the optimum is known, but the costs of the built-in designs, and the best mean of each row in
+    bold. A mark is the verdict of the test of `compare` on the final values: + if that column's method is better than
+    `baseline`, - if it is worse, and = if that is undecided. Runs that reached a target tie here, and `speed_table`
+    tells them apart.
 
     Args:
         baseline: the method that the others are tested against. By default, the first.
@@ -170,6 +171,41 @@ def speed_table(results: Sources, baseline: str | None = None, format: str = "la
     if layout is None:
         raise ValueError("no case says when its runs reached a target. Give a study one, or a table target and nfev")
     return render(layout, format)
+
+
+def design_table(
+    results: Sources, case: str | None = None, format: str = "latex", *, baseline: str | None = None
+) -> str:
+    """Return the usual table of an engineering design, with a column for each variant.
+
+    It has the best, mean and worst value of the feasible runs and their deviation, and then the variables and the
+    constraints of each variant's best design. `case` can be left out where there is one. `format` and `baseline` are
+    as for `paper_table`.
+    """
+    collection = collect(results)
+    found = all_outcomes(collection)
+    format = known_name("format", format, SUFFIXES)
+    cases = list(found.runs["case"].unique())
+    if case is None and len(cases) > 1:
+        raise ValueError(
+            f"this table shows one case, and the results have {len(cases)}. Give one, as case={cases[0]!r}"
+        )
+    runs = found.runs[found.runs["case"] == known_label(found.runs, "case", case or next(iter(cases), None))]
+    if runs["reference"].notna().any():
+        raise ValueError(f"{runs['case'].iloc[0]!r} has several objectives, and so no one best design")
+    return render(designs.design_table(collection, runs, found.baseline(baseline)), format)
+
+
+def exploration(results: Sources) -> pd.DataFrame:
+    """Return the percentages of `exploration` and `exploitation` of each variant on each case.
+
+    The study needs `record = ["diversity"]`. Exploration is a run's diversity as a share of its largest, and
+    exploitation is the rest. They are averaged over each run's evaluations, and then over the runs.
+    """
+    collection = collect(results)
+    if behaviour.DIVERSITY not in behaviour.recorded_names(collection):
+        raise ValueError('these results have no record of diversity. Give the study record = ["diversity"]')
+    return behaviour.exploration_shares(collection, collection.runs)
 
 
 def _check_probability(name: str, value: float) -> float:

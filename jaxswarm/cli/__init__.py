@@ -14,7 +14,7 @@ from jaxswarm.backend.processes import LostProcess
 from jaxswarm.cli import commands
 from jaxswarm.cli.cache import keep_programs
 from jaxswarm.papers.paper import NAMES
-from jaxswarm.studies.execution.sweep import CellsFailed
+from jaxswarm.studies.execution.collecting import CellsFailed
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,6 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("study", help="a TOML file; any MODULE:OBJECT that it names is imported and run")
     run.add_argument("--out", metavar="DIR", help="save the runs here; those that it holds are not run again")
     run.add_argument("--dry-run", action="store_true", help="only count cells, programs, evaluations and memory")
+    run.add_argument(
+        "--redo", action="append", default=[], metavar="METHOD", help="set this method's runs aside, and run it again"
+    )
     job = run.add_argument_group("several hosts", "Start the same command on each. The first process writes.")
     job.add_argument("--distributed", action="store_true", help="let JAX find the others, under Slurm or on a TPU pod")
     job.add_argument("--coordinator", metavar="HOST:PORT", help="or give the first process's address, with:")
@@ -81,8 +84,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--baseline", metavar="METHOD", help="test the others against this one (default: the first)")
     report.add_argument("--average", default="median", help="rank and draw by the median (default) or the mean")
-    report.add_argument("--no-bands", dest="bands", action="store_false", help="draw no quartiles around the curves")
+    report.add_argument("--no-bands", dest="bands", action="store_false", help="draw no spread around the curves")
     report.add_argument("--floor", type=float, metavar="ERROR", help="count errors below this, such as 1e-8, as zero")
+
+    export = subparsers.add_parser("export", help="write a study's runs for IOHanalyzer")
+    export.set_defaults(command=commands.export)
+    export.add_argument("folder", nargs="+", metavar="SOURCE", help="a folder of results")
+    export.add_argument("--out", metavar="DIR", help="write here (default: SOURCE-ioh)")
+    export.add_argument("--format", default="ioh", help="only ioh, the default")
+
+    complexity = subparsers.add_parser("complexity", help="time a study's methods as the CEC competitions ask")
+    complexity.set_defaults(command=commands.complexity)
+    complexity.add_argument("study", help="a TOML file; any MODULE:OBJECT that it names is imported and run")
+    complexity.add_argument("--suite", default="cec2017", help="cec2017 (default) or cec2022")
+    complexity.add_argument("--dim", type=int, action="append", help="in place of the suite's dimensions")
+    complexity.add_argument("--out", metavar="DIR", help="write tables/complexity.tex here, and the other formats")
 
     reproduce = subparsers.add_parser("reproduce", help="run a paper's study, and compare with its tables")
     reproduce.set_defaults(command=commands.reproduce)
@@ -99,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, default in commands.run_audit.__kwdefaults__.items():  # type: ignore[union-attr]
         audit.add_argument(f"--{name.replace('_', '-')}", type=int, default=default, help=f"default: {default}")
 
-    for compiles in (run, reproduce, audit):
+    for compiles in (run, reproduce, audit, complexity):
         compiles.add_argument(
             "--no-cache", dest="cache", action="store_false", help="neither read nor write compiled programs on disk"
         )

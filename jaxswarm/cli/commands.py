@@ -9,8 +9,11 @@ from typing import Any
 
 import jax
 
+from jaxswarm.analysis.export import export as write_export
 from jaxswarm.analysis.report import report as write_report
+from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.audits.audit import audit as run_audit
+from jaxswarm.audits.complexity import complexity as time_methods
 from jaxswarm.cli.job import join_job
 from jaxswarm.cli.methods import method_from_arguments
 from jaxswarm.formats.atomic import written_atomically
@@ -20,9 +23,10 @@ from jaxswarm.papers.paper import NAMES, load_paper
 from jaxswarm.papers.reproduction import run_papers
 from jaxswarm.problems.registry import CLASSIC, DESIGNS, SUITES
 from jaxswarm.studies.definition.source import read_source
-from jaxswarm.studies.definition.study import precision_of
-from jaxswarm.studies.execution.plan import plan
-from jaxswarm.studies.execution.sweep import CellsFailed, refuse_failures, run_study
+from jaxswarm.studies.definition.study import precision_of, read_study
+from jaxswarm.studies.execution.collecting import CellsFailed
+from jaxswarm.studies.plan import plan
+from jaxswarm.studies.sweep import refuse_failures, run_study
 
 
 def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
@@ -36,18 +40,17 @@ def reproduce(paper: str, quick: bool, out: str | None, seed: int) -> None:
         print(f"\nSaved in {out}")
 
 
-def run(study: str, out: str | None, dry_run: bool, **job: Any) -> None:
+def run(study: str, out: str | None, dry_run: bool, redo: list[str], **job: Any) -> None:
     if out is None and not dry_run:
         raise ValueError("run needs --out DIR for its results, or --dry-run")
-    if (precision := precision_of(*read_source(study))) is not None:
-        jax.config.update("jax_enable_x64", precision == "float64")
+    _set_precision(study)
     join_job(**job)
     if dry_run:
         _say(found := plan(study))
         if found.failures:
             raise CellsFailed(f"{len(found.failures)} of {found.cells} cells would fail")
         return
-    results = run_study(study, out, progress=True)
+    results = run_study(study, out, progress=True, redo=redo)
     refuse_failures(results)
     _say(f"Saved in {out}. For tables and plots, run: jaxswarm report {shlex.quote(str(out))}")
 
@@ -56,6 +59,28 @@ def report(folder: list[str], out: str | None, **options: Any) -> None:
     first = Path(folder[0])
     place = Path(out or (first.with_name(f"{first.stem}-report") if first.is_file() else first))
     print(f"Wrote {write_report(folder, place, **options)}, and its tables in {place / 'tables'}")
+
+
+def export(folder: list[str], out: str | None, format: str) -> None:
+    print(f"Wrote {write_export(folder, out or f'{Path(folder[0]).resolve()}-{format}', format)}")
+
+
+def complexity(study: str, suite: str, dim: list[int] | None, out: str | None) -> None:
+    _set_precision(study)
+    variants = dict.fromkeys(cell.variant for cell in read_study(study).cells)
+    if out is not None:
+        (Path(out) / "tables").mkdir(parents=True, exist_ok=True)
+    frame = time_methods([{"name": each.method, "label": each.label} for each in variants], suite, dims=dim)
+    frame = frame.rename(columns={"variant": "Method", "dim": "D", "ratio": "(T2 - T1) / T0"})
+    print(table(frame, digits=3), end="")
+    for format, suffix in SUFFIXES.items() if out is not None else ():
+        with written_atomically(Path(out) / "tables" / f"complexity.{suffix}") as draft:
+            draft.write_text(table(frame, format, digits=3), encoding="utf-8")
+
+
+def _set_precision(study: str) -> None:
+    if (precision := precision_of(*read_source(study))) is not None:
+        jax.config.update("jax_enable_x64", precision == "float64")
 
 
 def _say(text: Any) -> None:

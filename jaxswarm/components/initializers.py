@@ -1,4 +1,4 @@
-"""Initialisers, which place the first population: uniform, arcsine, Sobol, Halton and Faure.
+"""Initialisers, which place the first population: uniform, arcsine, chaotic, Sobol, Halton and Faure.
 
 An initialiser is a function `(key, n, box) -> (n, dim) points`. The quasi-random ones are scrambled by the
 key, so that runs differ and no particle starts on a corner or at the centre.
@@ -28,6 +28,26 @@ def arcsine(key: jax.Array, n: int, box: Box) -> jax.Array:
     return box.from_unit((1 + jnp.cos(jnp.pi * draws.uniform(key, (n, box.dim), box.low.dtype))) / 2)
 
 
+def chaotic(key: jax.Array, n: int, box: Box) -> jax.Array:
+    """Follow the logistic map z <- 4 z (1 - z) from each point to the next, from a uniform start on each axis.
+
+    In the long run the points have the arcsine distribution, and so crowd towards the walls.
+    """
+    fresh = draws.uniform(key, (n, box.dim), box.low.dtype)
+
+    def step(z: jax.Array, restart: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = logistic_map(z, restart)
+        return z, z
+
+    return box.from_unit(jax.lax.scan(step, jnp.zeros_like(fresh[0]), fresh)[1])
+
+
+def logistic_map(z: jax.Array, restart: jax.Array) -> jax.Array:
+    """Return 4 z (1 - z). Rounding lands an orbit on a fixed point sooner or later, and it then takes `restart`."""
+    mapped = 4 * z * (1 - z)
+    return jnp.where(mapped == z, restart, mapped)
+
+
 def sobol(key: jax.Array, n: int, box: Box) -> jax.Array:
     """Return the first points of a scrambled Sobol sequence over the box."""
     return box.from_unit(qmc.sobol(n, box.dim, key=key, dtype=box.low.dtype))
@@ -43,7 +63,9 @@ def faure(key: jax.Array, n: int, box: Box) -> jax.Array:
     return box.from_unit(qmc.faure(n, box.dim, key=key, dtype=box.low.dtype))
 
 
-INITIALIZERS: dict[str, Initializer] = {rule.__name__: rule for rule in (uniform, arcsine, sobol, halton, faure)}
+INITIALIZERS: dict[str, Initializer] = {
+    rule.__name__: rule for rule in (uniform, arcsine, chaotic, sobol, halton, faure)
+}
 
 
 def initial_points(initializer: Initializer, key: jax.Array, n: int, box: Box) -> jax.Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxswarm.components.initializers import logistic_map
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, positive_number, real_number
@@ -124,9 +125,7 @@ class Chaotic(_Step):
     def _deviates(
         self, state: jax.Array, shape: Shape, key: jax.Array, context: Context
     ) -> tuple[jax.Array, jax.Array]:
-        z = 4 * state * (1 - state)
-        # Rounding lands an orbit on a fixed point sooner or later. It then starts afresh.
-        z = jnp.where(z == state, draws.uniform(key, shape, z.dtype), z)
+        z = logistic_map(state, draws.uniform(key, shape, state.dtype))
         return 2 * z - 1, z
 
 

@@ -1,10 +1,12 @@
 """A swarm's particles, the `Motion` and `Operator` interfaces, and the rules by which candidates replace bests."""
 
 import abc
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxswarm.backend.platform import total
 from jaxswarm.core.fitness import Order, Scored, rank_active
@@ -58,6 +60,27 @@ class Particles(NamedTuple):
             offsets *= weights[:, None] / jnp.mean(weights)
         return self.global_best.x + total(offsets) / len(offsets)
 
+    def diversity(self) -> jax.Array:
+        """Return the mean distance of the live particles from their centre."""
+        x = self.current.x
+        count = len(x) if self.active is None else self.active
+        is_live = jnp.arange(len(x)) < count
+        offsets = jnp.where(is_live[:, None], x - x[:1], 0)  # so that a swarm at one point gives exactly 0
+        offsets = jnp.where(is_live[:, None], offsets - total(offsets)[None] / count, 0)
+        # Swarms contract until the squares of their offsets would underflow.
+        scale = jnp.maximum(jnp.max(jnp.abs(offsets)), jnp.finfo(x.dtype).tiny)
+        return scale * (jnp.sum(jnp.sqrt(jnp.sum((offsets / scale) ** 2, axis=1))) / count)
+
+
+def members_as_particles(members: Scored, context: Context, active: ArrayLike | None = None) -> Particles:
+    """Return a population that has no memory as particles, each of which is its own best."""
+    return Particles(members, members, context.best, active=None if active is None else jnp.asarray(active))
+
+
+def seeing(particles: Particles, context: Context) -> Context:
+    """Return the context for a part or a schedule that acts on these particles."""
+    return context._replace(fitness=particles.current.fitness, particles=particles)
+
 
 class Motion(PyTree, abc.ABC):
     """Base class of the rules that move particles from one generation to the next."""
@@ -69,6 +92,10 @@ class Motion(PyTree, abc.ABC):
     @abc.abstractmethod
     def move(self, state: Tree, particles: Particles, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:
         """Return the positions that the particles head for, before the boundary rule, and the new state."""
+
+    def report(self, state: Tree, context: Context) -> Mapping[str, ArrayLike]:
+        """Return numbers by name, as `Method.report` does. `state` and `context` are those of the next `move`."""
+        return {}
 
 
 class Operator(PyTree, abc.ABC):
@@ -94,6 +121,10 @@ class Operator(PyTree, abc.ABC):
     @abc.abstractmethod
     def absorb(self, particles: Particles, candidates: Scored, key: jax.Array, context: Context) -> Particles:
         """Take evaluated candidates in. Those of the first batch come from the swarm's initialiser."""
+
+    def report(self, state: Tree, context: Context) -> Mapping[str, ArrayLike]:
+        """Return numbers by name, as `Method.report` does. `state` and `context` are those of the next `propose`."""
+        return {}
 
 
 def replace_best(particles: Particles, candidates: Scored, order: Order) -> Particles:

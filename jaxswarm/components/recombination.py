@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxswarm.core import draws
+from jaxswarm.core.fitness import Order, Scored
+from jaxswarm.core.pytree import select
 
 Crossover: TypeAlias = Callable[[jax.Array, int, jax.Array, jax.Array], jax.Array]
 
@@ -44,3 +46,8 @@ def exponential(key: jax.Array, dim: int, rate: jax.Array, forced: jax.Array) ->
 
 
 CROSSOVERS: dict[str, Crossover] = {"bin": binomial, "exp": exponential}
+
+
+def survivors(members: Scored, trials: Scored, order: Order) -> Scored:
+    """Return the members after selection: each one's trial replaces it, unless that is worse."""
+    return select(order.better(members.fitness, trials.fitness), members, trials)

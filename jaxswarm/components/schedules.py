@@ -6,7 +6,7 @@ Equations are numbered as in Elbarbary, Hefny and Moneim, "Beta Damping Quantum 
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxswarm.core.checks import Scalar, positive_number, real_number
 from jaxswarm.core.method import Context
 from jaxswarm.core.pytree import PyTree, static
+from jaxswarm.types import Tree
 
 
 class Schedule(PyTree, abc.ABC):
@@ -124,6 +125,14 @@ def value_of(setting: Coefficient, context: Context) -> jax.Array:
     """Return the current value of a `coefficient`, in the working precision."""
     value = setting.at(context) if isinstance(setting, Schedule) else setting
     return jnp.asarray(value, context.box.low.dtype)
+
+
+def reports_of(part: Any, state: Tree, context: Context) -> dict[str, ArrayLike]:
+    """Return what a method or a part reports, and by name the value of each setting in it that follows a schedule."""
+    leaves = jax.tree.leaves_with_path(part, is_leaf=lambda node: isinstance(node, Schedule))
+    schedules = {getattr(path[-1], "name", ""): leaf for path, leaf in leaves if isinstance(leaf, Schedule)}
+    reported = dict(part.report(state, context))
+    return {name: value_of(each, context) for name, each in schedules.items() if name not in reported} | reported
 
 
 class Damped(Schedule):

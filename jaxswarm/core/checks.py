@@ -4,6 +4,7 @@ import difflib
 import inspect
 import itertools
 import math
+import re
 import traceback
 import unicodedata
 import warnings
@@ -108,3 +109,8 @@ def plain_text(text: str) -> str:
 def spelling(name: object) -> str:
     """Return a key or a name without what a user may vary in it: case, spaces, `-`, `_` and how accents are coded."""
     return unicodedata.normalize("NFC", str(name)).casefold().replace("-", "").replace("_", "").replace(" ", "")
+
+
+def slug(label: str) -> str:
+    """Return a short form of a label that any file system and LaTeX take. Several labels may share one."""
+    return re.sub("[^a-z0-9]+", "-", label.lower())[:40].strip("-") or "unnamed"

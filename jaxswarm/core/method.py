@@ -2,6 +2,7 @@
 
 import abc
 import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Context(NamedTuple):
         remaining: the batches that the budget still allows, at the size of the last.
         frame: None, unless a side is open, a variable is periodic, or a `spread` is given.
         residuals: those of the batch being told, for the default method of `least_squares`. Otherwise None.
+        particles: the population, as `Particles`, so that a schedule can see it. None before the first batch.
     """
 
     box: Box
@@ -44,6 +46,7 @@ class Context(NamedTuple):
     remaining: Any = None
     frame: Frame | None = None
     residuals: Any = None
+    particles: Any = None
 
     @property
     def unit(self) -> jax.Array:
@@ -99,6 +102,17 @@ class Method(PyTree, abc.ABC):
             cls.__annotations__ = inspect.get_annotations(cls) | {"revision": int}
             cls.revision = static(default=declared, kw_only=True, repr=False)
         super().__init_subclass__()
+
+    def report(self, state: Any, context: Context) -> Mapping[str, ArrayLike]:
+        """Numbers by name, which a study can `record` in each generation. `state` is the one that `update` is given.
+
+        Of an array, the mean is recorded. A setting that follows a schedule is reported anyway, under its own name.
+        """
+        return {}
+
+    def _particles(self, state: Any, batch: Scored, context: Context) -> Any:
+        """The population once this batch is told, as `Particles`. By default it is the batch."""
+        return context.particles
 
     def _batches_a_round(self) -> int:
         """Return how many batches it takes for its whole population to move once."""

@@ -21,7 +21,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
+def derived(default: Hashable) -> Any:
+    """Mark a static field that `__post_init__` works out from the others. No identity includes it."""
+    return dataclasses.field(default=default, kw_only=True, repr=False, metadata={"static": True, "derived": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, derived, dataclasses.field))
 class PyTree:
     """Base class of frozen dataclasses that are pytrees, hashed by identity, with fields traced unless `static`.
 

@@ -14,6 +14,7 @@ from jaxswarm.backend.derivatives import held_constant, without_derivative
 from jaxswarm.backend.platform import exact_products, quick_jit
 from jaxswarm.backend.tiles import for_each_run, map_active
 from jaxswarm.backend.trace_caches import temporary_traces
+from jaxswarm.components.particles import members_as_particles
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Fitness, Order, Scored
 from jaxswarm.core.method import Context, Method
@@ -21,6 +22,7 @@ from jaxswarm.core.pytree import is_traced, select
 from jaxswarm.core.residuals import Residuals
 from jaxswarm.core.stored_names import stored_as
 from jaxswarm.core.users_parts import are_all_nan, branches_explained, points_and_state
+from jaxswarm.engine.behaviour import as_row, behaviour
 from jaxswarm.engine.per_run import SHARED, PerRun
 from jaxswarm.engine.resolution import with_differences
 from jaxswarm.engine.rules import Status, Tally, Variation, next_stall
@@ -34,7 +36,7 @@ from jaxswarm.space.fixed import unwrapped
 from jaxswarm.types import Array, Tree
 
 
-@stored_as("key", "batch", "method", "tally", "tolerance", "identity", "revision", "window")
+@stored_as("key", "batch", "method", "tally", "tolerance", "identity", "revision", "window", "behaviour")
 class State(NamedTuple):
     """Everything that a run needs in order to go on: a pytree of arrays."""
 
@@ -46,6 +48,7 @@ class State(NamedTuple):
     identity: Array  # the setup's, so that a checkpoint knows its problem
     revision: Any = None  # of the method, in an `Optimizer`'s states: see `api/saving.py`
     window: Window | None = None  # where a side is open
+    behaviour: jax.Array | None = None  # the numbers that `Setup.recorded` names, at the last batch of the search
 
 
 class Info(NamedTuple):
@@ -100,7 +103,8 @@ def first_state(setup: Setup, seed: jax.Array, run: jax.Array, constrained: bool
     batch, memory = points_and_state(begun, f"{type(setup.method).__name__}.init")
     batch = _with_x0(setup, setup.start.clip(_checked_batch(setup, batch)))
     tally = tally._replace(best=setup.incumbent.nothing(batch[0], constrained))
-    return State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity, window=window)
+    state = State(jax.random.key_data(key), batch, memory, tally, tolerance, setup.identity, window=window)
+    return state._replace(behaviour=jnp.full(len(setup.recorded), np.nan, zero.dtype)) if setup.recorded else state
 
 
 @functools.partial(jax.jit, static_argnames="constrained")
@@ -214,9 +218,13 @@ def tell(
     window = state.window
     if window is not None and context.frame is not None:
         window = setup.incumbent.followed(window, tally, context.frame)
+    seen = _within(window, context._replace(particles=members_as_particles(scored, context, rows)))
     with exact_products(), _calling_method(setup):
         words = next_key(state) if key is None else key
-        batch, memory = _update(setup.method, state.method, scored, draws.as_key(words), _within(window, context))
+        batch, memory = _update(setup.method, state.method, scored, draws.as_key(words), seen)
+        recorded = (
+            as_row(behaviour(setup.method, state.method, scored, seen), setup.recorded) if setup.recorded else None
+        )
     if (converged := setup.method._has_converged(state.method, context)) is not None:
         tally = tally._replace(status=jnp.where(converged, np.int32(Status.CONVERGED), tally.status))
     if setup.polish_share is not None and setup.limits.max_evaluations is not None:
@@ -230,10 +238,26 @@ def tell(
         is_invalid |= are_all_nan(proposed[: setup.room_for_starts]) & (tally.status != Status.TARGET)
     tally = _invalid_if(is_invalid, tally)
     info = info_of(setup, tally, told.value, improved)
+    moved = {"batch": batch, "method": memory, "window": window, "tolerance": tolerance, "behaviour": recorded}
     if (paused := setup.incumbent.pauses(state.tally.memory)) is not None:
-        kept = state.batch, state.method, state.window, state.tolerance
-        batch, memory, window, tolerance = select(paused, kept, (batch, memory, window, tolerance))
-    return state._replace(batch=batch, method=memory, tally=tally, tolerance=tolerance, window=window), info
+        moved = select(paused, {name: getattr(state, name) for name in moved}, moved)
+    return state._replace(tally=tally, **moved), info
+
+
+def reported_names(setup: Setup, constrained: bool) -> list[str]:
+    """Return the names that `Setup.recorded` may hold for this method. It is traced, and nothing is compiled."""
+
+    def first_behaviour(setup: Setup) -> dict[str, jax.Array]:
+        state = first_state(setup, np.zeros(2, np.uint32), np.int32(0), constrained)
+        values = jnp.zeros((setup.batch_size, *setup.front_shape[1:]), state.batch.dtype)
+        fitness = Fitness(values, jnp.zeros_like(state.batch[:, 0]) if constrained else None)
+        scored = Scored(state.batch, fitness)
+        context = context_of(setup, state.tally, state.tolerance, fitness)
+        context = context._replace(particles=members_as_particles(scored, context))
+        with _calling_method(setup):
+            return behaviour(setup.method, state.method, scored, context)
+
+    return list(jax.eval_shape(first_behaviour, setup.replace(recorded=())))
 
 
 def _update(method: Method, memory: Tree, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Tree]:

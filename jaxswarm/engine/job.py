@@ -89,13 +89,14 @@ def build_job(
     size: int | None = None,
     objectives: int | None = None,
     fit: FitTraits | None = None,
+    recorded: tuple[str, ...] = (),
 ) -> Job:
     """Check and cast the user's arguments, which are those of `minimize`.
 
     Without `savable`, no time is spent on the digests by which a saved state knows its problem. `estimate` says whether
     the answer is checked by fresh evaluations, as by default it is for a noisy objective. `wide` allows a method with
     no population and no budget to choose a batch that fills an accelerator. With `size`, the answer is a front, as for
-    `pareto`. `fit` describes an objective that sums residuals.
+    `pareto`. `fit` describes an objective that sums residuals. `recorded` is as for `Setup`.
     """
     dim = space.box.dim
     noisy = evaluator is not None and evaluator.noisy
@@ -123,7 +124,9 @@ def build_job(
     starts = (points, start) if space.radii is None else (points, start, space.radii)
     facts = (asked, (space.names, space.codings), limits, starts, maximize)
     identity = np.array([_digest(fact) if savable else 0 for fact in facts], np.uint32)
-    setup = Setup(prepared(method), space, start, points, limits, identity, bool(maximize), on_host=on_host)
+    setup = Setup(
+        prepared(method), space, start, points, limits, identity, bool(maximize), on_host=on_host, recorded=recorded
+    )
     if method._bulky:  # even with no polish, so that all such runs share a program
         setup = setup.replace(polish_share=np.zeros((), jnp.result_type(int)))
     if size is not None:

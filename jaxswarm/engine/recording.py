@@ -35,19 +35,20 @@ class Recording(NamedTuple):
     rows: int
     counts: bool = False  # `nfev` is logged too, since it does not follow from the number of batches
     scalars: tuple[np.dtype, ...] = ()  # the type of each lone number in a compiled objective's second output
+    behaviour: bool = False  # the states' is logged too
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return (*_FIELDS[self.kind], *["nfev"] * self.counts, *self.scalar_fields)
+        return (*_FIELDS[self.kind], *["nfev"] * self.counts, *self.scalar_fields, *["behaviour"] * self.behaviour)
 
     @property
     def scalar_fields(self) -> tuple[str, ...]:
         return tuple(f"aux {index}" for index in range(len(self.scalars)))
 
-    def row(self, setup: Setup, tally: Tally, x: Any, values: Any, aux: Any = None) -> Rows:
+    def row(self, setup: Setup, tally: Tally, x: Any, values: Any, aux: Any = None, behaviour: Any = None) -> Rows:
         """Return the log's entry after a batch of these points and values: of one run, or in NumPy of several."""
         fun = setup.signed(tally.best.fitness.value)
-        entry = {"fun": fun, "x": x, "values": values, "nfev": tally.nfev}
+        entry = {"fun": fun, "x": x, "values": values, "nfev": tally.nfev, "behaviour": behaviour}
         entry |= zip(self.scalar_fields, (leaf for leaf in jax.tree.leaves(aux) if leaf.ndim == 1), strict=False)
         if "feasible" in self.fields:
             # Until a noisy run's first check, its luckiest value would seem to reach goals that it has not.
@@ -61,7 +62,8 @@ class Recording(NamedTuple):
         working = setup.space.box.low.dtype
         shapes = {"x": (size, setup.space.box.dim), "values": (size, *setup.front_shape[1:]), "nfev": ()}
         real = np.float64 if setup.on_host else working
-        dtypes = {"nfev": jnp.result_type(int), "x": working}
+        dtypes = {"nfev": jnp.result_type(int), "x": working, "behaviour": working}
+        shapes["behaviour"] = (len(setup.recorded),)
         shapes |= dict.fromkeys(self.scalar_fields, (size,))
         dtypes |= zip(self.scalar_fields, self.scalars, strict=True)
         return {

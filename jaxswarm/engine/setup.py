@@ -36,6 +36,7 @@ class Setup(PyTree):
     on_host: bool = static(default=False)  # the objective runs outside JAX
     polish_share: Array | None = None  # evaluations that a search leaves to a polish, unless it has confirmed its best
     users_code: str | None = static(default=None)  # a digest of what the method computes, if it has the user's parts
+    recorded: tuple[str, ...] = static(default=())  # the names of `behaviour` that each state holds
 
     @property
     def batch_size(self) -> int:
@@ -99,7 +100,7 @@ class Setup(PyTree):
     def after_search(self) -> "Setup":
         """Return only what a polish or a result needs, so that all methods and budgets share their programs."""
         limits = Limits(None, None, self.limits.target, None)
-        return self.replace(method=None, x0=None, limits=limits, polish_share=None, users_code=None)
+        return self.replace(method=None, x0=None, limits=limits, polish_share=None, users_code=None, recorded=())
 
 
 def batch_sizes(method: Method, dim: int, on_host: bool = False) -> BatchSizes:

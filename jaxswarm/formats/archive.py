@@ -17,7 +17,7 @@ import numpy as np
 from jaxswarm.core.stored_names import named_leaves
 from jaxswarm.formats.atomic import written_atomically
 from jaxswarm.formats.identity import IDENTITY
-from jaxswarm.formats.upgrades import upgrade_archive
+from jaxswarm.formats.upgrades import upgrade_archive, with_larger_archives
 from jaxswarm.types import Array, Tree
 from jaxswarm.version import __version__
 
@@ -100,6 +100,7 @@ class Archive(NamedTuple):
                 then, now = arrays[name], np.asarray(wanted[name])
                 differs = ((then != now) & (then != 0) & (now != 0)).reshape(-1, len(IDENTITY)).any(axis=0)
                 self.refuse([what for what, wrong in zip(IDENTITY, differs, strict=True) if wrong])
+        arrays = with_larger_archives(arrays, {name: like.shape for name, like in shapes.items()})
         for name in sorted(wanted.keys() | arrays.keys()):
             if name not in wanted or name not in arrays or arrays[name].shape != shapes[name].shape:
                 raise CheckpointError(self.path, f"belongs to another problem: {name} does not match")

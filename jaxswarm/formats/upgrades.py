@@ -59,6 +59,17 @@ def _upgrade_archive_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     return header, {name.replace("state['witness']", "state['sample']"): array for name, array in arrays.items()}
 
 
+def with_larger_archives(arrays: Arrays, shapes: dict[str, tuple[int, ...]]) -> Arrays:
+    """Return a state's arrays with spare rows in each archive of `SuccessHistory`. Up to 0.2.0 it had none."""
+    padded = {}
+    for name in arrays.keys() & shapes.keys():
+        array = arrays[name]
+        if name.endswith(".archive") and f"{name}d" in arrays and array.ndim == len(shapes[name]):
+            spare = max(shapes[name][-2] - array.shape[-2], 0)
+            padded[name] = np.pad(array, [*[(0, 0)] * (array.ndim - 2), (0, spare), (0, 0)])
+    return arrays | padded
+
+
 def upgrade_host_run(header: Json, arrays: Arrays, maximize: bool) -> None:
     """Complete a checkpoint of a run outside JAX, in place. A file of format 1 does not say that it is of one.
 
@@ -175,6 +186,9 @@ def _without(fields: Json, *names: str) -> Json:
 
 
 # Folders of results
+
+FIRST_CURVE_COLUMNS = ("cell", "run", "nfev", "fun", "x")
+"""All that a file of curves had up to format 2. Any other column that one lacks is null."""
 
 _FIXED_POINTS = 5
 _TAKEN_SINCE = ("revision", "fingerprints", "seconds", "stderr", "maximize", "luckiest")

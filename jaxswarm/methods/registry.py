@@ -149,6 +149,17 @@ def setting_names(name: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def setting_defaults(name: str) -> dict[str, Any]:
+    """Return the defaults that a recipe's signature gives, and those of any recipe to which it passes settings."""
+    defaults: dict[str, Any] = {}
+    for key, parameter in inspect.signature(Name.parse(name).recipe).parameters.items():
+        if parameter.kind is not parameter.VAR_KEYWORD:
+            defaults[key] = parameter.default
+        elif key != "options":
+            defaults = setting_defaults(key.removesuffix("_settings")) | defaults
+    return defaults
+
+
 def as_method(chosen: str | Method) -> Method:
     """Return the method that a user gave, as an object or by name."""
     if isinstance(chosen, str):

@@ -15,7 +15,7 @@ from jaxswarm.papers.figures import save_figures
 from jaxswarm.papers.paper import NAMES, Paper, load_paper
 from jaxswarm.studies.definition.cases import flag
 from jaxswarm.studies.definition.study import Study, labelled
-from jaxswarm.studies.execution.sweep import refuse_failures, run_study
+from jaxswarm.studies.sweep import refuse_failures, run_study
 
 
 class Reproduction(NamedTuple):

@@ -41,7 +41,7 @@ def test_a_late_thread_runs_and_a_forked_child_is_refused(python):
             study = {"runs": 2, "max_generations": 2, "methods": ["random"], "problems": [{"name": "sphere", "dim": 2}]}
             print(solve(), len(js.sweep(study).runs))
 
-        import jaxswarm.studies.execution.sweep
+        import jaxswarm.studies.sweep
         jnp.zeros(1).block_until_ready()
         if not os.fork():
             try:

@@ -11,7 +11,7 @@ from jaxswarm.papers import comparison
 from jaxswarm.papers.figures import mean_personal_best
 from jaxswarm.papers.paper import load_paper
 from jaxswarm.studies.definition.study import Study, cell_id, read_study
-from jaxswarm.studies.execution.sweep import run_study
+from jaxswarm.studies.sweep import run_study
 
 
 def test_som_qpso_has_every_setting():

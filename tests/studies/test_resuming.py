@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxswarm as js
-from jaxswarm.studies.execution import blocks, sweep, workers
+from jaxswarm.studies.execution import blocks, collecting, workers
 
 QPSO = {"name": "qpso", "population": 8, "beta": [0.6, 0.75]}
 SPHERE = {"name": "sphere", "dim": 3, "bounds": [-1, 2]}
@@ -244,7 +244,7 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(fault, unbroken, tmp_path, monkeypa
 
     with monkeypatch.context() as patched:
         patched.setattr(blocks.BlockRunner, "run", last_cell_after_a_save)
-        patched.setattr(sweep, "_SAVE_SECONDS", 0.01)
+        patched.setattr(collecting, "_SAVE_SECONDS", 0.01)
         patched.setattr(Path, "write_bytes", write_until_full)
         patched.setattr(workers.WorkerPool, "collect", collect_until_interrupted)
         with pytest.raises((OSError, KeyboardInterrupt)):
@@ -289,7 +289,7 @@ JOB = """
     from pathlib import Path
     from jaxswarm.cli import main
     from jaxswarm.studies.execution import blocks
-    from jaxswarm.studies.execution import sweep
+    from jaxswarm.studies.execution import collecting
     rank, run, taken = os.environ["RANK"], blocks.BlockRunner.run, []
     def spied(self, block):
         if rank == "1" and Path("doomed").exists():
@@ -298,7 +298,7 @@ JOB = """
             os.kill(os.getpid(), signal.SIGKILL)
         taken.extend(block.runs)
         return run(self, block)
-    blocks.BlockRunner.run, sweep._SAVE_SECONDS = spied, 0.01
+    blocks.BlockRunner.run, collecting._SAVE_SECONDS = spied, 0.01
     job = ["--coordinator", "127.0.0.1:7001", "--processes", "2", "--process-id", rank]
     status = main(["run", "study.toml", "--out", "out", *job])
     print("computed", len(taken), flush=True)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxswarm.algorithms.population import SizedByDimension, named_part
 from jaxswarm.components.boundaries import BOUNDARIES
-from jaxswarm.components.recombination import CROSSOVERS, Crossover, distinct_others
+from jaxswarm.components.particles import Particles, members_as_particles, seeing
+from jaxswarm.components.recombination import CROSSOVERS, Crossover, distinct_others, survivors
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, assert_part_shape, known_name, real_number, whole_number
@@ -78,9 +79,9 @@ class DifferentialEvolution(SizedByDimension):
 
     def update(self, state: Scored, batch: Scored, key: jax.Array, context: Context) -> tuple[jax.Array, Scored]:
         count, dim = batch.x.shape
-        members = select(context.order.better(state.fitness, batch.fitness), state, batch)
+        members = survivors(state, batch, context.order)
         best = context.order.best(members).x
-        context = context._replace(fitness=members.fitness)
+        context = seeing(members_as_particles(members, context), context)
         factor = value_of(self.mutation, context) + self.dither * draws.uniform(key, (), batch.x.dtype, stream=1)
         rate = value_of(self.recombination, context)
 
@@ -106,6 +107,9 @@ class DifferentialEvolution(SizedByDimension):
         trials = self.boundary(members.x, proposed, context.box)
         assert_part_shape("boundary rule", self.boundary, trials, (count, dim))
         return trials, members
+
+    def _particles(self, state: Scored, batch: Scored, context: Context) -> Particles:
+        return members_as_particles(survivors(state, batch, context.order), context)
 
     @property
     def _mutation(self) -> _Mutation:

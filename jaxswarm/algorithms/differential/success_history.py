@@ -9,19 +9,21 @@ import jax.numpy as jnp
 from jaxswarm.algorithms.population import SizedByDimension, named_part
 from jaxswarm.backend.tiles import map_active
 from jaxswarm.components.boundaries import BOUNDARIES
+from jaxswarm.components.particles import Particles, members_as_particles, seeing
 from jaxswarm.components.population_sizes import PopulationSizes
-from jaxswarm.components.recombination import binomial, distinct_others
+from jaxswarm.components.recombination import binomial, distinct_others, survivors
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.checks import Scalar, assert_part_shape, known_name, real_number, whole_number
 from jaxswarm.core.fitness import Fitness, Scored, rank_active
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import select, static, take
+from jaxswarm.core.pytree import derived, is_traced, select, static, take
 from jaxswarm.core.stored_names import stored_as
 
 _SCALE = 0.1  # of the distributions of F and CR about the remembered means
 _MIN_FACTOR = 1e-6  # the least F
 _MIN_DEFAULT_POPULATION = 18  # members
+_LEAST_ROOM = 3  # rows of the archive's array for each member, so that the usual sizes share a program
 _DEFAULT_POPULATIONS = {
     "linear": lambda dim: 18 * dim,
     "root-log": lambda dim: round(25 * math.sqrt(dim) * math.log(dim)),
@@ -53,7 +55,8 @@ class SuccessHistory(SizedByDimension):
     Args:
         elite: the share of the members from which x_elite is drawn. At least two are.
         memory: the number of rows of the memory.
-        archive: the archive's size, as a multiple of the population.
+        archive: the archive's size, as a multiple of the population. Sizes up to 3 share a program, and a traced one
+            is held to that.
         mutation, recombination: the F and CR that the memory starts with.
         retention: the share of its old means that a row keeps when it is written.
         anchor: if given, the last row of the memory always gives this for both F and CR.
@@ -68,7 +71,7 @@ class SuccessHistory(SizedByDimension):
 
     elite: Coefficient = 0.11
     memory: int = static(default=6)
-    archive: float = static(default=2.6)
+    archive: Scalar = 2.6
     mutation: Scalar = 0.5
     recombination: Scalar = 0.5
     retention: Scalar = 0.0
@@ -80,6 +83,8 @@ class SuccessHistory(SizedByDimension):
     boundary: Any = static(default="halfway")  # given by name or not, it is held as a `Boundary`
     sizing: str = static(default="linear", kw_only=True)
     final_population: int = static(default=4, kw_only=True)
+
+    _archive_room: int = derived(default=_LEAST_ROOM)  # rows a member
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +101,8 @@ class SuccessHistory(SizedByDimension):
             sizing=known_name("sizing", self.sizing, _DEFAULT_POPULATIONS),
             final_population=whole_number("final_population", self.final_population, 3),
         )
+        if not is_traced(self.archive):
+            self._set(_archive_room=max(math.ceil(self.archive), _LEAST_ROOM))
         if self.population is not None and self.population < self.final_population:
             raise ValueError(
                 f"population must be at least the final one, {self.final_population}, not {self.population}"
@@ -120,7 +127,7 @@ class SuccessHistory(SizedByDimension):
         count, dim = points.shape
         zero = jnp.int32(0)
         members = Scored(points, context.best.fitness.worst_like(count))
-        archive = jnp.zeros((max(round(self.archive * count), 1), dim), points.dtype)
+        archive = jnp.zeros((self._archive_room * count, dim), points.dtype)
         memory = jnp.tile(jnp.array([self.mutation, self.recombination], points.dtype), (self.memory, 1))
         return points, ShadeState(
             members=members,
@@ -143,15 +150,24 @@ class SuccessHistory(SizedByDimension):
         state = self._update_memory(state, succeeded, batch.fitness)
         state = self._update_archive(state, succeeded, key)
 
-        survivors = select(order.better(parents.fitness, batch.fitness), parents, batch)
-        by_rank = (
-            jnp.zeros_like(rows).at[rank_active(order, survivors.fitness, state.active)].set(rows, unique_indices=True)
-        )
+        members = survivors(parents, batch, order)
+        ranks = rank_active(order, members.fitness, state.active)
+        by_rank = jnp.zeros_like(rows).at[ranks].set(rows, unique_indices=True)
         active = jnp.minimum(state.active, self._sizes(dim).at(context.progress))
         archive_size = jnp.minimum(state.archive_size, self._archive_capacity(active))
-        state = state._replace(members=take(survivors, by_rank), active=active, archive_size=archive_size)
-        trials, parameters = self._trials(state, key, context._replace(fitness=state.members.fitness))
+        state = state._replace(members=take(members, by_rank), active=active, archive_size=archive_size)
+        trials, parameters = self._trials(
+            state, key, seeing(members_as_particles(state.members, context, active), context)
+        )
         return trials, state._replace(parameters=parameters)
+
+    def _particles(self, state: ShadeState, batch: Scored, context: Context) -> Particles:
+        return members_as_particles(survivors(state.members, batch, context.order), context, state.active)
+
+    def report(self, state: ShadeState, context: Context) -> dict[str, jax.Array]:
+        """Report the means of the remembered F and CR, as `mutation` and `recombination`."""
+        mutation, recombination = jnp.mean(jnp.maximum(state.memory, 0), axis=0)
+        return {"mutation": mutation, "recombination": recombination}
 
     def _update_memory(self, state: ShadeState, succeeded: jax.Array, trial_fitness: Fitness) -> ShadeState:
         """Write the weighted Lehmer means of the successful F and CR to the memory, if any succeeded."""
@@ -219,7 +235,7 @@ class SuccessHistory(SizedByDimension):
         return PopulationSizes(self.batch_size(dim), self.final_population)
 
     def _archive_capacity(self, active: jax.Array) -> jax.Array:
-        return jnp.floor(self.archive * active).astype(jnp.int32)
+        return jnp.floor(jnp.minimum(self.archive, self._archive_room) * active).astype(jnp.int32)
 
 
 def _random_words(key: jax.Array, row: jax.Array) -> jax.Array:

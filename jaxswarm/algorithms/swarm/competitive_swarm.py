@@ -9,6 +9,7 @@ from jaxswarm.algorithms.population import Population, named_part, population_si
 from jaxswarm.components.boundaries import BOUNDARIES
 from jaxswarm.components.initializers import initial_points
 from jaxswarm.components.motions.velocity import advance
+from jaxswarm.components.particles import Particles, members_as_particles
 from jaxswarm.components.schedules import Coefficient, coefficient, value_of
 from jaxswarm.core import draws
 from jaxswarm.core.box import Box
@@ -67,7 +68,8 @@ class Competition(Population):
     def update(
         self, state: Competitors, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, Competitors]:
-        swarm = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), batch, state.resting)
+        particles = self._particles(state, batch, context)
+        swarm = particles.current
         half = len(batch.x)
         first_round = context.generation == 0
         # In the first round the two halves change places, and no particle moves.
@@ -80,7 +82,7 @@ class Competition(Population):
         winners = swarm.x[half : 2 * half]
         r1, r2 = draws.weights(key, x.shape, x.dtype)
         r3 = draws.uniform(key, x.shape, x.dtype, stream=1)
-        phi = value_of(self.phi, context._replace(fitness=take(swarm.fitness, slice(half))))
+        phi = value_of(self.phi, context._replace(fitness=take(swarm.fitness, slice(half)), particles=particles))
         new_velocity = r1 * velocity[:half] + r2 * (winners - x)
         new_velocity += phi * r3 * (jnp.mean(swarm.x, axis=0)[None] - x)
         new_velocity = select(first_round, jnp.zeros_like(new_velocity), new_velocity)
@@ -89,6 +91,10 @@ class Competition(Population):
         positions = self.boundary(x, proposed, context.box)
         assert_part_shape("boundary rule", self.boundary, positions, x.shape)
         return positions, state
+
+    def _particles(self, state: Competitors, batch: Scored, context: Context) -> Particles:
+        swarm = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), batch, state.resting)
+        return members_as_particles(swarm, context)
 
 
 def _losers_first(fitness: Fitness, key: jax.Array, order: Order) -> jax.Array:

@@ -9,9 +9,11 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxswarm.components.boundaries import Boundary
-from jaxswarm.components.particles import Motion, Operator, Particles
+from jaxswarm.components.particles import Motion, Operator, Particles, seeing
+from jaxswarm.components.schedules import reports_of
 from jaxswarm.components.topologies import Global, Topology
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Order, Scored
@@ -98,7 +100,7 @@ def next_batch(
     swarm: SwarmParts, state: SwarmState, particles: Particles, key: jax.Array, context: Context
 ) -> tuple[jax.Array, SwarmState]:
     """Move the particles and propose the operators' candidates. Return all of them, and the new state."""
-    context = context._replace(fitness=particles.current.fitness)
+    context = seeing(particles, context)
     positions, motion, topology = move_particles(swarm, state, particles, key, context)
     candidates, operators = propose_candidates(swarm, state, particles, key, context)
     state = SwarmState(particles.personal_best, particles.global_best, motion, operators, topology)
@@ -127,6 +129,14 @@ def propose_candidates(
         proposed = operator.propose(operator_state, particles, draws.fold_in(key, 2 * i), context)
         proposals.append(points_and_state(proposed, f"{type(operator).__name__}.propose"))
     return [candidates for candidates, _ in proposals], tuple(new_state for _, new_state in proposals)
+
+
+def report(swarm: SwarmParts, state: SwarmState, context: Context) -> dict[str, ArrayLike]:
+    """Return what the motion and the operators report, and their schedules' values. The motion's names prevail."""
+    found: dict[str, ArrayLike] = {}
+    for operator, operator_state in zip(swarm.operators, state.operators, strict=True):
+        found |= reports_of(operator, operator_state, context)
+    return found | reports_of(swarm.motion, state.motion, context)
 
 
 def group_sizes(swarm: SwarmParts) -> list[int]:

@@ -18,7 +18,7 @@ from jaxswarm.algorithms.swarm.deferred_updating import (
     propose_candidates,
 )
 from jaxswarm.backend.updates import only_if, with_row
-from jaxswarm.components.particles import Particles
+from jaxswarm.components.particles import Particles, seeing
 from jaxswarm.core import draws
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
@@ -100,7 +100,7 @@ def _move_one(swarm: SwarmParts, state: RoundState, row: jax.Array, moves: jax.A
     A motion moves all particles at once. So this repeats the round's move, with its key, and keeps one row. A kernel
     computes that row alone.
     """
-    particles = _particles(swarm, state)._replace(current=state.start)
+    particles = context.particles
     positions, motion, topology = move_particles(swarm, state.swarm, particles, draws.as_key(state.key), context)
 
     def with_move(old: jax.Array, new: jax.Array, axis: int | None) -> jax.Array:
@@ -120,7 +120,7 @@ def _move_one(swarm: SwarmParts, state: RoundState, row: jax.Array, moves: jax.A
 def _queue_candidates(swarm: SwarmParts, state: RoundState, context: Context) -> RoundState:
     """Put the operators' candidates in their rows, once every particle has moved."""
     particles = _particles(swarm, state)
-    context = context._replace(fitness=particles.current.fitness)
+    context = seeing(particles, context)
     candidates, operators = propose_candidates(swarm, state.swarm, particles, draws.as_key(state.key), context)
     x = jnp.concatenate([particles.current.x, *candidates]).astype(state.rows.x.dtype)
     return state._replace(swarm=state.swarm._replace(operators=operators), rows=state.rows._replace(x=x))
@@ -128,6 +128,11 @@ def _queue_candidates(swarm: SwarmParts, state: RoundState, context: Context) ->
 
 def _particles(swarm: SwarmParts, state: RoundState) -> Particles:
     return Particles(take(state.rows, slice(swarm.population)), state.swarm.personal_best, state.swarm.global_best)
+
+
+def round_particles(state: RoundState) -> Particles:
+    """Return the particles where the round found them, with the newest bests."""
+    return Particles(state.start, state.swarm.personal_best, state.swarm.global_best)
 
 
 def _with_bests(state: SwarmState, particles: Particles) -> SwarmState:
@@ -138,7 +143,7 @@ def context_of_move(state: RoundState, context: Context) -> Context:
     """Return the context in which the next particle moves: that after the last whole round."""
     round_size = len(state.rows.x)
     rounds = jnp.maximum((context.generation + 1) // round_size - 1, 0)
-    return _round_context(context, round_size, rounds, state.stall, state.start)
+    return seeing(round_particles(state), _round_context(context, round_size, rounds, state.stall, state.start))
 
 
 def _round_context(context: Context, round_size: int, rounds: jax.Array, stall: jax.Array, batch: Scored) -> Context:

@@ -1,6 +1,6 @@
 """A swarm: particles that remember their best points, a motion, and any number of operators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from jaxswarm.algorithms.population import Population, named_part
 from jaxswarm.algorithms.swarm import deferred_updating, immediate_updating, scheduled_population
 from jaxswarm.components.boundaries import BOUNDARIES
 from jaxswarm.components.initializers import initial_points
-from jaxswarm.components.particles import Motion, Operator
+from jaxswarm.components.particles import Motion, Operator, Particles
 from jaxswarm.components.population_sizes import PopulationSizes
 from jaxswarm.components.schedules import Linear
 from jaxswarm.components.topologies import Global, as_topology
@@ -18,7 +18,7 @@ from jaxswarm.core.box import Box
 from jaxswarm.core.checks import known_name
 from jaxswarm.core.fitness import Scored
 from jaxswarm.core.method import Context
-from jaxswarm.core.pytree import static
+from jaxswarm.core.pytree import static, take
 from jaxswarm.types import Tree
 
 
@@ -34,7 +34,7 @@ class Swarm(Population):
         population: the number of particles, or a schedule of it such as `js.linear(100, 10)`. A swarm that shrinks
             loses its worst, and one that grows copies particles. Operators' candidates keep their proportion. Then
             `population` holds the largest size, and `sizes` the schedule.
-        initializer: "uniform", "arcsine", "sobol", "halton", "faure", or a function like them.
+        initializer: "uniform", "arcsine", "chaotic", "sobol", "halton", "faure", or a function like them.
         updating: "deferred" updates the bests once the whole swarm has moved, and "immediate" after each particle.
             Then a batch is one point, so `max_generations`, `patience` and `nit` count points.
     """
@@ -111,6 +111,18 @@ class Swarm(Population):
         if self.sizes:
             return scheduled_population.update(self, state, batch, self.sizes.at(context.progress), key, context)
         return deferred_updating.update(self, state, batch, key, context)
+
+    def report(self, state: Tree, context: Context) -> Mapping[str, ArrayLike]:
+        if self.updating == "immediate":
+            return deferred_updating.report(self, state.swarm, immediate_updating.context_of_move(state, context))
+        return deferred_updating.report(self, state.swarm if self.sizes else state, context)
+
+    def _particles(self, state: Tree, batch: Scored, context: Context) -> Particles:
+        if self.updating == "immediate":
+            return immediate_updating.round_particles(state)
+        if self.sizes:
+            return scheduled_population.live_particles(self, state, batch, context.order)
+        return deferred_updating.update_bests(state, take(batch, slice(self.population)), context.order)
 
     def _generation_size(self) -> int:
         """Return the number of particles and operators' candidates together."""

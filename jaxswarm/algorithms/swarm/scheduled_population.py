@@ -49,9 +49,7 @@ def update(
     """Learn from a batch. Return the next one, which has `active` particles, and the new state."""
     batch = _unpack(swarm, batch, state.active)
     index = jnp.arange(swarm.population, dtype=jnp.int32)
-    particles = update_bests(state.swarm, take(batch, slice(swarm.population)), context.order)
-    particles = _take_particles(particles, index % state.active, state.active)
-    particles = absorb_candidates(swarm, particles, batch, key, context)
+    particles = absorb_candidates(swarm, live_particles(swarm, state, batch, context.order), batch, key, context)
 
     survivors = _survivors(particles.personal_best, state.active, active, context.order)
     source = take(survivors, index % jnp.minimum(state.active, active))
@@ -63,6 +61,13 @@ def update(
     )
     points, swarm_state = next_batch(swarm, state.swarm._replace(motion=motion), particles, key, context)
     return _pack(swarm, points, active), ScheduledState(swarm_state, active)
+
+
+def live_particles(swarm: SwarmParts, state: ScheduledState, batch: Scored, order: Order) -> Particles:
+    """Return the particles that lead a batch, with their bests updated, and then copies of them."""
+    index = jnp.arange(swarm.population, dtype=jnp.int32)
+    particles = update_bests(state.swarm, take(batch, slice(swarm.population)), order)
+    return _take_particles(particles, index % state.active, state.active)
 
 
 def active_group_sizes(swarm: SwarmParts, active: Count) -> list[Count]:

@@ -1,14 +1,20 @@
 """Axes, labels and scales, as every plot uses them."""
 
 import textwrap
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from jaxswarm.analysis.tables import to_one_line
+from jaxswarm.core.checks import known_name
 
+SCALES = ("log", "linear")
+
+_SHORT_AXIS = 30  # the ratio of its ends
 _EXTREME = 1e250  # further out, matplotlib's margins overflow
 _MOST_INSIDE, _MOST_IN_COLUMN = 8, 24  # entries of a legend
 
@@ -43,30 +49,76 @@ def add_legend(ax: Axes, place: Literal["best", "upper left", "beside"]) -> None
 
 
 class Decades(LogLocator):
-    """A locator of log ticks that drops those that overflow, on which matplotlib's own fails."""
+    """A locator of log ticks. A short axis gets round numbers, and a `floor` a tick with none below `least` beside it.
+
+    It drops ticks that overflow, on which matplotlib's own fails.
+    """
+
+    def __init__(self, floor: float | None = None, least: float = 0.0) -> None:
+        super().__init__()
+        self._floor = floor
+        self._least = least
 
     def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        vmin, vmax = sorted((vmin, vmax))
         with np.errstate(over="ignore"):
-            ticks = np.asarray(super().tick_values(vmin, vmax))
-        return ticks[np.isfinite(ticks) & (ticks > 0)].tolist()
+            if vmax / _SHORT_AXIS > vmin:
+                ticks = np.asarray(super().tick_values(vmin, vmax))
+            elif vmax / 5 > vmin:
+                ticks = np.outer(10.0 ** np.arange(np.floor(np.log10(vmin)), np.log10(vmax)), [1, 2, 5]).ravel()
+            else:
+                ticks = np.asarray(MaxNLocator(4).tick_values(vmin, vmax))
+        kept = ticks[np.isfinite(ticks) & (ticks > self._least)].tolist()
+        return kept if self._floor is None else [self._floor, *kept]
+
+
+class _LogLabels(LogFormatterSciNotation):
+    """Labels the ticks of `Decades`: as powers of ten, as plain numbers on a short axis, and a floor by its name."""
+
+    def __init__(self, floor: float | None, name: str) -> None:
+        super().__init__(minor_thresholds=(np.inf, np.inf))
+        self._floor = floor
+        self._name = name
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if x == self._floor:
+            return self._name
+        low, high = sorted(cast(Axis, self.axis).get_view_interval())
+        return super().__call__(x, pos) if high / _SHORT_AXIS > low else f"{x:.12g}"
 
 
 class Scale(NamedTuple):
-    """A log or linear axis. A log axis has no zero, so values down there are drawn on a marked floor."""
+    """A log or linear axis. A log axis has no zero, so values down there are drawn on a floor, clear of all others."""
 
     log: bool
     floor: float | None = None
+    least: float = 0.0  # below which a log axis with a floor stands for no value
+    floor_name: str = "0"
 
     @classmethod
-    def of(cls, values: np.ndarray, rounding: float = 0.0) -> "Scale":
-        """Choose a log scale if `values` span decades. A value within `rounding` below zero counts as zero."""
+    def of(cls, values: np.ndarray, rounding: float = 0.0, kind: str | None = None, others: ArrayLike = ()) -> "Scale":
+        """Return the scale of a `kind`, or for None a log scale if `values` span decades.
+
+        A value within `rounding` below zero counts as zero. A floor lies below any `others` that are drawn too.
+        """
         finite = values[np.isfinite(values)]
         positive = finite[finite > 0]
-        if not len(positive) or finite.min() < -rounding or positive.max() / 30 < positive.min():
+        has_negatives = finite.min(initial=0) < -rounding
+        spans_decades = len(positive) > 0 and positive.max() / _SHORT_AXIS >= positive.min()
+        is_log = spans_decades and not has_negatives if kind is None else known_name("scale", kind, SCALES) == "log"
+        if not (is_log and len(finite)):
             return cls(False)
-        low, high = np.clip([positive.min(), positive.max()], 1 / _EXTREME, _EXTREME)
-        gap = 10 ** max(1, (np.log10(high) - np.log10(low)) / 20)
-        return cls(True, max(low / gap, 1 / _EXTREME) if finite.min() < low else None)
+        if finite.min() >= 1 / _EXTREME:
+            return cls(True)
+        drawn = np.append(positive, others)
+        drawn = np.clip(drawn[(drawn > 0) & np.isfinite(drawn)], 1 / _EXTREME, _EXTREME)
+        if not len(drawn):
+            return cls(True, 1.0, np.inf, "≤ 0" if has_negatives else "0")
+        gap = 10 ** max(1, (np.log10(drawn.max()) - np.log10(drawn.min())) / 10)
+        if drawn.min() == 1 / _EXTREME:
+            return cls(True, 1 / _EXTREME, gap / _EXTREME, f"≤ {1 / _EXTREME:.0e}")
+        floor = max(drawn.min() / gap, 1 / _EXTREME)
+        return cls(True, floor, floor * gap**0.7, "≤ 0" if has_negatives else "0")
 
     def place(self, values: np.ndarray) -> np.ndarray:
         """Return where to draw `values`. Infinity stays."""
@@ -74,20 +126,19 @@ class Scale(NamedTuple):
 
     def apply(self, ax: Axes, axis: str) -> None:
         """Give this scale, with its floor and a grid, to the "x" or "y" axis."""
+        ticks = ax.xaxis if axis == "x" else ax.yaxis
         if self.log:
             ax.set(**{f"{axis}scale": "log"})
-            (ax.xaxis if axis == "x" else ax.yaxis).set_major_locator(Decades())
+            ticks.set_major_locator(Decades(self.floor, self.least))
+            ticks.set_major_formatter(_LogLabels(self.floor, self.floor_name))
+            ticks.set_minor_locator(NullLocator())
         if self.floor:
-            mark_off_scale(ax, axis, self.floor, "0" if self.floor > 1 / _EXTREME else f"≤ {self.floor:.0e}")
+            (ax.axvline if axis == "x" else ax.axhline)(self.floor, color="0.35", ls=":", lw=1)
         ax.grid(axis="x" if axis == "x" else "y", alpha=0.25)
 
 
-def mark_off_scale(ax: Axes, axis: str, place: float, text: str) -> None:
-    """Draw a dotted line for values that have no true place on the axis, and name it outside the frame."""
-    if axis == "x":
-        ax.axvline(place, color="0.35", ls=":", lw=1)
-        label = ax.text(place, 1.005, text, transform=ax.get_xaxis_transform(), ha="center", va="bottom")
-    else:
-        ax.axhline(place, color="0.35", ls=":", lw=1)
-        label = ax.text(1.005, place, text, transform=ax.get_yaxis_transform(), va="center")
+def mark_invalid(ax: Axes, place: float) -> None:
+    """Draw an upright dotted line for the runs that have no value, and name it above the frame."""
+    ax.axvline(place, color="0.35", ls=":", lw=1)
+    label = ax.text(place, 1.005, "invalid", transform=ax.get_xaxis_transform(), ha="center", va="bottom")
     label.set(color="0.35", fontsize="small")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgba
 
 from jaxswarm.analysis.outcomes import complete_ranks, known_label, tolerance
-from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, escape_label, mark_off_scale
+from jaxswarm.analysis.plots.canvas import Decades, Scale, axes_or_new, escape_label, mark_invalid
 from jaxswarm.analysis.plots.selection import (
     line_styles,
     plotted_column,
@@ -35,22 +35,23 @@ def boxes(
     variants: Sequence[str] | None = None,
     floor: float | None = None,
     ax: Axes | None = None,
+    scale: str | None = None,
 ) -> Axes:
     """Plot each variant's final values, as errors if the optimum is known: median, quartiles and full range.
 
     Up to 100 runs are also drawn as dots. Invalid runs count as the worst, and lie on a marked line at that end.
-    Errors below `floor` are drawn as zero.
+    Errors below `floor` are drawn as zero. `scale` is as for `convergence`.
     """
     collection = collect(results)
     runs = select_case(collection, case, variants, floor)
     name, sign = plotted_column(runs)[0], plotted_sign(runs)
     samples = {variant: rows.to_numpy() for variant, rows in runs.groupby("variant", sort=False)[name]}
     every = sign * np.concatenate(list(samples.values()))
-    scale = plotted_scale(every, runs)
-    beyond = _place_beyond(scale.place(every[np.isfinite(every)]), scale.log, sign)
+    axis = plotted_scale(every, runs, scale)
+    beyond = _place_beyond(axis.place(every[np.isfinite(every)]), axis.log, sign)
 
     def placed(values: np.ndarray) -> np.ndarray:
-        return np.where(np.isinf(values), beyond, scale.place(sign * values))
+        return np.where(np.isinf(values), beyond, axis.place(sign * values))
 
     ax, style, labels = axes_or_new(ax, 1.6 + 0.35 * len(samples)), line_styles(collection, runs), []
     for row, (variant, values) in enumerate(samples.items()):
@@ -73,9 +74,9 @@ def boxes(
             spread = row + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
             ax.plot(placed(values), spread, ".", color=color, markersize=3)
         labels.append(escape_label(variant, 30) + (f"\n({invalid} of {len(values)} invalid)" if invalid else ""))
-    scale.apply(ax, "x")
+    axis.apply(ax, "x")
     if np.isinf(every).any():
-        mark_off_scale(ax, "x", beyond, "invalid")
+        mark_invalid(ax, beyond)
     if np.isinf(every).all():
         ax.set_xticks([])
     ax.set_yticks(range(len(labels)), labels, fontsize="small")

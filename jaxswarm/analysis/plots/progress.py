@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import FillBetweenPolyCollection
 
 from jaxswarm.analysis.outcomes import PAIR
 from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, escape_label
+from jaxswarm.analysis.plots.lines import Line, averaged, axis_name, draw_lines
 from jaxswarm.analysis.plots.selection import (
     LineStyle,
     errors_if_known,
@@ -22,7 +22,6 @@ from jaxswarm.analysis.plots.selection import (
     select_runs,
 )
 from jaxswarm.analysis.running_times import running_times
-from jaxswarm.analysis.significance import quantiles
 from jaxswarm.analysis.sources import Sources, collect
 from jaxswarm.api.result import Result
 from jaxswarm.core.checks import known_name, real_number
@@ -40,14 +39,17 @@ def convergence(
     bands: bool = True,
     floor: float | None = None,
     ax: Axes | None = None,
+    scale: str | None = None,
 ) -> Axes:
     """Plot the best value so far against evaluations, as an error if the optimum is known.
 
-    A line is the "median" or "mean" of a variant's runs, and with `bands` a band lies between their quartiles. The
-    axes fit the lines from where all have started, and may cut a band. A run that has stopped keeps its last value.
-    One with no valid point yet counts as infinity, so a line or a band can start late, or never. Errors below `floor`
-    are drawn as zero. `results` may also be one result of `minimize`, whose history is drawn as it stands. With several
-    objectives, a run's value is the hypervolume of its front at that time.
+    A line is the "median" or "mean" of a variant's runs. `bands` adds the quartiles, or the mean's 95% interval: as a
+    band, or beyond three lines as bars. The axes fit the lines from where all have started, and may cut a band. `scale`
+    is "log" or "linear", and by default log where the values span decades. Errors below `floor` are drawn as zero.
+
+    A run that has stopped keeps its last value. One with no valid point yet counts as infinity, so a line or a band can
+    start late, or never. `results` may also be one result of `minimize`, whose history is drawn as it stands. With
+    several objectives, a run's value is the hypervolume of its front at that time.
     """
     average, lines = known_name("average", average, ("median", "mean")), {}
     style: dict[str, LineStyle]
@@ -68,30 +70,28 @@ def convergence(
         owner = runs["variant"].to_numpy()[every["row"]]
         curves = {variant: every[owner == variant] for variant in runs["variant"].unique()}
     for variant, own in curves.items():
-        nfev, values = _align_curves(own)
-        low, median, high = quantiles(values, [0.25, 0.5, 0.75])
-        lines[variant] = nfev, sign * np.stack([low, median if average == "median" else values.mean(0), high])
+        nfev, levels = averaged(own, "fun", average)
+        lines[variant] = Line(nfev, sign * levels)
     # A method that starts from one point starts decades above the best of a first population.
     start = max(nfev[0] for nfev, _ in lines.values())
-    middles = np.concatenate([levels[1, nfev >= min(start, nfev[-1])] for nfev, levels in lines.values()])
-    scale, ax = Scale.of(middles) if isinstance(results, Result) else plotted_scale(middles, runs), axes_or_new(ax)
+    shown = np.hstack([levels[:, nfev >= min(start, nfev[-1])] for nfev, levels in lines.values()])
+    middles = shown[1]
+    others = shown if bands else ()
+    axis = (
+        Scale.of(middles, 0, scale, others)
+        if isinstance(results, Result)
+        else plotted_scale(middles, runs, scale, others)
+    )
+    ax = axes_or_new(ax)
     edge = "y1" if sign > 0 else "y0"  # the worse end of the axis
-    worst = (sign * scale.place(middles[np.isfinite(middles)])).max(initial=sign * getattr(ax.dataLim, edge))
-    for index, (variant, (nfev, levels)) in enumerate(lines.items()):
-        low, middle, high = np.where(np.isfinite(levels), scale.place(levels), np.nan)
-        label = escape_label(variant) + ("" if np.isfinite(middle).any() else f" (no valid {average})")
-        (line,) = ax.plot(nfev, middle, label=label, markevery=marked_points(nfev, index, len(lines)), **style[variant])
-        if bands:
-            band = FillBetweenPolyCollection("x", nfev, low, high, color=line.get_color(), alpha=0.15, lw=0)
-            ax.add_collection(band, autolim=False)
+    worst = (sign * axis.place(middles[np.isfinite(middles)])).max(initial=sign * getattr(ax.dataLim, edge))
+    draw_lines(ax, lines, style, axis, average, bands)
     if np.isfinite(worst):
         setattr(ax.dataLim, edge, sign * worst)
-    scale.apply(ax, "y")
+        ax.autoscale_view()
     if not np.isfinite(middles).any():
         ax.set(xticks=[], yticks=[])
-    label = f"{name}: {average} and quartiles" if bands else f"{average} {name}"
-    ax.set(xlabel="evaluations", ylabel=label + "\n(higher is better)" * (sign < 0), title=title)
-    ax.ticklabel_format(axis="x", scilimits=(-4, 5))
+    ax.set(ylabel=axis_name(name, average, bands) + "\n(higher is better)" * (sign < 0), title=title)
     if not isinstance(results, Result):
         add_legend(ax, "best")
     return ax
@@ -104,19 +104,6 @@ def _history_as_curves(result: Result) -> pd.DataFrame:
     nfev, fun = (np.reshape(rows, (-1, np.shape(rows)[-1])) for rows in (result.history.nfev, result.history.fun))
     run = np.repeat(np.arange(len(fun)), fun.shape[1])
     return pd.DataFrame({"row": run, "nfev": nfev.ravel(), "fun": fun.ravel()})
-
-
-def _align_curves(curves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Return the evaluations at which the longest run was recorded, and `(runs, points)` best values by then."""
-    run, nfev = pd.factorize(curves["row"])[0], curves["nfev"].to_numpy(np.int64)
-    grid = np.unique(nfev[run == run[nfev.argmax()]])
-    # Laying the runs end to end lets one search serve them all.
-    stride = grid[-1] + 1
-    order = np.argsort(run * stride + nfev, kind="stable")
-    wanted = np.arange(run.max() + 1)[:, None]
-    found = order[np.searchsorted((run * stride + nfev)[order], wanted * stride + grid, side="right") - 1]
-    values = curves["fun"].to_numpy(float)[found]
-    return grid, np.where(np.isfinite(values) & (run[found] == wanted) & (nfev[found] <= grid), values, np.inf)
 
 
 def runtimes(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxswarm.analysis.outcomes import known_label, outcomes, shortfall_limit, to_errors
 from jaxswarm.analysis.plots.canvas import Scale
@@ -73,9 +74,16 @@ def plotted_name(runs: pd.DataFrame) -> str:
     return "hypervolume" if column == "value" and pd.notna(runs["reference"].iloc[0]) else column
 
 
-def plotted_scale(values: np.ndarray, runs: pd.DataFrame) -> Scale:
-    """Return the scale for some of one case's `plotted_column`. Hypervolumes differ at the top, which a log hides."""
-    return Scale(False) if plotted_name(runs) == "hypervolume" else Scale.of(values, plotted_column(runs)[1])
+def plotted_scale(values: np.ndarray, runs: pd.DataFrame, kind: str | None = None, others: ArrayLike = ()) -> Scale:
+    """Return `Scale.of` some of one case's `plotted_column`. Hypervolumes differ at the top, which a log hides."""
+    kind = kind or ("linear" if plotted_name(runs) == "hypervolume" else None)
+    return Scale.of(values, plotted_column(runs)[1], kind, others)
+
+
+def suits_log_scale(runs: pd.DataFrame) -> bool:
+    """Tell whether one case's plots can have a log scale: lower is better there, and nothing is below zero."""
+    column, rounding = plotted_column(runs)
+    return plotted_sign(runs) > 0 and not (runs[column] < -rounding).any()
 
 
 def plotted_sign(runs: pd.DataFrame) -> float:

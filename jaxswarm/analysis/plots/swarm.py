@@ -19,7 +19,7 @@ _Objective = Callable[[jax.Array], Array]
 _MOST_PIXELS = 8192  # along a side
 
 
-def diversity(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def diversity_of_result(result: Result, label: str | None, ax: Axes | None) -> Axes:
     """Plot the mean distance of a generation's points from their centre, for a result with `record="swarm"`.
 
     Distances are in the variables' own units, and of the live points where a population shrinks. Of several runs, it

@@ -30,7 +30,7 @@ def report(
         baseline: the method that the tables for a paper test the others against. By default, the first.
         floor: errors below this count as zero. The CEC competitions use 1e-8.
         average: the "median" or the "mean" of the runs, for the mean ranks and the curves.
-        bands: whether curves have a band between their quartiles.
+        bands: whether curves show their quartiles, or the 95% interval of their mean.
     """
     evidence, out = (
         gather_evidence(results, floor, baseline, known_name("average", average, AVERAGES), bands),

@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxswarm.analysis import comparisons, descriptive
+from jaxswarm.analysis.behaviour import DIVERSITY, exploration_shares, exploration_table, recorded_names
+from jaxswarm.analysis.designs import design_cases, design_table
 from jaxswarm.analysis.layouts import Layout
 from jaxswarm.analysis.outcomes import PAIR, Outcomes, all_outcomes, case_ranks
 from jaxswarm.analysis.paper_tables import results_table, speed_table, tests_table, times_table
 from jaxswarm.analysis.rankings import rank_variants
 from jaxswarm.analysis.sources import Collection, Sources, collect
+from jaxswarm.analysis.tunings import tuning_table
+from jaxswarm.core.checks import slug
 
 ALPHA = 0.05
 MOST_IN_PAPER = {"variants": 20, "cases": 200}
 _MOST_PAIRS = 20_000
+_MOST_DESIGNS = 24
 _LEAST_IN_A_DIMENSION = 5  # cases, for it to get tables of its own
 
 
@@ -34,6 +39,14 @@ class Paper(NamedTuple):
         return "" if self.dim is None else f"-{self.dim}d"
 
 
+class Exhibit(NamedTuple):
+    """A table for a paper that is not split by dimension."""
+
+    name: str  # of its files
+    title: str
+    layout: Layout
+
+
 class Evidence(NamedTuple):
     """The statistics of some results, at level `ALPHA`."""
 
@@ -50,7 +63,7 @@ class Evidence(NamedTuple):
     ranks: pd.DataFrame | None  # None where there is nothing to rank
     failures: pd.DataFrame
     papers: list[Paper]  # of all cases, and then of each dimension. Empty if there are too many variants or cases.
-    times: Layout | None
+    exhibits: list[Exhibit]  # the further tables for a paper
 
     @property
     def title(self) -> str:
@@ -99,12 +112,15 @@ def gather_evidence(
     standings = order.merge(shown, on=PAIR).merge(duels, how="left", on=[*PAIR, "against"])
     ranks = rank_variants(found, ALPHA, average) if runs["variant"].nunique() > 1 else None
     failed = [study.failures for study in collection.studies.values() if len(study.failures)]
-    failures, papers, times = pd.concat(failed) if failed else pd.DataFrame(), [], None
+    failures = pd.concat(failed) if failed else pd.DataFrame()
+    papers = []
+    exhibits = []
     counts = found.labels.nunique()
     if baseline is not None or counts["case"]:
         baseline = found.baseline(baseline)
         if counts["variant"] <= MOST_IN_PAPER["variants"] and counts["case"] <= MOST_IN_PAPER["cases"]:
-            papers, times = _papers(found, baseline, floor, average), times_table(collection.cells, baseline)
+            papers = _papers(found, baseline, floor, average)
+            exhibits = _exhibits(collection, runs, baseline)
     return Evidence(
         collection,
         average,
@@ -119,8 +135,21 @@ def gather_evidence(
         ranks,
         failures,
         papers,
-        times,
+        exhibits,
     )
+
+
+def _exhibits(collection: Collection, runs: pd.DataFrame, baseline: str) -> list[Exhibit]:
+    """Return the tables of the tuning, of each design, of exploration and of times, as far as there are any."""
+    tables = [("tuning", "Tuned settings", tuning_table(collection, ALPHA))]
+    for number, case in enumerate(design_cases(collection, runs)[:_MOST_DESIGNS], 1):
+        layout = design_table(collection, runs[runs["case"] == case], baseline)
+        tables.append((f"design-{number}-{slug(case)}", f"The design {case}", layout))
+    if DIVERSITY in recorded_names(collection):
+        layout = exploration_table(exploration_shares(collection, runs))
+        tables.append(("exploration", "Exploration and exploitation", layout))
+    tables.append(("times", "Times", times_table(collection.cells, baseline)))
+    return [Exhibit(name, title, layout) for name, title, layout in tables if layout is not None]
 
 
 def _papers(found: Outcomes, baseline: str, floor: float | None, average: str) -> list[Paper]:

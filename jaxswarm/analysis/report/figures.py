@@ -1,22 +1,26 @@
 """The figures of a paper, as PDF files that fit the width of a page."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxswarm.analysis import plots
-from jaxswarm.analysis.plots.canvas import escape_label
+from jaxswarm.analysis.plots.canvas import SCALES, escape_label
+from jaxswarm.analysis.plots.lines import SPREADS
+from jaxswarm.analysis.plots.selection import suits_log_scale
 from jaxswarm.analysis.report.evidence import Evidence, Paper
-from jaxswarm.analysis.report.pictures import drop_minor_ticks, floor_option, legend_below, report_style
+from jaxswarm.analysis.report.pictures import behaviour_plots, floor_option, legend_below, report_style
 from jaxswarm.analysis.sources import Collection
 
 _COLUMNS, _PANELS, _MOST_SHEETS = 3, 12, 3
 _PANEL_WIDTH, _PANEL_HEIGHT = 2.15, 1.75  # inches
 # Publishers refuse the Type 3 fonts that are matplotlib's default.
 _PRINT: dict[str, object] = {"pdf.fonttype": 42, "font.size": 7, "axes.titlesize": 7.5, "lines.linewidth": 0.9}
+
+_Panels = tuple[list[str], dict[str, Any]]  # cases, and the options of their plots
 
 
 class Sheet(NamedTuple):
@@ -48,21 +52,70 @@ def _rank_diagram(evidence: Evidence, paper: Paper) -> Iterator[tuple[str, str, 
 
 def _case_sheets(evidence: Evidence, paper: Paper) -> Iterator[tuple[str, str, str, Figure]]:
     runs = evidence.runs[evidence.runs["case"].isin(paper.cases)]
-    fronts = runs.loc[runs["has_curve"] & runs["reference"].notna(), "case"].unique()
+    scales = {case: "log" if suits_log_scale(rows) else "linear" for case, rows in runs.groupby("case", sort=False)}
+    traced = runs[runs["has_curve"]]
+    fronts = traced.loc[traced["reference"].notna(), "case"].unique()
     subject = "the front's hypervolume" if runs["reference"].notna().all() else "the best so far"
-    curves = f"the {evidence.average} of {subject}" + ", with a band between the quartiles" * evidence.bands
-    for plot, options, title, caption, cases in (
-        (plots.convergence, evidence.curves, "Convergence", curves, runs.loc[runs["has_curve"], "case"].unique()),
-        (plots.boxes, {}, "Final results", "the median, quartiles and full range", runs["case"].unique()),
-        (plots.front, {}, "Fronts", "those of each method's median run", fronts),
-    ):
-        starts = range(0, len(cases), _PANELS)
-        if len(starts) > _MOST_SHEETS:
-            caption += f", on the first {_MOST_SHEETS * _PANELS} of {len(cases)} problems"
-        for number, start in enumerate(starts[:_MOST_SHEETS], 1):
-            parts = [evidence.collection.select("case", [case]) for case in cases[start : start + _PANELS]]
-            name = plot.__name__ + paper.suffix + f"-{number}" * (len(starts) > 1)
-            yield name, title, caption, _panels(plot, parts, None if plot is plots.front else evidence.floor, options)
+    spread = f", with its {SPREADS[evidence.average]}" * evidence.bands
+
+    def by_scale(cases: Iterable[str], options: dict[str, Any]) -> list[_Panels]:
+        """Put cases that need a linear axis on sheets of their own."""
+        return [([case for case in cases if scales[case] == kind], options | {"scale": kind}) for kind in SCALES]
+
+    curves = by_scale(traced["case"].unique(), evidence.curves)
+    yield from _sheets(
+        evidence,
+        plots.convergence,
+        f"convergence{paper.suffix}",
+        "Convergence",
+        f"the {evidence.average} of {subject}{spread}",
+        curves,
+    )
+    yield from _sheets(
+        evidence,
+        plots.boxes,
+        f"boxes{paper.suffix}",
+        "Final results",
+        "the median, quartiles and full range",
+        by_scale(scales, {}),
+    )
+    yield from _sheets(
+        evidence,
+        plots.front,
+        f"front{paper.suffix}",
+        "Fronts",
+        "those of each method's median run",
+        [(list(fronts), {})],
+    )
+    for each in behaviour_plots(evidence.collection, runs):
+        panels = [([case for case in scales if case in each.cases], evidence.curves | each.options)]
+        yield from _sheets(
+            evidence,
+            each.plot,
+            each.name + paper.suffix,
+            each.title,
+            f"the {evidence.average} of the runs{spread}",
+            panels,
+        )
+
+
+def _sheets(
+    evidence: Evidence, plot: Callable[..., Axes], name: str, title: str, caption: str, groups: list[_Panels]
+) -> Iterator[tuple[str, str, str, Figure]]:
+    """Yield the sheets of one kind of plot. Each group of cases has its own."""
+    sheets = [
+        (cases[start : start + _PANELS], options)
+        for cases, options in groups
+        for start in range(0, len(cases), _PANELS)
+    ]
+    shown = sheets[: _MOST_SHEETS + sum(bool(cases) for cases, _ in groups) - 1]
+    if len(shown) < len(sheets):
+        counts = (sum(len(cases) for cases, _ in each) for each in (shown, sheets))
+        caption += ", on {} of {} problems".format(*counts)
+    floor = evidence.floor if plot in (plots.convergence, plots.boxes) else None
+    for number, (cases, options) in enumerate(shown, 1):
+        parts = [evidence.collection.select("case", [case]) for case in cases]
+        yield name + f"-{number}" * (len(sheets) > 1), title, caption, _panels(plot, parts, floor, options)
 
 
 def _panels(plot: Callable[..., Axes], parts: list[Collection], floor: float | None, options: dict) -> Figure:
@@ -74,12 +127,12 @@ def _panels(plot: Callable[..., Axes], parts: list[Collection], floor: float | N
     for index, part in enumerate(parts):
         ax = plot(part, ax=figure.add_subplot(rows, columns, index + 1), **options, **floor_option(part, floor))
         ax.set_title(escape_label(part.runs["case"].iloc[0], 30), pad=9 if plot is plots.boxes else 3)
-        drop_minor_ticks(ax)
         if plot is plots.boxes:
             labels = [label.get_text() for label in ax.get_yticklabels()]
             ax.tick_params(labelleft=not (index % columns and labels == shown))
-        elif plot is plots.convergence:
-            labels = [ax.get_ylabel().replace(" and quartiles", "")]  # the caption says that, and a panel has no room
+        elif plot is not plots.front:
+            # The caption names the spread, and a panel has no room.
+            labels = [ax.get_ylabel().replace(f" and {SPREADS[options['average']]}", "")]
             ax.set_ylabel(labels[0])
             ax.ticklabel_format(axis="x", scilimits=(-4, 4))  # five digits run together in a panel
             ax.yaxis.label.set_visible(not (index % columns and labels == shown))

@@ -10,7 +10,7 @@ from jaxswarm.analysis.tables import latex_label, to_one_line
 from jaxswarm.core.checks import warn
 from jaxswarm.formats.atomic import written_atomically
 
-_OURS = re.compile(r"(ranks|convergence|boxes|front)(-\d+d)?(-\d)?\.pdf")
+_OURS = re.compile(r"(ranks|convergence|boxes|front|diversity|exploration|recorded-\d+-[a-z0-9-]+)(-\d+d)?(-\d)?\.pdf")
 _SIGNATURE = "% Written by jaxswarm report, which replaces it each time. Compile it with: pdflatex report"
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[a4paper,margin=2cm]{geometry}
@@ -41,11 +41,11 @@ def write_manuscript(evidence: Evidence, folder: Path) -> None:
                 "",
                 r"\begin{exhibit}{figure}",
                 image,
-                rf"\caption{{{title}{where}: {caption}.}}",
+                rf"\caption{{{latex_label(to_one_line(f'{title}{where}: {caption}'))}.}}",
                 r"\end{exhibit}",
             ]
-    if evidence.times is not None:
-        lines += _table("times", "Times")
+    for exhibit in evidence.exhibits:
+        lines += _table(exhibit.name, latex_label(to_one_line(exhibit.title)))
     replace_files(folder / "figures", figures, _OURS)
     path = folder / "report.tex"
     if path.exists() and not path.read_bytes().startswith(_SIGNATURE.encode()):

@@ -11,7 +11,7 @@ from jaxswarm.analysis.outcomes import PAIR, unequal_budgets
 from jaxswarm.analysis.plots.progress import has_running_times, keep_cases_with_goals
 from jaxswarm.analysis.report import statements
 from jaxswarm.analysis.report.evidence import MOST_IN_PAPER, Evidence
-from jaxswarm.analysis.report.pictures import render_plot, setting_grids
+from jaxswarm.analysis.report.pictures import behaviour_plots, render_plot, setting_grids
 from jaxswarm.analysis.tables import format_number
 from jaxswarm.analysis.wording import counted, listed
 from jaxswarm.formats.atomic import written_atomically
@@ -37,6 +37,7 @@ def write_page(evidence: Evidence, path: Path) -> None:
         floor=evidence.floor,
         average=evidence.average,
         papers=evidence.papers,
+        exhibits=[exhibit for exhibit in evidence.exhibits if exhibit.name != "times"],  # each case has its seconds
         maximised=any((table["sign"] < 0).any() for table in (collection.runs, collection.quoted)),
         fronts=evidence.runs["reference"].notna().any(),
         only_fronts=len(evidence.runs) > 0 and evidence.runs["reference"].notna().all(),
@@ -157,4 +158,8 @@ def _case_plots(evidence: Evidence, case: str, rows: pd.DataFrame) -> dict[str, 
             images["front"] = render_plot(plots.front, part, None, variants=lines)
     # Final values say little once runs stop at a target.
     second = plots.runtimes if rows["success_rate"].iloc[0] > 0.5 and part.runs["timed"].all() else plots.boxes
-    return images | {second.__name__: render_plot(second, part, evidence.floor, variants=variants)}
+    images[second.__name__] = render_plot(second, part, evidence.floor, variants=variants)
+    for each in behaviour_plots(part, part.runs[part.runs["variant"].isin(lines)]):
+        if each.cases:
+            images[each.name] = render_plot(each.plot, part, None, variants=lines, **evidence.curves, **each.options)
+    return images

@@ -5,7 +5,7 @@ import contextlib
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib import style
@@ -13,11 +13,14 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import NullLocator
 
+from jaxswarm.analysis import plots
+from jaxswarm.analysis.behaviour import DIVERSITY, recorded_curves, recorded_names
 from jaxswarm.analysis.outcomes import complete_ranks
 from jaxswarm.analysis.sources import Collection
+from jaxswarm.core.checks import slug
 
+_MOST_RECORDED = 6
 # Text stays text, so the browser's fonts can show any script. The salt makes the same results give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxswarm", "axes.spines.top": False, "axes.spines.right": False}
 
@@ -36,12 +39,30 @@ def floor_option(part: Collection, floor: float | None) -> dict[str, Any]:
     return {"floor": floor} if floor and (part.runs if len(part.runs) else part.quoted)["f_opt"].notna().any() else {}
 
 
-def drop_minor_ticks(ax: Axes) -> None:
-    """Drop the minor ticks of a log axis that spans decades. They crowd a small plot, and take most of its time."""
-    for axis in (ax.xaxis, ax.yaxis):
-        low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "log" and high / 100 > low:
-            axis.set_minor_locator(NullLocator())
+class BehaviourPlot(NamedTuple):
+    """A plot of what a study has recorded."""
+
+    name: str  # of its file
+    title: str
+    plot: Callable[..., Axes]
+    options: dict[str, Any]
+    cases: set[str]  # that have anything to show
+
+
+def behaviour_plots(collection: Collection, runs: pd.DataFrame) -> list[BehaviourPlot]:
+    """Return the plots of the diversity and the exploration of some runs, and of the first few other numbers."""
+    found = []
+    for number, name in enumerate(recorded_names(collection)[:_MOST_RECORDED], 1):
+        cases = set(runs["case"].iloc[recorded_curves(collection, runs, name)["row"].unique()])
+        if name == DIVERSITY:
+            found.append(BehaviourPlot(name, "Diversity", plots.diversity, {"scale": "log"}, cases))
+            found.append(BehaviourPlot("exploration", "Exploration", plots.exploration, {}, cases))
+        else:
+            options = {"name": name, "scale": "linear"}
+            found.append(
+                BehaviourPlot(f"recorded-{number}-{slug(name)}", f"The recorded {name}", plots.recorded, options, cases)
+            )
+    return found
 
 
 def legend_below(figure: Figure, fontsize: str) -> None:
@@ -71,7 +92,7 @@ def render_plot(
     """Render a plot as an SVG data URL. Its legend goes below it, where it hides nothing."""
     with report_style():
         figure = Figure(figsize=size, layout="constrained")
-        drop_minor_ticks(plot(collection, ax=figure.subplots(), **options, **floor_option(collection, floor)))
+        plot(collection, ax=figure.subplots(), **options, **floor_option(collection, floor))
         legend_below(figure, "small")
         image = io.BytesIO()
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})

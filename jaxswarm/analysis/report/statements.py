@@ -9,6 +9,7 @@ from scipy import special
 from jaxswarm.analysis.centre_bias import centred_cases
 from jaxswarm.analysis.outcomes import PAIR, optimum_tolerance, shortfall_limit, unequal_budgets
 from jaxswarm.analysis.report.evidence import ALPHA, Evidence
+from jaxswarm.analysis.tunings import tuning_cautions, tuning_sentences
 from jaxswarm.analysis.wording import counted, listed
 from jaxswarm.problems.registry import MULTIOBJECTIVE
 
@@ -21,6 +22,7 @@ def conclusions(evidence: Evidence) -> Iterator[str]:
     if evidence.runs.empty:
         yield f"No run has finished, so there is nothing to show{' but published means' * bool(evidence.papers)}."
         return
+    yield from tuning_sentences(evidence.collection)
     if evidence.tests.empty:
         yield "No case has runs of two variants, so nothing is compared."
         return
@@ -68,6 +70,7 @@ def cautions(evidence: Evidence) -> Iterator[str]:
     yield from _source_cautions(evidence)
     if runs.empty:
         return
+    yield from tuning_cautions(evidence.collection)
     for column in PAIR:
         if absent := list(cells.loc[~cells[column].isin(runs[column].unique()), column].unique()):
             yield f"Left out for want of runs: the {column}{'s' if len(absent) > 1 else ''} {listed(absent)}."

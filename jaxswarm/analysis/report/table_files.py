@@ -5,14 +5,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxswarm.analysis.layouts import render
+from jaxswarm.analysis.layouts import Layout, render
 from jaxswarm.analysis.report.evidence import Evidence
 from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.formats.atomic import written_atomically
 
 _INTERVALS = [f"{name}_{end}" for name in ("mean", "median", "success") for end in ("low", "high")]
 _ONLY_IN_CSV = [*_INTERVALS, "worst", "worst_error"]
-_OURS = re.compile(r"(summary|comparisons(-with-best)?|ranks|times|paper(-tests|-speed)?(-\d+d)?)\.(txt|csv|md|tex)")
+_OURS = re.compile(
+    r"(summary|comparisons(-with-best)?|ranks|times|tuning|exploration|design-\d+-[a-z0-9-]+"
+    r"|paper(-tests|-speed)?(-\d+d)?)\.(txt|csv|md|tex)"
+)
 
 
 def write_tables(evidence: Evidence, folder: Path) -> None:
@@ -26,7 +29,7 @@ def write_tables(evidence: Evidence, folder: Path) -> None:
         "comparisons-with-best": None if evidence.all_pairs else evidence.tests,
         "ranks": evidence.ranks,
     }
-    layouts = {"times": evidence.times}
+    layouts: dict[str, Layout | None] = {exhibit.name: exhibit.layout for exhibit in evidence.exhibits}
     for paper in evidence.papers:
         layouts |= {f"paper{paper.suffix}": paper.results, f"paper-tests{paper.suffix}": paper.tests}
         layouts[f"paper-speed{paper.suffix}"] = paper.speed

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -59,15 +59,22 @@ class Collection:
         runs, quoted = (table[table[column].isin(labels)] for table in (self.runs, self.quoted))
         return dataclasses.replace(self, runs=runs, quoted=quoted)
 
-    def curves(self, runs: pd.DataFrame) -> pd.DataFrame:
-        """Return `nfev` and `fun` along some `runs`, which all have curves, with each one's `row` among them."""
+    def curves(self, runs: pd.DataFrame, hits: bool = False) -> pd.DataFrame:
+        """Return `nfev` and `fun` along some `runs`, which all have curves, with each one's `row` among them.
+
+        With `hits`, the points at which they reached their targets follow the others.
+        """
+        curves = self.along_runs(runs, lambda study: pd.concat([study.curves, study.hits]) if hits else study.curves)
+        return curves[["row", "nfev"]].assign(fun=curves["fun"] * runs["sign"].to_numpy()[curves["row"]])
+
+    def along_runs(self, runs: pd.DataFrame, table: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
+        """Return the rows that some `runs` have in a `table` of their studies, with each one's `row` among them."""
         parts = []
         for source, rows in runs.groupby("source").indices.items():
             keys = runs.iloc[rows][["cell", "run"]].astype({"run": int}).assign(row=rows)
             # A study that is still running may have gained runs, which the merge drops.
-            parts.append(self.studies[source].select(cell=list(keys["cell"].unique())).curves.merge(keys))
-        curves = pd.concat(parts, ignore_index=True)[["row", "nfev", "fun"]]
-        return curves.assign(fun=curves["fun"] * runs["sign"].to_numpy()[curves["row"]])
+            parts.append(table(self.studies[source].select(cell=list(keys["cell"].unique()))).merge(keys))
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"row": []}, dtype=int)
 
 
 Source: TypeAlias = Results | pd.DataFrame | str | os.PathLike[str]

@@ -122,7 +122,8 @@ def recorded_step(
 ) -> tuple[State, Rows]:
     """Take one generation of one run. Return its new state and its row of the log."""
     after, info = generation.step(own.setup(setup), before, own.evaluator(evaluator), key)
-    return after, recording.row(setup, after.tally, generation.next_points(setup, before), info.values, info.aux)
+    x = generation.next_points(setup, before)
+    return after, recording.row(setup, after.tally, x, info.values, info.aux, after.behaviour)
 
 
 def advance(

@@ -74,7 +74,7 @@ class BatchExecutor(HostExecutor):
         ]
         states = self._program.tell(self._states, told)
         tallies = self._tallies_of(states)
-        self._write_row(tallies, asked.x, self._values(found, size))
+        self._write_row(tallies, asked.x, self._values(found, size), states.asked.behaviour)
         self._states, self.tallies = states, tallies  # only now, so that Ctrl-C never finds the log behind them
 
     def states(self) -> State:

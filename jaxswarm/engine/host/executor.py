@@ -1,5 +1,7 @@
 """The executor of an objective that runs outside JAX. Its subclasses differ in how a search feeds the queue."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxswarm.engine.host.polish import DifferencePolish
@@ -76,7 +78,7 @@ class HostExecutor(Executor):
         objectives = self.ledgers.objectives
         return np.full((len(self._keys), rows, *([] if objectives is None else [objectives])), np.nan)
 
-    def _write_row(self, tallies: Tally, x: np.ndarray, values: np.ndarray | None) -> None:
+    def _write_row(self, tallies: Tally, x: np.ndarray, values: np.ndarray | None, behaviour: Any = None) -> None:
         """Add the next row to the log, for runs with these tallies after a batch of these points and values."""
-        row = self._recording.row(self._job.setup, tallies, x, values)
-        self.log.write({name: entry[:, None] for name, entry in row.items()}, self.batches, 1)
+        row = self._recording.row(self._job.setup, tallies, x, values, behaviour=behaviour)
+        self.log.write({name: entry[:, None] for name, entry in row.items() if entry is not None}, self.batches, 1)

@@ -44,6 +44,7 @@ class Asked(NamedTuple):
     tolerance: np.ndarray  # (runs,) the violation that the method overlooks
     move_keys: np.ndarray  # (runs, 2) for the next step. Derived in that, they can stall an older XLA's compiler.
     tallies: Tally
+    behaviour: np.ndarray | None  # as the states have it
 
 
 class Told(NamedTuple):
@@ -199,7 +200,7 @@ def _ask(setup: Setup, state: State) -> Asked:
     rows = generation.active_rows(setup, state)
     keys, x = generation.ask(setup, state)
     rows = jnp.asarray(setup.batch_size if rows is None else rows)
-    return Asked(keys, x, rows, state.tolerance, generation.next_key(state), state.tally)  # type: ignore[arg-type]
+    return Asked(keys, x, rows, state.tolerance, generation.next_key(state), state.tally, state.behaviour)  # type: ignore[arg-type]
 
 
 def _tell(setup: Setup, state: State, table: jax.Array, counts: jax.Array, residuals: jax.Array | None) -> State:

@@ -14,6 +14,9 @@ import numpy as np
 from jaxswarm.components.schedules import FromCount, Linear
 
 _NEVER_AXES = ("bounds", "init_bounds", "x0", "args", "constraints", "operators", "reference")
+_LONG_DECIMAL = re.compile(r"(?<![\w.])(?:[1-9]\d{0,2}\.\d{7,}|0\.0*[1-9]\d{7,})(?:e[-+]\d+)?(?![\w.])")
+_LEAST_DIGITS = 3
+_MOST_DIGITS = 12
 
 
 def size(entry: Mapping[str, Any]) -> int:
@@ -51,7 +54,7 @@ def is_number(value: Any) -> bool:
 def as_text(value: Any) -> str:
     """Return a value as a table shows it, the same in every process."""
     if is_number(value):
-        return f"{value:.12g}"
+        return f"{value:.{_MOST_DIGITS}g}"
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Linear):
@@ -64,7 +67,7 @@ def as_text(value: Any) -> str:
 
 def distinct_labels(stems: list[str], details: list[Mapping[str, Any]]) -> list[str]:
     """Return each stem with the details in which it differs from others of that stem, and a number if need be."""
-    texts = [{key: as_text(value) for key, value in detail.items()} for detail in details]
+    texts = _shortened([{key: as_text(value) for key, value in detail.items()} for detail in details])
     counts, pairs = collections.Counter(stems), collections.Counter[tuple[str, str, str]]()
     for stem, text in zip(stems, texts, strict=True):
         pairs.update((stem, *pair) for pair in text.items())
@@ -75,3 +78,19 @@ def distinct_labels(stems: list[str], details: list[Mapping[str, Any]]) -> list[
         seen[label] += 1
         labels.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
     return labels
+
+
+def _shortened(texts: list[dict[str, str]]) -> list[dict[str, str]]:
+    """Round each long decimal, such as a third, to the fewest digits from three that keep a key's values apart."""
+
+    def rounded(text: str, digits: int) -> str:
+        return _LONG_DECIMAL.sub(lambda found: f"{float(found[0]):.{digits}g}", text)
+
+    values = collections.defaultdict[str, set[str]](set)
+    for key, text in itertools.chain.from_iterable(each.items() for each in texts):
+        values[key].add(text)
+    digits = dict.fromkeys(values, _LEAST_DIGITS)
+    for key, own in values.items():
+        while len({rounded(text, digits[key]) for text in own}) < len(own) and digits[key] < _MOST_DIGITS:
+            digits[key] += 1
+    return [{key: rounded(text, digits[key]) for key, text in each.items()} for each in texts]

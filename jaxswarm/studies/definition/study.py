@@ -13,16 +13,25 @@ import jax.numpy as jnp
 
 from jaxswarm.algorithms.auto.portfolio import Portfolio
 from jaxswarm.core.checks import ENABLE_X64, known_name, nearest_name, real_number, whole_number
+from jaxswarm.engine.behaviour import DIVERSITY
 from jaxswarm.engine.job import ENGINES, SHARDS
 from jaxswarm.studies.definition import cases, fronts, grid, pools, suites
 from jaxswarm.studies.definition.cases import Case, read_case
+from jaxswarm.studies.definition.overlap import refuse_overlap
+from jaxswarm.studies.definition.setting_spaces import SettingSpace, read_space
 from jaxswarm.studies.definition.source import Place, read_source
 from jaxswarm.studies.definition.variants import Variant, read_variant
 
 MAX_CELLS = 100_000
 MAX_RUNS = 10_000_000
 
-_OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard", "engine")
+TUNING_RUNS = 2000
+"""The runs that each method's tuning takes by default."""
+
+_LEAST_TUNING_RUNS = 50
+_MOST_TUNING_RUNS = 100_000
+
+_OWN_KEYS = ("methods", "problems", "runs", "seed", "title", "precision", "shard", "engine", "record", "tune")
 _METHOD_KEYS = ("name", "label", "operators")
 _OF_PROBLEMS = ("dim", "bounds", "x0", "spread", "maximize", "noisy", "estimate", "has_aux", *fronts.KEYS)
 KEYS = (*_OWN_KEYS, *cases.SHARED_KEYS)
@@ -39,6 +48,7 @@ class Cell:
     case: Case
     runs: int
     seed: int
+    first_run: int = 0  # the index of the first. Only a tuning's cells leave any out.
 
     @functools.cached_property
     def id(self) -> str:
@@ -77,6 +87,14 @@ def cell_id(variant: str, case: str, seed: int, *marks: str) -> str:
     return hashlib.sha256(json.dumps([variant, case, seed, *marks]).encode()).hexdigest()[:16]
 
 
+class Tuning(NamedTuple):
+    """How a study's methods are to be tuned before they are compared."""
+
+    cases: list[Case]  # on which they train
+    runs: int  # for each variant, in all
+    spaces: dict[str, SettingSpace]  # by each variant's label
+
+
 class Study(NamedTuple):
     """A study's cells, and what holds for all of them."""
 
@@ -86,6 +104,8 @@ class Study(NamedTuple):
     given: Any = None  # as its author wrote it
     replaces: tuple[Any, ...] = ()  # other studies, as `given`, whose folders it takes with any cells that it lacks
     engine: str = "auto"
+    recorded: tuple[str, ...] = ()  # the names of the numbers that its curves have beside the best value
+    tuning: Tuning | None = None
 
     def runnable(self) -> "Study":
         """Return the study without the cells that pin a retired revision."""
@@ -133,21 +153,80 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
     for key, value in shared.items():
         with (place / key).blamed():
             _check_shared(key, value)
+    with (place / "record").blamed():
+        recorded = _recorded_names(top.get("record", ()))
     methods = _entries(top, "methods", place)
+    spaces = [_pop_space(entry, at, "tune" in top) for entry, at in methods]
+    found = _cases(top, shared, methods, runs, place)
+    entries = zip(methods, spaces, strict=True)
+    given = {read_variant(point, at): space for (entry, at), space in entries for point in grid.points(entry)}
+    _warn_of_lost_labels(list(given))
+    _warn_of_lost_labels(found)
+    cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in given])
+    title = str(top.get("title", place.file.stem if place.file else ""))
+    study = Study(cells, title, shard, data, engine=engine, recorded=recorded)
+    if "tune" not in top:
+        return study
+    by_identity = {variant.identity.text: space for variant, space in reversed(given.items())}
+    return study._replace(tuning=_read_tuning(top["tune"], shared, cells, by_identity, place / "tune"))
+
+
+def _cases(top: Mapping[str, Any], shared: dict[str, Any], methods: Entries, runs: int, place: Place) -> list[Case]:
+    """Return the cases of a table's `problems`, each with the `shared` limits unless it has its own."""
     problems = [(_inherited(entry, shared), at) for entry, at in _entries(top, "problems", place)]
     problems = _rewritten(problems, lambda entry: [pools.with_pools(entry)])
     _refuse_absurd_size(methods, problems, runs, place)
     problems = _rewritten(problems, suites.members)
     _refuse_absurd_size(methods, problems, runs, place)
-
-    variants = [read_variant(point, at) for entry, at in methods for point in grid.points(entry)]
     points = [(point, at) for entry, at in problems for point in grid.points(entry)]
     found = [(pools.read_pooled_case if "pool" in point else read_case)(point, at) for point, at in points]
     _refuse_mixed_problems(found)
-    _warn_of_lost_labels(variants)
-    _warn_of_lost_labels(found)
-    cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
-    return Study(cells, str(top.get("title", place.file.stem if place.file else "")), shard, data, engine=engine)
+    return found
+
+
+def _read_tuning(given: Any, shared: dict[str, Any], cells: list[Cell], spaces: dict[str, Any], place: Place) -> Tuning:
+    """Read a study's table `tune`. `spaces` has what each variant's entry gives as its `space`, by its identity."""
+    with place.blamed():
+        if not isinstance(given, Mapping):
+            raise TypeError(f"tune is a table with the training problems and the runs for each method, not {given!r}")
+    table = place.with_known_keys("key of tune", given, ("problems", "runs", *cases.SHARED_KEYS))
+    limits = _inherited({key: table[key] for key in cases.SHARED_KEYS if key in table}, shared)
+    training = list(_labelled(_cases(table, limits, [], 1, place)).values())
+    tested = list(dict.fromkeys(cell.case for cell in cells))
+    _refuse_mixed_problems([*tested, *training])
+    refuse_overlap(training, tested)
+    variants = dict.fromkeys(cell.variant for cell in cells)
+    return tuning_of({each: spaces[each.identity.text] for each in variants}, training, table.get("runs"), place)
+
+
+def tuning_of(spaces: Mapping[Variant, Any], training: list[Case], runs: Any, place: Place) -> Tuning:
+    """Check the budget of a tuning and each variant's space, for which None is its default."""
+    with (place / "runs").blamed():
+        runs = whole_number("runs", TUNING_RUNS if runs is None else runs, _LEAST_TUNING_RUNS, _MOST_TUNING_RUNS)
+    checked = {}
+    for variant, space in spaces.items():
+        variant.refuse_if_retired()
+        with (variant.place / "space").blamed():
+            checked[variant.label] = read_space(space, variant, training)
+    return Tuning(training, runs, checked)
+
+
+def _pop_space(entry: dict[str, Any], place: Place, is_tuned: bool) -> Any:
+    """Take the `space` out of an entry of `methods`. In a study that tunes nothing, it could only be a setting."""
+    for key, value in entry.items():
+        if _spelled(key, ("space",)) and is_tuned:
+            return entry.pop(key)
+        with (place / key).blamed():
+            if _spelled(key, ("space",)) and isinstance(value, Mapping):
+                raise ValueError("space says what to tune, so the study needs a table [tune] with training problems")
+    return None
+
+
+def _recorded_names(given: Any) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f'record is a list of names, such as ["{DIVERSITY}", "beta"], not {given!r}')
+    return tuple(dict.fromkeys(_spelled(name, (DIVERSITY,)) or name for name in names))
 
 
 def _refuse_mixed_problems(found: list[Case]) -> None:
@@ -275,7 +354,7 @@ def _refuse_absurd_size(methods: Entries, problems: Entries, runs: int, place: P
         for entry, at in entries:
             with at.blamed():
                 sizes[side] += grid.size(entry)
-    cells = sizes[0] * sizes[1]
+    cells = max(sizes[0], 1) * sizes[1]
     with place.blamed():
         if cells > MAX_CELLS or cells * runs > MAX_RUNS:
             raise ValueError(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,6 +22,26 @@ from jaxswarm.studies.definition.source import Place, described_error
 _SCHEDULES = {"linear": linear, "geometric": geometric}
 
 
+class Recipe(NamedTuple):
+    """How an entry of `methods` builds its method."""
+
+    name: str
+    build: Callable[..., Any]  # from its settings
+    setting_names: list[str] | None  # None where it takes any
+    defaults: Mapping[str, Any]  # of the settings, as far as they are known
+
+    def method(self, settings: Mapping[str, Any]) -> Method:
+        """Build the method, or raise `ValueError` or `TypeError`."""
+        try:
+            method = self.build(**settings)
+            method = method.with_settings() if isinstance(method, Outside) else method  # to see that none is missing
+        except (ValueError, TypeError):
+            raise
+        except Exception as error:
+            raise ValueError(f"{self.name} raised {described_error(error)}") from error
+        return registry.as_method(method)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variant:
     """One method at one setting."""
@@ -32,6 +52,7 @@ class Variant:
     method: Method
     place: Place
     given_whole: bool  # as a method object, whose settings the study does not spell out
+    recipe: Recipe
     label: str = ""  # unique in its study
     retired_pin: registry.Name | None = None  # a revision that cannot be run. `method` is then its successor.
 
@@ -59,6 +80,11 @@ class Variant:
                 then = identify(name, self.method, [stem, dict(self.settings)])
                 texts.append(then.describing(name, description).text)
         return list(dict.fromkeys(texts))
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Variant":
+        """Return the variant with further settings, under the same label."""
+        settings = {**self.settings, **{key: _read_setting(value) for key, value in settings.items()}}
+        return dataclasses.replace(self, settings=settings, method=self.recipe.method(settings))
 
     def refuse_if_retired(self) -> None:
         """Raise if it pins a revision that cannot be run."""
@@ -99,49 +125,46 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
     """
     label = entry.get("label")
     with (place / "name").blamed():
-        name, build, allowed = _recipe(entry["name"], label, place)
+        recipe = _recipe(entry["name"], label, place)
+    name = recipe.name
+    allowed = recipe.setting_names
     given = {key: value for key, value in entry.items() if key not in ("name", "label")}
     settings = given if allowed is None else place.with_known_keys(f"{name} setting", given, [*allowed, "label"])
     for key, value in settings.items():
         with (place / key).blamed():
             settings[key] = _read_setting(value)
     with place.blamed():
-        try:
-            method = build(**settings)
-            method = method.with_settings() if isinstance(method, Outside) else method  # to see that none is missing
-        except (ValueError, TypeError):
-            raise
-        except Exception as error:
-            raise ValueError(f"{name} raised {described_error(error)}") from error
         whole = isinstance(entry["name"], Method)
-        variant = Variant(name, str(label or name), settings, registry.as_method(method), place, whole)
+        variant = Variant(name, str(label or name), settings, recipe.method(settings), place, whole, recipe)
     if not _is_registered(entry["name"]):
         return variant
     parsed = registry.Name.parse(name)
     return dataclasses.replace(variant, name=parsed.plain, retired_pin=parsed if parsed.is_retired else None)
 
 
-def _recipe(given: Any, label: Any, place: Place) -> tuple[str, Callable[..., Any], list[str] | None]:
-    """Return a name, a function of the settings, and their names where those can be known."""
+def _recipe(given: Any, label: Any, place: Place) -> Recipe:
+    """Return the recipe that an entry's `name` stands for."""
     if _is_registered(given):
         parsed = registry.Name.parse(given)
-        return str(parsed), parsed.recipe, list(registry.setting_names(given))
+        return Recipe(str(parsed), parsed.recipe, list(registry.setting_names(given)), registry.setting_defaults(given))
     found = place.imported(given) if isinstance(given, str) else given
     named: Any = found.func if isinstance(found, functools.partial) else found
     own = found.name if isinstance(found, Outside) else getattr(named, "__name__", registry.name_of(named))
     name = given if isinstance(given, str) else str(label or own)
     if isinstance(found, Outside):
-        return name, found.with_settings, found.setting_names
+        return Recipe(name, found.with_settings, found.setting_names, {})
     if isinstance(found, Method):
-        fields = [field.name for field in dataclasses.fields(found) if field.name != "revision"]
-        return name, lambda **settings: found.replace(**settings) if settings else found, fields
+        fields = [field.name for field in dataclasses.fields(found) if not field.metadata.get("derived")]
+        values = {field: getattr(found, field) for field in fields if field != "revision"}
+        return Recipe(name, lambda **settings: found.replace(**settings) if settings else found, list(values), values)
     if not callable(found):
         raise TypeError(f"a method is a name, a method object or a function that builds one, not {found!r}")
     parameters = inspect.signature(found).parameters
     if tuple(parameters)[1 : len(ARGUMENTS)] == ARGUMENTS[1:]:
         raise TypeError(f"{name} is a whole optimiser, and builds no method. Wrap it in js.outside")
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    return name, found, None if takes_any else list(parameters)
+    defaults = {key: each.default for key, each in parameters.items() if each.default is not each.empty}
+    return Recipe(name, found, None if takes_any else list(parameters), defaults)
 
 
 def _is_registered(given: object) -> bool:

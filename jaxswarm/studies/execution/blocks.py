@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+import pyarrow as pa
 
 from jaxswarm.api.front import fronts_of
 from jaxswarm.api.result import results_of
@@ -17,7 +18,6 @@ from jaxswarm.engine.host.batches import BatchExecutor
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.host.queue import CallQueue
 from jaxswarm.engine.job import Job, runs_by_job
-from jaxswarm.engine.recording import Log, Rows
 from jaxswarm.engine.rules import Status
 from jaxswarm.engine.run import Executor, Observer, Run
 from jaxswarm.indicators import hypervolume
@@ -26,8 +26,10 @@ from jaxswarm.space.fixed import Constant
 from jaxswarm.space.space import Space
 from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.execution.groups import Block, Group
+from jaxswarm.studies.execution.hits import StudyLog
+from jaxswarm.studies.execution.numpy_objective import constraints_at
 from jaxswarm.studies.store.manifest import OUTCOMES
-from jaxswarm.studies.store.pieces import Outcomes
+from jaxswarm.studies.store.pieces import Outcomes, as_lists
 from jaxswarm.types import Array, Tree
 
 CURVE_POINTS = 64
@@ -99,7 +101,7 @@ class BlockRunner:
         job = group.job
         runs = len(block.runs)
         seed = draws.seed_words(group.cells[0].seed)
-        log = Log(group.recording, job.setup, runs, self._marks)
+        log = StudyLog(group.recording, job.setup, self._marks, [group.cells[cell].case for cell in block.cells])
         if job.compiled is not None:
             job = job._replace(evaluator=group.evaluator(block)) if group.sliced else job
             placement = Placement.together(runs, group.mesh)
@@ -116,14 +118,18 @@ class BlockRunner:
     def _outcomes(self, executor: Executor, jobs: list[Job]) -> Outcomes:
         """Return the outcomes of runs with one objective, each by its own job."""
         parts = []
+        constraints = []
+        ledgers = executor.ledgers if isinstance(executor, BatchExecutor) else None
         for job, rows in runs_by_job(jobs):
+            constraints.append(as_lists(constraints_at(job, executor.tallies.best.x[rows], ledgers)))
             result = results_of(job, rows_of(executor.tallies, rows), executor.gradients[rows])
             columns = {name: getattr(result, name) for name in OUTCOMES.names if name != "run"}
             parts.append(columns | {"x": flat_values(job.setup.space, result.x), "row": rows})
         joined = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-        summary = rows_of(joined, np.argsort(joined.pop("row")))
-        x = summary.pop("x")
-        return Outcomes(summary, self._curves(executor.log.rows, summary) | {"x": x})
+        order = np.argsort(joined.pop("row"))
+        summary = rows_of(joined, order)
+        answers = {"x": summary.pop("x"), "constraints": pa.concat_arrays(constraints).take(order)}
+        return Outcomes(summary, self._curves(executor, executor.log.rows["feasible"], summary) | answers)
 
     def _outcomes_of_fronts(self, executor: Executor) -> Outcomes:
         """Return the outcomes of runs with several objectives. A front's value is its hypervolume, or NaN if empty."""
@@ -144,7 +150,7 @@ class BlockRunner:
         volumes = np.full(rows["feasible"].shape[:2], np.nan)
         for place in zip(*np.nonzero(~self._ended(front.nit)), strict=True):
             volumes[place] = volume(rows["feasible"][place])
-        curves = self._curves(rows | {"feasible": volumes}, summary) | {"x": np.zeros((len(valid), 0))}
+        curves = self._curves(executor, volumes, summary) | dict.fromkeys(("x", "constraints"), volumes[:, :0])
         x = flat_values(setup.space, front.x, valid.size).reshape(*valid.shape, -1)
         return Outcomes(summary, curves, {"valid": valid, "fun": values, "x": x})
 
@@ -154,15 +160,22 @@ class BlockRunner:
         ended[:, -1] = True  # outside JAX, batches that need few calls let a run pass the last mark
         return ended
 
-    def _curves(self, rows: Rows, summary: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return each run's best feasible value and its count at the marks."""
-        ended = self._ended(summary["nit"])
-        counts = rows.get("nfev", (self._marks[None] + 1) * self._group.job.setup.batch_size)
+    def _curves(self, executor: Executor, values: np.ndarray, summary: dict[str, np.ndarray]) -> dict[str, Any]:
+        """Return each run's count, best feasible value and behaviour at the marks, and its hits."""
+        setup = self._group.job.setup
+        log = cast(StudyLog, executor.log)
+        nit = np.asarray(summary["nit"])
+        ended = self._ended(nit)
+        counts = log.rows.get("nfev", (self._marks[None] + 1) * setup.batch_size)
         last = np.where(summary["violation"] > 0, np.nan, summary["fun"])
-        return {
+        curves = {
             "nfev": np.where(ended, summary["nfev"][:, None], counts).astype(np.int64),
-            "fun": np.where(ended, last[:, None], rows["feasible"]),
+            "fun": np.where(ended, last[:, None], values),
         }
+        was_run = self._marks[None] <= nit[:, None]
+        for index, name in enumerate(setup.recorded):
+            curves[name] = np.where(was_run, log.rows["behaviour"][..., index].astype(float), np.nan)
+        return curves | log.hits.columns(nit)
 
 
 def flat_values(space: Space, x: Tree, count: int | None = None) -> np.ndarray:

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+import re
 from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
@@ -14,7 +15,8 @@ import numpy as np
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.versions import x64_enabled
 from jaxswarm.space.codings import Linear
-from jaxswarm.studies.definition.cases import Case
+from jaxswarm.space.fixed import Constant
+from jaxswarm.studies.definition.cases import INSTANCE_KEYS, Case
 from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.study import Cell, Study
 from jaxswarm.studies.execution.recognition import UsersCode
@@ -26,12 +28,13 @@ _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromke
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
 _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS}
 _RESERVED |= {"maximize", "luckiest", "runs", "done", "seconds", "revision", "witness", "fingerprints", "numbers"}
-_RESERVED |= {"in_float32"}
+_RESERVED |= {"in_float32", "instances"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 # A setting keeps such a name in a study where no problem has the key.
 _LATER_CASE_COLUMNS = ("spread", "estimate", "max_rounds")
 _OF_FRONTS = {"indicator": "text", "reference": "text", "objectives": "integer", "size": "integer"}
 _MOST_BOX_ROWS = 1000
+_MOST_NAMED_VARIABLES = 50
 
 
 def manifest_of(study: Study, code: UsersCode) -> Manifest:
@@ -59,6 +62,7 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
         {name: value if value is None else plain[columns[name]](value) for name, value in row.items()}
         | {"runs": cell.runs, "fingerprints": code.fingerprints(cell.id), "numbers": cell.variant.numbers}
         | {"luckiest": cell.case.is_luckiest, "in_float32": _is_in_float32(cell.case)}
+        | _instances(cell.case)
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {"jaxswarm": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
@@ -74,7 +78,32 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
         cells=cells,
         boxes={case.label: box for case in cases if (box := _box(case))},
         fronts=fronts,
+        recorded=list(study.recorded),
+        variables={case.label: names for case in cases if (names := _variable_names(case))},
     )
+
+
+def _instances(case: Case) -> dict[str, list[int]]:
+    """Return the number of each instance of a pool, under its key in a cell's entry."""
+    lists = (case.options[key] for key in INSTANCE_KEYS if key in case.options)
+    return {"instances": list(map(int, next(lists)))} if case.pool else {}
+
+
+def _variable_names(case: Case) -> list[str]:
+    """Return a name for each value of a case's `x`, or nothing if they are many or come in no dict or model."""
+    if case.dim > _MOST_NAMED_VARIABLES:
+        return []
+    with case.settings():
+        space = case.region.space(any_objects=case.on_host)
+    names = []
+    for path, coding in zip(space.names, space.codings, strict=True):
+        stem = re.sub(r"\['(.*?)'\]", r".\1", path).removeprefix(".")
+        names += [
+            stem + "".join(f"[{i}]" for i in index)
+            for index in np.ndindex(coding.shape)
+            if not isinstance(coding, Constant)
+        ]
+    return [] if any(name.startswith("[") or not name for name in names) else names
 
 
 def _is_in_float32(case: Case) -> bool:

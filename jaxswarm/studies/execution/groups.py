@@ -85,6 +85,7 @@ class Group:
     engine: str = "xla"  # as for `Strategy`
     problems: list[list[Job]] | None = None  # for each cell, the jobs that its runs take in turn. None is `job` alone.
     parts: list["Group"] | None = None  # its cells by objective, where those need several programs
+    kept_width: int | None = None  # of every block, so that a program that is compiled already serves
 
     @property
     def jobs(self) -> list[Job] | None:
@@ -133,7 +134,7 @@ class Group:
     def recording(self) -> Recording:
         rows = min(-(-_CHUNK_VALUES // math.prod(self.job.setup.front_shape)), _CHUNK_ROWS)
         rows = rows if self.engine == "xla" else _KERNEL_CHUNK_ROWS
-        return Recording("feasible", rows, self.job.setup.sizes.cut)
+        return Recording("feasible", rows, self.job.setup.sizes.cut, behaviour=bool(self.job.setup.recorded))
 
     @property
     def batches(self) -> int:
@@ -173,6 +174,8 @@ class Group:
         """The runs in a block. It depends on the study and the machine, never on timing or on what is done."""
         if self.in_python:
             return 1
+        if self.kept_width:
+            return self.kept_width
         blocks = max(-(-self.runs // self.most_runs(self.bytes_per_run)), self.least_blocks)
         return -(-self.runs // blocks)
 
@@ -271,16 +274,17 @@ class Group:
 
     def blocks(self, missing: Mapping[str, np.ndarray]) -> Iterator[Block]:
         """Yield the missing runs, in order. Blocks are saved whole, so a second attempt cuts the same ones."""
-        runs = [np.flatnonzero(missing[cell.id]).astype(np.int32) for cell in self.cells]
+        runs = [(cell.first_run + np.flatnonzero(missing[cell.id])).astype(np.int32) for cell in self.cells]
         every = Block(np.repeat(np.arange(len(runs), dtype=np.int32), list(map(len, runs))), np.concatenate(runs))
         for start in range(0, len(every.runs), self.width):
             yield Block(*(column[start : start + self.width] for column in every))
 
     def padded(self, block: Block) -> Block:
-        """Fill up the group's last block with copies, to spare a compile. Any other short one is left short."""
+        """Fill up the group's last block with copies, to spare a compile. Without a `kept_width`, no other is."""
         if self.sliced:  # its last block has other objectives than the rest, and so another program anyway
             return block
-        spare = -self.runs % self.width if len(block.runs) == self.runs % self.width else 0
+        is_last = len(block.runs) == self.runs % self.width
+        spare = self.width - len(block.runs) if is_last or self.kept_width else 0
         return Block(*(np.pad(column, (0, spare), "edge") for column in block)) if spare else block
 
 

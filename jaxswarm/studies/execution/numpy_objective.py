@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.settings import ThreadSettings
+from jaxswarm.engine.host.ledgers import Ledgers
+from jaxswarm.engine.job import Job
 from jaxswarm.objective.constraints import Constraint
 from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator
 from jaxswarm.space.space import Space
 from jaxswarm.types import Array, Tree
 
 _MOST_ROWS, _MOST_COORDINATES = 256, 2**14  # of the buffer in which a batch goes to the device
+_MOST_STORED_ENTRIES = 1000  # of the constraints at an answer
 
 
 class Evaluated(NamedTuple):
@@ -89,6 +92,24 @@ class NumpyObjective:
             keys, points = (np.vstack([a, np.zeros((rows - count, a.shape[1]), a.dtype)]) for a in (keys, points))
         fitness, *entries = (np.asarray(each)[:count] for each in self._program(keys, points, np.int32(count)))  # type: ignore[misc]
         return Evaluated(fitness, tuple(entries))
+
+
+def constraints_at(job: Job, points: np.ndarray, ledgers: Ledgers | None = None) -> np.ndarray:
+    """Return a row of the constraints' entries at each of some runs' answers, without a call that a user could see.
+
+    The rows are empty where that cannot be done, or there are no constraints or very many.
+    """
+    rows = np.zeros((len(points), 0))
+    if not job.constrained:
+        return rows
+    if job.compiled is not None:
+        quiet = job.compiled.without_debugging()
+        if quiet is not None and not quiet.functions.calls_back:
+            evaluated = NumpyObjective(quiet, job.setup.space)(np.zeros((len(points), 2), np.uint32), points)
+            rows = np.hstack(evaluated.entries, dtype=float)
+    elif ledgers is not None and (record := ledgers[0].at_answer[0]) is not None:  # such a block is one run
+        rows = np.concatenate([[], *record.outcome.entries])[None]
+    return rows if rows.shape[1] <= _MOST_STORED_ENTRIES else rows[:, :0]
 
 
 @functools.lru_cache(maxsize=256)

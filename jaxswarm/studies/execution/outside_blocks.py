@@ -23,7 +23,8 @@ from jaxswarm.studies.definition.outside import Outside
 from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.execution.blocks import SweepObserver, curve_marks, flat_values
 from jaxswarm.studies.execution.groups import Block, Group
-from jaxswarm.studies.execution.numpy_objective import NumpyObjective
+from jaxswarm.studies.execution.hits import Hits
+from jaxswarm.studies.execution.numpy_objective import NumpyObjective, constraints_at
 from jaxswarm.studies.execution.outside_noise import EstimatedRun
 from jaxswarm.studies.execution.outside_runs import OutsideRun, seed_of
 from jaxswarm.studies.store.pieces import Outcomes
@@ -70,7 +71,14 @@ class OutsideRunner:
             curve[-1] = fitness.value if fitness.feasible else np.nan
         space = job.setup.space
         curves = {"nfev": counts, "fun": job.setup.signed(curve), "x": flat_values(space, space.decode(x[None]))[0]}
-        return Outcomes(*({name: np.array([value]) for name, value in each.items()} for each in (summary, curves)))
+        curves["constraints"] = constraints_at(job, x[None])[0]
+        curves |= dict.fromkeys(job.setup.recorded, np.full(len(counts), np.nan))  # its population is its own affair
+        hits = Hits([cell.case])
+        if not cell.case.estimate:
+            since, values = np.transpose(search.gains)
+            hits.add(job.setup.signed(values)[None], since[None].astype(int))
+        summary, curves = ({name: np.array([value]) for name, value in each.items()} for each in (summary, curves))
+        return Outcomes(summary, curves | hits.columns())
 
 
 class _OutsideExecutor(HostExecutor):

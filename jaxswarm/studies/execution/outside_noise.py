@@ -42,7 +42,7 @@ class EstimatedRun(OutsideRun):
         winner = candidates[Order().argsort(Fitness(raced[..., 0].mean(axis=0), raced[..., 1].max(axis=0)))[0]]
         self._measure(winner, reserve - rounds * len(candidates))
         fitness = self._estimate.fitness
-        self._gains = [(0, math.nan), (self.ledger.calls, math.nan if fitness.violation else float(fitness.value))]
+        self.gains = [(0, math.nan), (self.ledger.calls, math.nan if fitness.violation else float(fitness.value))]
         if limits.meets_target(with_margin(fitness, self.stderr)):
             self.status = Status.TARGET
 

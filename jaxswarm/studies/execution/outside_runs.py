@@ -41,6 +41,7 @@ class OutsideRun:
 
     Attributes:
         calls: in which the points came.
+        gains: each count of evaluations at which the best feasible value changed, with that value.
         stderr: of the answer's value, or NaN where that is no estimate.
     """
 
@@ -66,7 +67,7 @@ class OutsideRun:
         self.calls = 0
         self.status = Status.RUNNING
         self.stderr = math.nan
-        self._gains = [(0, math.nan)]  # the count, and the best feasible value from then on
+        self.gains = [(0, math.nan)]
         # What `fun` and `constraints` may each have for nothing, because the other has evaluated the point.
         self._unread: list[collections.OrderedDict[bytes, Any]] = [collections.OrderedDict() for _ in range(2)]
         self._lock = threading.Lock()
@@ -109,7 +110,7 @@ class OutsideRun:
 
     def curve(self, counts: np.ndarray) -> np.ndarray:
         """Return the best feasible value after each of these numbers of evaluations, or NaN while there is none."""
-        since, values = np.transpose(self._gains)
+        since, values = np.transpose(self.gains)
         return values[np.searchsorted(since, counts, "right") - 1]
 
     def _answer(self, x: Any, output: int) -> Any:
@@ -172,4 +173,4 @@ class OutsideRun:
         record = Record(0, self.calls, 0, point, Outcome(self._objective.signed(value), violation))
         self.ledger.enter(record)
         if self.ledger.best is record:
-            self._gains.append((self.ledger.calls, math.nan if violation else value))
+            self.gains.append((self.ledger.calls, math.nan if violation else value))

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from itertools import repeat
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,10 +19,17 @@ from jaxswarm.studies.definition.study import Cell
 from jaxswarm.studies.definition.variants import Variant
 from jaxswarm.studies.execution.groups import Group
 from jaxswarm.studies.execution.outside_rehearsal import SolverSubject, Trial
-from jaxswarm.studies.store.folder import StoredPoint
+from jaxswarm.studies.store.folder import StoredPoint, redo_advice
 from jaxswarm.types import Tree
 
 Stored = dict[str, dict[str, Any]]  # a cell's fingerprints, of its "objective" and its "method"
+
+
+class Change(NamedTuple):
+    """An edit to a user's objective or method."""
+
+    description: str
+    is_of_method: bool
 
 
 class UsersCode:
@@ -66,7 +73,16 @@ class UsersCode:
     def difference(
         self, stored: dict[str, Any], points: Callable[[], list[StoredPoint]], tolerance: float
     ) -> str | None:
-        """Say how a cell's code differs from that of its runs, if it does. `stored` is its entry in `study.json`."""
+        """Say how a cell's code differs from that of its runs and what can be done, if it does. See `change`."""
+        change = self.change(stored, points, tolerance)
+        if change is None or not change.is_of_method:
+            return None if change is None else change.description
+        return f"{change.description}. {redo_advice(self._cells[stored['cell']].variant.label)}"
+
+    def change(
+        self, stored: dict[str, Any], points: Callable[[], list[StoredPoint]], tolerance: float
+    ) -> Change | None:
+        """Return how a cell's code differs from that of its runs, if it does. `stored` is its entry in `study.json`."""
         for name, subject in self._subjects.get(stored["cell"], {}).items():
             cell = self._cells[stored["cell"]]
             then = Fingerprint(**stored["fingerprints"].get(name, {}))
@@ -75,7 +91,7 @@ class UsersCode:
                 found = subject.difference(then, answers, tolerance)
             if found:
                 owner = cell.case if name == "objective" else cell.variant
-                return f"{owner.label} has changed: it differs in {found}"
+                return Change(f"{owner.label} has changed: it differs in {found}", name == "method")
         return None
 
     def updated(self, cell: str, stored: Stored) -> Stored:

@@ -10,7 +10,7 @@ import functools
 import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -33,17 +33,17 @@ class Retired(NamedTuple):
     successor: Cell | None  # None where it has left a paper's study
 
 
-def unclaimed_cells(study: Study, out: str | os.PathLike[str] | None) -> Manifest | None:
-    """Return a folder's manifest, with only those cells that have runs and that the study does not run.
+def unclaimed_cells(study: Study, out: str | os.PathLike[str] | None, redone: Collection[str] = ()) -> Manifest | None:
+    """Return a folder's manifest, with only those cells that have runs, and that are neither run nor `redone`.
 
     The first process reads it for all. None stands for no such cells.
     """
-    return _stored_cells(out, {cell.id for cell in study.runnable().cells})
+    return stored_cells(out, {*redone, *(cell.id for cell in study.runnable().cells)})
 
 
 def with_stored_precisions(study: Study, out: str | os.PathLike[str] | None) -> Study:
     """Return a study whose cells outside JAX stay in float32 if a folder's runs of them are, so that none mixes two."""
-    if not any(cell.case.on_host for cell in study.cells) or (stored := _stored_cells(out, set())) is None:
+    if not any(cell.case.on_host for cell in study.cells) or (stored := stored_cells(out)) is None:
         return study
     begun = {row["cell"] for row in stored.cells if row["in_float32"]}
     in_float32 = functools.cache(lambda case: dataclasses.replace(case, began_in_float32=True))
@@ -54,7 +54,8 @@ def with_stored_precisions(study: Study, out: str | os.PathLike[str] | None) -> 
     return study._replace(cells=cells)
 
 
-def _stored_cells(out: str | os.PathLike[str] | None, claimed: set[str]) -> Manifest | None:
+def stored_cells(out: str | os.PathLike[str] | None, claimed: Collection[str] = ()) -> Manifest | None:
+    """Return `Folder.other_cells`, which the first process reads for all."""
     with together():
         found = Folder(out).other_cells(claimed) if out is not None and jax.process_index() == 0 else None
     sent = json.loads(exchange(json.dumps(found and dataclasses.asdict(found)).encode())[0])

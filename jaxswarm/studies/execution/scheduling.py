@@ -11,14 +11,16 @@ import numpy as np
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.core.checks import real_number
 from jaxswarm.core.method import Method, Traits
+from jaxswarm.engine.behaviour import DIVERSITY
 from jaxswarm.engine.compiled import memory
 from jaxswarm.engine.compiled.kernel import check_translation
 from jaxswarm.engine.compiled.kernel_choice import refusal, wants_kernel
+from jaxswarm.engine.generation import reported_names
 from jaxswarm.engine.job import Job, build_job
 from jaxswarm.engine.setup import prepared
 from jaxswarm.kernels.nodes import Unsupported
 from jaxswarm.methods.random_search import random_search
-from jaxswarm.objective.evaluator import Evaluator, make_evaluator, refuse_objects
+from jaxswarm.objective.evaluator import CompiledEvaluator, Evaluator, make_evaluator, refuse_objects
 from jaxswarm.space.space import Space
 from jaxswarm.studies.definition import fronts
 from jaxswarm.studies.definition.cases import Case
@@ -30,6 +32,7 @@ from jaxswarm.studies.execution.groups import Group, Machine, shape_of, stacked,
 from jaxswarm.studies.execution.merging import merged
 from jaxswarm.studies.execution.outside_noise import LEAST_BUDGET
 from jaxswarm.studies.execution.sharing import link, share_programs
+from jaxswarm.studies.store.pieces import CURVE_COLUMNS
 
 _BRIEF = 2 * 10**10  # of `loop.work`: a few seconds on a core
 
@@ -41,8 +44,35 @@ class Schedule(NamedTuple):
     failures: dict[str, str]  # by cell: those whose objective could not be traced
 
 
-def schedule(study: Study, machine: Machine) -> Schedule:
-    """Check every cell, before any work. Only an error from a user's objective waits to be reported with its cells."""
+class Precedents:
+    """What schedules of the same cases have settled, so that the next ones need no new traces and programs."""
+
+    def __init__(self) -> None:
+        self.staged = functools.cache(_stage_case)
+        self.jobs: dict[Hashable, Job] = {}
+        self.shared: dict[Hashable, CompiledEvaluator] = {}
+        self._widths: dict[Hashable, int] = {}
+
+    def forget_widths(self) -> None:
+        """Let the next schedule settle the blocks, after one that was only a check."""
+        self._widths.clear()
+
+    def keep_widths(self, groups: list[Group]) -> None:
+        """Give XLA's groups the blocks that their method first had: half of its runs then, as later ones are fewer."""
+        for group in groups:
+            if group.engine == "xla" and not group.in_python:
+                form = jax.tree.structure(group.methods), group.case.dim
+                group.kept_width = self._widths.setdefault(
+                    form, min(-(-group.runs // 2), group.most_runs(group.bytes_per_run))
+                )
+
+
+def schedule(study: Study, machine: Machine, precedents: Precedents | None = None) -> Schedule:
+    """Check every cell, before any work. Only an error from a user's objective waits to be reported with its cells.
+
+    `precedents` are for one of many batches on the same cases, as in a tuning.
+    """
+    known = precedents or Precedents()
     members: dict[Hashable, dict[Cell, Method]] = {}
     suited = functools.cache(_suited_method)
     for cell in study.cells:
@@ -52,11 +82,12 @@ def schedule(study: Study, machine: Machine) -> Schedule:
 
     groups = []
     failures = dict[str, str]()
-    staged = functools.cache(functools.partial(_stage_case, shard=study.shard))
-    for methods in members.values():
+    for kind, methods in members.items():
         cells = list(methods)
-        space, evaluators, error = staged(cells[0].case)
-        job = _checked_job(cells[0], space, evaluators[0] if evaluators else None)
+        space, evaluators, error = known.staged(cells[0].case, study.shard)
+        if kind not in known.jobs:
+            known.jobs[kind] = _checked_job(cells[0], space, evaluators[0] if evaluators else None, study.recorded)
+        job = known.jobs[kind]
         if error is None:
             pool = [job._replace(evaluator=each) for each in evaluators]
             problems = [pool] * len(cells) if cells[0].case.pool else None
@@ -67,11 +98,14 @@ def schedule(study: Study, machine: Machine) -> Schedule:
     for group in groups:
         _refuse_unless_it_fits(group, 1 if group.in_python else at_once)
         _choose_engine(group, study.engine)
+    _refuse_unreported(study.recorded, groups)
     if machine.platform == "cpu":
-        share_programs(groups)
-    else:
+        share_programs(groups, known.shared)
+    elif precedents is None:  # a merged batch is compiled for its cells' sizes
         groups = merged(groups)
     _allot(groups, machine)
+    if precedents is not None:
+        precedents.keep_widths(groups)
     link(groups)
     return Schedule(sorted(groups, key=lambda group: -group.work), failures)
 
@@ -96,6 +130,23 @@ def _choose_engine(group: Group, engine: str) -> None:
         except ValueError as error:
             reason = refusal(error) if isinstance(error, Unsupported) else error
             raise ValueError(f"{reason} (for {cell.variant.label} on {cell.case.label})") from error
+
+
+def _refuse_unreported(names: tuple[str, ...], groups: list[Group]) -> None:
+    """Raise if a study is to record a number that none of its methods reports, or under a name that is taken."""
+    for name in set(names) & {"cell", "run", "row", "index", *CURVE_COLUMNS}:
+        raise ValueError(f"record cannot take the name {name!r}, which is that of a column of the curves")
+    reported = {DIVERSITY}
+    for group in {jax.tree.structure(group.methods): group for group in groups if not group.is_outside}.values():
+        if reported.issuperset(names):
+            return
+        with group.cells[0].variant.place.blamed(), group.case.settings():
+            reported.update(reported_names(group.job.setup, group.job.constrained))
+    for name in (name for name in names if name not in reported and groups):
+        raise ValueError(
+            f"record names {name!r}, which no method here reports. They have: {', '.join(sorted(reported))}. A setting "
+            "is reported if it follows a schedule, and anything else by a part's `report`"
+        )
 
 
 def _allot(groups: list[Group], machine: Machine) -> None:
@@ -131,7 +182,7 @@ def failure_of(error: BaseException) -> str:
     return f"{text}. {fronts.NEEDS_REFERENCE}" if "js.pareto" in text else text
 
 
-def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
+def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None, recorded: tuple[str, ...]) -> Job:
     case = cell.case
     method = cell.variant.method
     polish = False if evaluator is None else cell.case.polish
@@ -149,7 +200,9 @@ def _checked_job(cell: Cell, space: Space, evaluator: Evaluator | None) -> Job:
             if isinstance(method, Outside):
                 _refuse_for_outside(method, case, space)
                 method = random_search(1)  # it too takes one point at a time, so the limits mean the same
-            job = build_job(method, space, case.limits_for(method), evaluator, savable=False, **options)
+            job = build_job(
+                method, space, case.limits_for(method), evaluator, savable=False, recorded=recorded, **options
+            )
             memory.refuse_points(job.setup, 1)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{error} (for {cell.variant.label} on {case.label})") from error

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.engine.compiled.executor import BRIEF
-from jaxswarm.objective.evaluator import compile_objective
+from jaxswarm.objective.evaluator import CompiledEvaluator, compile_objective
 from jaxswarm.objective.functions import Objective
 from jaxswarm.objective.linked import can_link
 from jaxswarm.problems.benchmark import Benchmark
@@ -25,8 +25,8 @@ from jaxswarm.studies.execution.groups import Group, shape_of
 _MOST_LINKED_WORK = 10**10  # of `loop.work`, about a second: linked groups run one at a time
 
 
-def share_programs(groups: list[Group]) -> None:
-    """Give one evaluator to the groups that differ in nothing else that is compiled."""
+def share_programs(groups: list[Group], traced: dict[Hashable, CompiledEvaluator]) -> None:
+    """Give one evaluator to the groups that differ in nothing else that is compiled. `traced` keeps those."""
     families: dict[Hashable, list[Group]] = collections.defaultdict(list)
     for group in groups:
         if _can_share(group):
@@ -41,8 +41,11 @@ def share_programs(groups: list[Group]) -> None:
             return jax.lax.switch(index, [fun.replace(**instance) for fun in functions.values()], x)
 
         arguments = [(np.int32([*functions].index(each.case.name)), _instance(each.case.fun)) for each in family]
-        objective = Objective(chosen, (), arguments[0], family[0].case.objective.several)
-        shared = compile_objective(objective, family[0].job.setup.space)
+        cases = frozenset(group.case for group in family)
+        if cases not in traced:
+            objective = Objective(chosen, (), arguments[0], family[0].case.objective.several)
+            traced[cases] = compile_objective(objective, family[0].job.setup.space)
+        shared = traced[cases]
         for group, own in zip(family, arguments, strict=True):
             group.job = group.job._replace(evaluator=shared.replace(numbers=jax.tree.leaves(own)))
 

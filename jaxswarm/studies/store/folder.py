@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import re
+import shlex
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -17,9 +18,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxswarm.core.checks import warn
 from jaxswarm.formats.atomic import remove_drafts, sole_writer, written_atomically
 from jaxswarm.formats.fingerprint import evenly_spaced, tolerance_for
-from jaxswarm.formats.upgrades import upgrade_manifest, upgrade_runs
+from jaxswarm.formats.upgrades import FIRST_CURVE_COLUMNS, upgrade_manifest, upgrade_runs
 from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.parquet import read_parquet, write_parquet
 from jaxswarm.studies.store.pieces import Piece, seconds_note, with_seconds
@@ -104,13 +106,16 @@ class Folder:
         if not self._root.is_dir():
             raise FileNotFoundError(f"the results in {self.path} are gone")
         for file in self._pieces():
-            if cells is None or pc.any(pc.is_in(self._read(file, ["cell"])["cell"], cells)).as_py():
+            if cells is None or _holds_any(self._read(file, ["cell"]), cells):
                 table = self._read(self._root / kind / file.name, [name for name in columns if name != "seconds"])
                 yield with_seconds(table) if "seconds" in columns else table
 
     @contextlib.contextmanager
-    def claimed(self, manifest: Manifest, code: Code) -> Iterator[None]:
-        """Become the folder's one writer. It may hold a part of this study, but nothing else."""
+    def claimed(self, manifest: Manifest, code: Code, redone: Collection[str] = ()) -> Iterator[None]:
+        """Become the folder's one writer. It may hold a part of this study, and cells that are `redone`, and no more.
+
+        The runs of those cells are set aside.
+        """
         if self._root.exists() and not self._root.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Results need a folder")
         if not (self._root / "study.json").exists() and any(self._root.glob("runs/[!.]*.parquet")):
@@ -119,7 +124,9 @@ class Folder:
         refusal = f"another sweep is writing to {self.path}. Wait for it, or use another folder"
         with sole_writer(self._root / ".lock", refusal):
             if (self._root / "study.json").exists():
-                manifest = self._continuing(self.manifest(), manifest, code)
+                before = self.manifest()
+                manifest = self._continuing(before, manifest, code, redone)
+                self._set_aside(before, redone)
             for file, kind in itertools.product(self._pieces(), _kinds(manifest)[1:]):  # a run is done only with these
                 self._read(self._root / kind / file.name, [])
             self._prepare(manifest)
@@ -132,17 +139,42 @@ class Folder:
                         self._write_manifest(dataclasses.replace(manifest, cells=cells))
 
     def save(self, piece: Piece, manifest: Manifest) -> None:
-        name = f"{piece.runs['cell'][0]}-{piece.runs['run'][0]}.parquet"
-        for kind in _kinds(manifest)[1:]:
-            table = getattr(piece, kind)
-            write_parquet(self._root / kind / name, table, use_dictionary=["cell"], write_statistics=False)
-        runs = manifest.labelled(piece.runs).replace_schema_metadata(seconds_note(piece.runs))
-        write_parquet(self._root / "runs" / name, runs)
+        self._write(
+            piece._replace(runs=manifest.labelled(piece.runs).replace_schema_metadata(seconds_note(piece.runs)))
+        )
 
     def save_failures(self, errors: dict[str, str]) -> None:
         self._write_json(self._failures_file().name, {"errors": errors})
 
-    def _continuing(self, before: Manifest, wanted: Manifest, code: Code) -> Manifest:
+    def _write(self, piece: Piece) -> None:
+        """Write a piece's files, under a name that no other has."""
+        cell, run = (str(piece.runs[column][0]) for column in ("cell", "run"))
+        names = (f"{cell}-{'0' * zeros}{run}.parquet" for zeros in itertools.count())
+        name = next(name for name in names if not (self._root / "runs" / name).exists())
+        for kind in ("curves", "fronts"):
+            if (table := getattr(piece, kind)) is not None:
+                write_parquet(self._root / kind / name, table, use_dictionary=["cell"], write_statistics=False)
+        write_parquet(self._root / "runs" / name, piece.runs)
+
+    def _set_aside(self, manifest: Manifest, cells: Collection[str]) -> None:
+        """Move some cells' runs to a new folder of results in this one. A crash may leave a run in both."""
+        wanted = pa.array(cells, pa.string())
+        files = [file for file in self._pieces() if cells and _holds_any(self._read(file, ["cell"]), wanted)]
+        if not files:
+            return
+        aside = Folder(new_place_aside(self._root))
+        aside._prepare(dataclasses.replace(manifest, cells=[cell for cell in manifest.cells if cell["cell"] in cells]))
+        for file in files:
+            tables = [self._read(self._root / kind / file.name, None) for kind in _kinds(manifest)]
+            tables[0] = upgrade_runs(tables[0])
+            leaves = [pc.is_in(table["cell"], wanted) for table in tables]
+            aside._write(Piece(*(table.filter(rows) for table, rows in zip(tables, leaves, strict=True))))
+            rest = Piece(*(table.filter(pc.invert(rows)) for table, rows in zip(tables, leaves, strict=True)))
+            if len(rest.runs):
+                self._write(rest)
+            file.unlink()  # `_prepare` clears away its other files
+
+    def _continuing(self, before: Manifest, wanted: Manifest, code: Code, redone: Collection[str]) -> Manifest:
         """Check that `wanted` holds all that is here. Return it, with a note of other places where runs were made."""
         if not self._pieces():
             return wanted
@@ -154,15 +186,21 @@ class Folder:
         missing = sum(cell["runs"] for cell in wanted.cells)
         begun = {}
         for table in self.tables("runs", ["cell", "run"]):
+            table = table.filter(pc.invert(pc.is_in(table["cell"], pa.array(redone, pa.string()))))
             missing -= len(table)
             for cell, last_run in zip(*_last_runs(table), strict=True):
-                self._refuse(_difference(old.get(cell), new.get(cell), last_run))
+                if difference := _difference(old.get(cell), new.get(cell), last_run):
+                    self._refuse(f"{difference}. {redo_advice(old[cell]['variant'])}" if cell in old else difference)
                 begun[cell] = old.get(cell, new[cell] | {"fingerprints": {}})
         points = functools.cache(lambda: self._points(before))
         for cell, stored in begun.items():
             self._refuse(code.difference(stored, functools.partial(lambda cell: points()[cell], cell), tolerance))
             new[cell] = new[cell] | {"fingerprints": code.updated(cell, stored["fingerprints"])}
-        wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier)
+        if begun and (unrecorded := [name for name in wanted.recorded if name not in before.recorded]):
+            variant = next(iter(begun.values()))["variant"]
+            warn(f"the runs that are in {self.path} have no record of {', '.join(unrecorded)}. {redo_advice(variant)}")
+        recorded = list(dict.fromkeys([*wanted.recorded, *before.recorded]))
+        wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier, recorded=recorded)
         if then == now or not missing:
             return dataclasses.replace(wanted, device=before.device, versions=before.versions)
         warnings.warn(f"the runs in {self.path} were made with {then}. The new ones may differ", stacklevel=1)
@@ -226,7 +264,8 @@ class Folder:
         try:
             if columns and "stderr" in columns:
                 return upgrade_runs(read_parquet(file, None)).select(columns)
-            return read_parquet(file, columns)
+            is_curves = columns and file.parent.name == "curves"
+            return read_parquet(file, columns, set(columns or ()) - set(FIRST_CURVE_COLUMNS) if is_curves else ())
         except (pa.ArrowException, OSError, KeyError, UnicodeError):
             name = self.path / file.parent.name / file.name
             raise ValueError(
@@ -243,6 +282,24 @@ class Folder:
         text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | content, indent=1)
         with written_atomically(self._root / name) as draft:
             draft.write_text(text, encoding="utf-8")
+
+
+def redo_advice(variant: str) -> str:
+    """Return the sentence that says how to run a method again in its folder."""
+    flag = f"--redo {shlex.quote(variant)}"
+    return f"To set the runs of {variant} aside and run it again, give {flag}, or in Python redo=[{variant!r}]"
+
+
+def new_place_aside(folder: Path) -> Path:
+    """Make and return the next of the numbered folders that hold what has been set aside in a folder of results."""
+    places = (folder / "set-aside" / str(number) for number in itertools.count(1))
+    place = next(place for place in places if not place.exists())
+    place.mkdir(parents=True)
+    return place
+
+
+def _holds_any(rows: pa.Table, cells: pa.Array) -> bool:
+    return bool(pc.any(pc.is_in(rows["cell"], cells)).as_py())
 
 
 def _kinds(manifest: Manifest) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Parquet files that show any damage. Page checksums leave out the headers and the footer, so a file has a CRC too."""
 
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,18 @@ def write_parquet(file: Path, table: pa.Table, **options: Any) -> None:
         draft.write_bytes(b"".join([before, mark, _crc(before, after), after[len(_BLANK) :]]))
 
 
-def read_parquet(file: Path, columns: list[str] | None) -> pa.Table:
-    """Read a file, or raise `OSError`, `KeyError` or one of Arrow's errors. Those of format 1 have no checksums."""
+def read_parquet(file: Path, columns: list[str] | None, optional: Collection[str] = ()) -> pa.Table:
+    """Read a file, or raise `OSError`, `KeyError` or one of Arrow's errors. Those of format 1 have no checksums.
+
+    An `optional` column that it lacks is null.
+    """
     content = file.read_bytes()
     before, mark, after = content.rpartition(_MARK)
     if mark and not after.startswith(_crc(before, after)):
         raise OSError("the checksum does not match")
     table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read(columns, use_threads=False)
+    for name in set(optional) - set(table.column_names):
+        table = table.append_column(name, pa.nulls(len(table)))
     return table.select(columns or table.column_names)
 
 

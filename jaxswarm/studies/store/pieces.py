@@ -8,12 +8,15 @@ import pyarrow as pa
 
 from jaxswarm.studies.store.manifest import OUTCOMES
 
+CURVE_COLUMNS = ("nfev", "fun", "x", "constraints", "hit_nfev", "hit_fun")
+"""A run's curve, the flattened values and the constraints' entries at its answer, and where it reached each target."""
+
 
 class Outcomes(NamedTuple):
-    """NumPy columns with a row for each run."""
+    """Columns with a row for each run."""
 
     summary: dict[str, np.ndarray]
-    curves: dict[str, np.ndarray]  # each (runs, points); `x` is the best point's values, flattened
+    curves: dict[str, np.ndarray | pa.Array]  # each (runs, points), or lists: see `CURVE_COLUMNS`
     fronts: dict[str, np.ndarray] | None = None  # `valid` is (runs, size), and `fun` and `x` have one more axis
 
 
@@ -21,7 +24,7 @@ class Piece(NamedTuple):
     """The tables of some runs, in one order."""
 
     runs: pa.Table  # cell, the columns of OUTCOMES, and seconds
-    curves: pa.Table  # cell, run, and the lists nfev, fun and x
+    curves: pa.Table  # cell, run, the lists of CURVE_COLUMNS, and one for each name that is recorded
     fronts: pa.Table | None = None  # a row for each point of each run's front: cell, run, and the lists fun and x
 
 
@@ -31,7 +34,8 @@ def piece_of(outcomes: list[Outcomes]) -> Piece | None:
         return None
     schema = OUTCOMES.insert(0, pa.field("cell", pa.string())).append(pa.field("seconds", pa.float64()))
     runs = pa.table({name: np.concatenate([each.summary[name] for each in outcomes]) for name in schema.names}, schema)
-    lists = {name: _lists([each.curves[name] for each in outcomes]) for name in ("nfev", "fun", "x")}
+    names = dict.fromkeys([*CURVE_COLUMNS, *outcomes[0].curves])
+    lists = {name: _lists([each.curves[name] for each in outcomes]) for name in names}
     keys, fronts = runs.select(["cell", "run"]), [each.fronts for each in outcomes if each.fronts]
     return Piece(runs, _with_columns(keys, lists), _front_rows(keys, fronts) if fronts else None)
 
@@ -62,6 +66,17 @@ def with_seconds(runs: pa.Table) -> pa.Table:
     return runs.append_column("seconds", pa.array(seconds, pa.float64()))
 
 
-def _lists(blocks: list[np.ndarray]) -> pa.Array:
-    lengths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
-    return pa.ListArray.from_arrays(np.cumsum(lengths).astype(np.int32), np.concatenate(blocks, axis=None))
+def ragged(values: np.ndarray, lengths: np.ndarray) -> pa.Array:
+    """Return a column of lists of these lengths, which hold `values` end to end."""
+    return pa.ListArray.from_arrays(np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32), values)
+
+
+def as_lists(rows: np.ndarray | pa.Array) -> pa.Array:
+    """Return a column with a list for each row."""
+    return rows if isinstance(rows, pa.Array) else ragged(np.ravel(rows), np.full(len(rows), rows.shape[1]))
+
+
+def _lists(blocks: list[np.ndarray | pa.Array]) -> pa.Array:
+    """Join blocks' rows in one column. Where their precisions differ, it has the highest."""
+    tables = [pa.table({"rows": as_lists(block)}) for block in blocks]
+    return pa.concat_tables(tables, promote_options="permissive")["rows"].combine_chunks()

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxswarm.core.checks import known_name
 from jaxswarm.studies.store.folder import Folder
-from jaxswarm.studies.store.manifest import OUTCOMES, Manifest
+from jaxswarm.studies.store.manifest import OUTCOMES, TUNING_COLUMNS, Manifest
 from jaxswarm.studies.store.pieces import Piece, with_seconds
 
 
@@ -90,15 +90,37 @@ class Results:
 
     @functools.cached_property
     def curves(self) -> pd.DataFrame:
-        """The best feasible `fun` of each `cell` and `run` against `nfev`, at up to 64 points a run."""
-        table = self._joined("curves", pa.schema({"nfev": pa.list_(pa.int64()), "fun": pa.list_(pa.float64())}))
-        rows = table.select(["cell", "run"]).take(pc.list_parent_indices(table["fun"])).to_pandas()
-        return rows.assign(**{name: pc.list_flatten(table[name]).to_numpy() for name in ("nfev", "fun")})
+        """The best feasible `fun` of each `cell` and `run` against `nfev`, at up to 64 points a run.
+
+        It has a further column for each name in the study's `record`, which is NaN once a run has ended.
+        """
+        return self._along_runs("nfev", ["fun", *self._manifest.recorded])
+
+    @functools.cached_property
+    def hits(self) -> pd.DataFrame:
+        """The `nfev` at which each `cell` and `run` first reached each target, with its best `fun` by then.
+
+        The targets are errors of 10^(k/5), down to 1e-12, or such values where the optimum is unknown. A batch that
+        passes several has one row. Noisy runs and fronts have none.
+        """
+        return self._along_runs("hit_nfev", ["hit_fun"]).rename(columns={"hit_nfev": "nfev", "hit_fun": "fun"})
 
     @functools.cached_property
     def points(self) -> pd.DataFrame:
-        """The best `x` of each `cell` and `run`, as one array of its variables' values. A front has none."""
-        return self._arrays("curves", ["x"], held=not self._manifest.fronts)
+        """The best `x` of each `cell` and `run`, as one array of its variables' values. A front has none.
+
+        Under constraints, the column `constraints` has their entries at that point, where those were stored.
+        """
+        points = self._arrays("curves", ["x", "constraints"], held=not self._manifest.fronts)
+        has_entries = any(entries is not None and len(entries) for entries in points["constraints"])
+        return points if has_entries else points.drop(columns="constraints")
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each setting of each `variant` that the study tuned, with the columns of `Tuned.importance`."""
+        rows = pd.DataFrame((self._manifest.tuning or {}).get("settings", []), columns=["variant", *TUNING_COLUMNS])
+        rows = rows[rows["variant"].isin({cell["variant"] for cell in self._manifest.cells})]
+        return rows.astype({"share": float, "p": float}).reset_index(drop=True)
 
     @functools.cached_property
     def fronts(self) -> pd.DataFrame:
@@ -145,6 +167,17 @@ class Results:
             places = self._manifest.places(ours)
             yield ours.filter(unseen[places])
             unseen[places] = False
+
+    def _along_runs(self, count: str, names: list[str]) -> pd.DataFrame:
+        """Return a row for each entry of the runs' lists `count`, with that of each of the others, or else NaN."""
+        reals = dict.fromkeys(names, pa.list_(pa.float64()))
+        table = self._joined("curves", pa.schema({count: pa.list_(pa.int64())} | reals))
+        owners = pc.list_parent_indices(table[count])
+        columns = {count: pc.list_flatten(table[count]).to_numpy()}
+        for name in names:
+            columns[name] = np.full(len(owners), np.nan)
+            columns[name][pc.is_valid(table[name]).take(owners).to_numpy()] = pc.list_flatten(table[name]).to_numpy()
+        return table.select(["cell", "run"]).take(owners).to_pandas().assign(**columns)
 
     def _arrays(self, kind: str, names: list[str], held: bool) -> pd.DataFrame:
         """Return columns of arrays, with no rows unless they are `held` in this kind of study."""

@@ -9,6 +9,7 @@ from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
+from jaxswarm.studies.tuning.tuned_study import tuning_runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Plan:
         memory: an estimate from above of the bytes that a worker needs on its device.
         workers: the devices, or the cores of a lone CPU device, among which the runs are shared.
         failures: why cells are bound to fail, by their variant and case.
+        tuning: the most runs that tuning takes before those of the cells. No other figure includes them.
         depth: the most generations that a worker takes one after another, if all share the work evenly. On an
             accelerator that small cells leave idle, the time follows this and not the evaluations.
     """
@@ -35,12 +37,14 @@ class Plan:
     workers: int
     failures: dict[str, str]
     depth: int
+    tuning: int = 0
 
     def __str__(self) -> str:
         rows = {name: f"{getattr(self, name):,}" for name in ("cells", "runs", "programs")}
         rows["evaluations"] = f"{self.evaluations:,} at most"
         rows["depth"] = f"{self.depth:,} generations, one after another"
         rows["memory"] = f"{self.memory / 2**20:,.1f} MiB for each of {self.workers} workers"
+        rows |= {"tuning": f"{self.tuning:,} more runs, which come first"} if self.tuning else {}
         failing = [f"will fail: {name}: {error}" for name, error in self.failures.items()]
         return "\n".join([*(f"{name:12}{text}" for name, text in rows.items()), *failing])
 
@@ -77,4 +81,5 @@ def plan(study: Any) -> Plan:
         workers=machine.workers,
         depth=max(longest, -(-depth // machine.workers)),
         failures={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
+        tuning=tuning_runs(checked),
     )

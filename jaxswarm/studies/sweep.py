@@ -1,34 +1,38 @@
 """Run what is missing of a study, on every device and process, and save it as it comes."""
 
 import contextlib
-import json
+import dataclasses
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 
-from jaxswarm.backend.processes import exchange, together
+from jaxswarm.backend.processes import together
 from jaxswarm.backend.settings import engine_settings
 from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.studies.definition.study import Study, read_study
+from jaxswarm.studies.execution.collecting import CellsFailed, collect
 from jaxswarm.studies.execution.describing import manifest_of
 from jaxswarm.studies.execution.groups import Machine, worker_devices
 from jaxswarm.studies.execution.ledger import Ledger
-from jaxswarm.studies.execution.pooling import pooled, refuse_other_studies
+from jaxswarm.studies.execution.pooling import refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
 from jaxswarm.studies.execution.recognition import UsersCode
+from jaxswarm.studies.execution.redoing import find_redone
 from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, with_retired, with_stored_precisions
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
-from jaxswarm.studies.store.pieces import piece_of
+from jaxswarm.studies.store.pieces import Piece
 from jaxswarm.studies.store.results import Memory, Results
+from jaxswarm.studies.tuning.tuned_study import with_tuned_methods
 
-_SAVE_SECONDS = 0.5
 
-
-def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bool | None = None) -> Results:
+def sweep(
+    study: Any, out: str | os.PathLike[str] | None = None, *, progress: bool | None = None, redo: Sequence[str] = ()
+) -> Results:
     """Run every method of a study on every problem.
 
     A cell that fails gives a warning and a row of `Results.failures`, and the others go on. Under
@@ -38,13 +42,15 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
         study: a dict, or the path of a TOML file. A study that names `module:object` imports and runs that code.
         out: a folder, where runs are saved as they finish. Those that it already holds are not run again.
         progress: whether to show any. None shows a bar on a terminal or in a notebook, after two seconds.
+        redo: the labels of methods to run again, as after an edit. Their stored runs are moved to a folder of results
+            in `out/set-aside`, and the others' stay.
 
     >>> methods = [{"name": "qpso", "population": 10, "beta": [0.6, 0.75]}]
     >>> results = sweep({"runs": 5, "max_generations": 50, "methods": methods, "problems": ["sphere"]})
     >>> results.runs.groupby("variant").size().to_dict()
     {'qpso beta=0.6': 5, 'qpso beta=0.75': 5}
     """
-    results = run_study(study, out, progress)
+    results = run_study(study, out, progress, redo)
     if len(failed := results.failures):
         first = "{variant} on {case}: {error}".format(**failed.iloc[0])
         warnings.warn(f"{len(failed)} cells failed: see `failures`. The first is {first}", RuntimeWarning, stacklevel=2)
@@ -52,13 +58,17 @@ def sweep(study: Any, out: str | os.PathLike[str] | None = None, *, progress: bo
 
 
 @engine_settings()
-def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | None) -> Results:
+def run_study(
+    given: Any, out: str | os.PathLike[str] | None, progress: bool | None, redo: Sequence[str] = ()
+) -> Results:
     """Do what `sweep` does, without its warning. It also takes a `Study`."""
     refuse_after_fork()
     with together():
         study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
+    redone = find_redone(study, out, redo)
+    study, tuning = with_tuned_methods(study, out, redone, progress)
     study = with_stored_precisions(study, out)
-    unclaimed = unclaimed_cells(study, out)
+    unclaimed = unclaimed_cells(study, out, redone.cells)
     retired = retired_cells(study, unclaimed)
     machine = Machine.here(study.shard)
     leads = jax.process_index() == 0
@@ -69,29 +79,25 @@ def run_study(given: Any, out: str | os.PathLike[str] | None, progress: bool | N
             successors = {each.stored["cell"]: each.successor for each in retired if each.successor}
             code = UsersCode(groups, successors, methods=out is not None)
             manifest = with_retired(manifest_of(study, code), study, retired, unclaimed)
+            manifest = dataclasses.replace(manifest, tuning=tuning)
         refuse_other_studies(manifest, failures)
         ledger = Ledger(manifest, store if leads or out is None else None)
         with together():
             if leads and isinstance(store, Folder):
-                stack.enter_context(store.claimed(manifest, code))
+                stack.enter_context(store.claimed(manifest, code, redone.cells))
                 for table in store.tables("runs", ["cell", "run"]):
                     ledger.tick_off(table)
         ledger.follow_the_leader()
 
-        shown = Progress(leads and progress, len(manifest.cells), ledger.missing.size, ledger.runs_done)
+        shown = Progress(leads and progress, ledger.missing.size, ledger.runs_done)
         stack.enter_context(contextlib.closing(shown))
-        workers = WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard))
-        try:
-            with workers:
-                _collect(workers, ledger, failures, shown)
-        except KeyboardInterrupt:
-            ledger.enter(piece_of(workers.drain()), {})
-            raise
+
+        def enter(piece: Piece | None, errors: dict[str, str], finished: bool) -> None:
+            ledger.enter(piece, failures | errors)
+            shown.update(f"[{ledger.cells_done}/{len(manifest.cells)}] cells", ledger.runs_done, finished)
+
+        collect(WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard)), enter)
     return Results(manifest, store, ledger.failures)
-
-
-class CellsFailed(RuntimeError):
-    """Some cells failed, and the rest ran."""
 
 
 def refuse_failures(results: Results) -> None:
@@ -100,17 +106,3 @@ def refuse_failures(results: Results) -> None:
         lines = [f"  {row.variant} on {row.case}: {row.error}" for row in failed.head(20).itertuples()]
         lines += [f"  and {len(failed) - len(lines)} more"] * (len(failed) > len(lines))
         raise CellsFailed("\n".join([f"{len(failed)} cells failed, and the others finished:", *lines]))
-
-
-def _collect(workers: WorkerPool, ledger: Ledger, failures: dict[str, str], shown: Progress) -> None:
-    """Save what the workers of all processes finish, until they are done."""
-    finished = False
-    while not finished:
-        with together():
-            done = workers.collect(_SAVE_SECONDS)
-        piece = pooled(piece_of(done.outcomes))
-        news = [json.loads(sent) for sent in exchange(json.dumps([done.everything, done.failures]).encode())]
-        finished = all(everything for everything, _ in news)
-        with together():
-            ledger.enter(piece, failures | {cell: error for _, found in news for cell, error in found.items()})
-        shown.update(ledger.cells_done, ledger.runs_done, finished)

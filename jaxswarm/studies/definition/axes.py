@@ -1,0 +1,138 @@
+"""The values that one tuned setting may take, as a user writes them, and their places from 0 to 1."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxswarm.core.checks import known_name, real_number, whole_number
+from jaxswarm.space.variables import Binary, Choice, Integer, Real
+from jaxswarm.studies.definition.grid import as_text, is_number
+
+_DIGITS = 4  # of a range, to which its values are rounded, so that a paper can print them in full
+_FORMS = "(low, high), a list of choices, or a table such as {log = [1e-4, 1]}, {integer = [1, 9]} or {choice = [1, 2]}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The numbers from `low` to `high`, both included."""
+
+    low: float
+    high: float
+    log: bool = False
+    is_integer: bool = False
+
+    is_ordered = True
+
+    def __post_init__(self) -> None:
+        for end in (self.low, self.high):
+            real_number("each end of a range", end)
+            if self.is_integer:
+                whole_number("each end of a range of integers", end, -(2**53))
+        if not self.low < self.high:
+            raise ValueError(f"a range runs from low to high, not from {self.low} to {self.high}")
+        if self.log and self.low <= 0:
+            raise ValueError(f"a range on a log scale must be positive, and this starts at {self.low}")
+
+    def __str__(self) -> str:
+        return f"{self.low:.{_DIGITS}g} to {self.high:.{_DIGITS}g}" + ", log" * self.log
+
+    def value(self, place: float) -> float:
+        """Return the value at a place from 0 to 1."""
+        low, high = self._scaled_ends
+        value = low + place * (high - low)
+        value = math.exp(value) if self.log else value
+        if self.is_integer:
+            return int(min(max(round(value), self.low), self.high))
+        size = min(value, self.high - self.low) if self.log else self.high - self.low
+        return float(min(max(round(float(value), _DIGITS - 1 - math.floor(math.log10(size))), self.low), self.high))
+
+    def place(self, value: Any) -> float | None:
+        """Return the place of a value, or None if it has none."""
+        if not (is_number(value) and self.low <= value <= self.high) or (self.is_integer and value % 1):
+            return None
+        low, high = self._scaled_ends
+        return ((math.log(value) if self.log else value) - low) / (high - low)
+
+    @property
+    def _scaled_ends(self) -> tuple[float, float]:
+        margin = 0.5 * self.is_integer  # so that each end is as likely as its neighbour
+        low, high = self.low - margin, self.high + margin
+        return (math.log(low), math.log(high)) if self.log else (low, high)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """One of some values. Numbers are in order, so that neighbours are taken to be alike."""
+
+    values: tuple[Any, ...]
+
+    def __post_init__(self) -> None:
+        if not self.values:
+            raise ValueError("a choice needs at least one value")
+        if self.is_ordered:
+            object.__setattr__(self, "values", tuple(sorted(set(self.values))))
+
+    def __str__(self) -> str:
+        return ", ".join(map(shown, self.values))
+
+    @property
+    def is_ordered(self) -> bool:
+        return all(map(is_number, self.values))
+
+    def index(self, place: float) -> int:
+        """Return the index of the value at a place from 0 to 1."""
+        return min(int(place * len(self.values)), len(self.values) - 1)
+
+    def value(self, place: float) -> Any:
+        """Return the value at a place from 0 to 1."""
+        return self.values[self.index(place)]
+
+    def place(self, value: Any) -> float | None:
+        """Return the place of a value, or None if it has none."""
+        texts = list(map(as_text, self.values))
+        return (texts.index(as_text(value)) + 0.5) / len(texts) if as_text(value) in texts else None
+
+
+Axis: TypeAlias = Range | Options
+
+
+def shown(value: Any) -> str:
+    """Return a setting's value as a table of a tuning shows it. None leaves the choice to the method."""
+    return "automatic" if value is None else f"{value:.6g}" if is_number(value) else as_text(value)
+
+
+def read_axis(given: Any) -> Axis:
+    """Read one setting's entry in a space. Two numbers are a range, and any other list is a choice."""
+    match given.tolist() if isinstance(given, np.ndarray) else given:
+        case Real(low, high, (), log, None, False):
+            return Range(low, high, log)  # type: ignore[arg-type]
+        case Real(low, high, (), False, float() | int() as step, False):
+            count = math.floor((high - low) / real_number("step", step, low=(high - low) / 1000) + 1e-9)  # type: ignore[operator]
+            return Options(tuple(float(f"{low + index * step:.12g}") for index in range(count + 1)))  # type: ignore[operator]
+        case Integer(low, high, (), log):
+            return Range(low, high, log, is_integer=True)  # type: ignore[arg-type]
+        case Binary(()):
+            return Options((False, True))
+        case Choice(values) | (range() as values):
+            return _options(values)
+        case [low, high] if is_number(low) and is_number(high):
+            return Range(low, high)
+        case [*values]:
+            return _options(values)
+        case Mapping() if len(given) == 1:
+            ((kind, values),) = given.items()
+            kind = known_name("kind of range", kind, ("log", "integer", "choice", "linear", "geometric"))
+            if kind == "choice" and isinstance(values, Sequence) and not isinstance(values, str):
+                return _options(values)
+            if kind in ("log", "integer") and isinstance(ends := read_axis(values), Range):
+                return dataclasses.replace(
+                    ends, log=ends.log or kind == "log", is_integer=ends.is_integer or kind != "log"
+                )
+    raise ValueError(f"write it as {_FORMS}, not {given!r}")
+
+
+def _options(values: Sequence[Any]) -> Options:
+    return Options(tuple(value.item() if isinstance(value, np.generic) else value for value in values))

@@ -1,0 +1,1 @@
+"""Tune a method by racing its settings on training problems."""

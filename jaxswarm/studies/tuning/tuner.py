@@ -1,0 +1,205 @@
+"""The tuning of one variant, from its checks and its stored runs to its result."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxswarm.backend.machine import usable_devices
+from jaxswarm.backend.processes import exchange, together
+from jaxswarm.core.method import Method
+from jaxswarm.formats.fingerprint import tolerance_for
+from jaxswarm.formats.identity import described
+from jaxswarm.studies.definition.axes import shown
+from jaxswarm.studies.definition.setting_spaces import SettingSpace
+from jaxswarm.studies.definition.study import Cell, Study, Tuning
+from jaxswarm.studies.definition.variants import Variant
+from jaxswarm.studies.execution.progress import Progress
+from jaxswarm.studies.execution.recognition import UsersCode
+from jaxswarm.studies.store.manifest import TUNING_COLUMNS
+from jaxswarm.studies.tuning.importance import importance
+from jaxswarm.studies.tuning.race import Entrant, iterated_race
+from jaxswarm.studies.tuning.training import Training
+from jaxswarm.studies.tuning.tuning_file import Stored, TuningFolder
+
+_SAVING_SHARE = 0.05  # of the time, at most
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
+    """What `tune` returns.
+
+    Attributes:
+        settings: the winner's, with any that were fixed, as in `js.method(name, **settings)`.
+        method: the method at those settings.
+        runs: how many were spent. A race ends early once its winner is clear.
+        importance: a row for each tuned `setting`, with its `space`, its `default` and its `tuned` value as text.
+            `share` is the part of the variance among the settings tried that only it explains, and `p` tests that.
+        trials: a row for each entrant of each `race`, with its settings, its `runs`, and the mean `rank` of those
+            among all on their problems, from 0 for the best to 1. Each race's winner comes first.
+    """
+
+    settings: dict[str, Any]
+    method: Method = dataclasses.field(repr=False)
+    runs: int
+    importance: pd.DataFrame = dataclasses.field(repr=False)
+    trials: pd.DataFrame = dataclasses.field(repr=False)
+    _variant: Variant = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        table = self.importance.to_string(index=False, float_format="{:.2g}".format)
+        return f"{self._variant.label}, tuned with {self.runs:,} runs\n{table}"
+
+
+class Tuner:
+    """Tunes one variant. The constructor checks its cells, and makes no run.
+
+    Args:
+        study: gives the seed, and how runs are executed.
+        folder: in which its runs are kept, if any.
+    """
+
+    def __init__(self, space: SettingSpace, tuning: Tuning, study: Study, folder: TuningFolder | None) -> None:
+        self.folder = folder
+        self._space = space
+        self._runs = tuning.runs
+        self._seed = study.cells[0].seed
+        self._cells = [Cell(space.base, case, 1, self._seed) for case in tuning.cases]
+        self._training = Training(Study(self._cells, shard=study.shard, engine=study.engine))
+        self._environment = {"device": usable_devices()[0].device_kind, "jax": jax.__version__}
+        self._asked = {
+            "method": space.base.identity.text,
+            "space": described([list(each[:2]) for each in space.dimensions], []),
+            "problems, or their limits": [case.identity.text for case in tuning.cases],
+            "runs": self._runs,
+            "seed": self._seed,
+            "precision": jnp.result_type(float).name,
+        }
+
+    @functools.cached_property
+    def _code(self) -> UsersCode:
+        return UsersCode(self._training.groups, {}, methods=True)
+
+    def stored(self) -> Stored | None:
+        """Return what its folder holds, which the first process reads for all."""
+        if self.folder is None:
+            return None
+        with together():
+            content = self.folder.read() if jax.process_index() == 0 else b""
+        content = exchange(content)[0]
+        return Stored.from_json(content, self.folder.file) if content else None
+
+    def difference(self, stored: Stored) -> str | None:
+        """Say how a stored tuning differs from this one, if it does."""
+        for name, value in json.loads(json.dumps(self._asked)).items():
+            if stored.asked.get(name) != value:
+                return f"it differs in its {name}"
+        tolerance = tolerance_for(self._asked["precision"], is_alike=stored.environment == self._environment)
+        for cell in self._cells:
+            entry = {"cell": cell.id, "fingerprints": stored.fingerprints.get(cell.id, {}), "luckiest": None}
+            if change := self._code.change(entry, list, tolerance):
+                return change.description
+        return None
+
+    def tune(self, progress: bool | None) -> Tuned:
+        """Race the settings. A run that the folder holds is not made again, so look for a `difference` first."""
+        training = self._training
+        leads = jax.process_index() == 0
+        with contextlib.ExitStack() as stack:
+            with together():
+                if self.folder and leads:
+                    stack.enter_context(self.folder.claimed())
+            stored = self.stored() or Stored(self._asked, {}, self._environment, {})
+            training.endings = stored.endings
+            bar = Progress(leads and progress, self._runs, _count(stored))
+            stack.enter_context(contextlib.closing(bar))
+            saver = _Saver(self.folder if leads else None, stored, self._fingerprints)
+            stack.callback(saver.save)
+
+            def on_runs() -> None:
+                saver.note()
+                bar.update(f"tuning {self._space.base.label}", _count(stored))
+
+            training.on_runs = on_runs
+            races = iterated_race(self._space, training, self._runs, self._seed)
+        return self._result(races)
+
+    def _fingerprints(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return {cell.id: self._code.updated(cell.id, stored.get(cell.id, {})) for cell in self._cells}
+
+    def _result(self, races: list[list[Entrant]]) -> Tuned:
+        space = self._space
+        winner = races[-1][0].variant
+        entrants = [entrant for race in races for entrant in race]
+        first_scores = [self._training.scores([each.variant for each in race], race[0].first_blocks) for race in races]
+        points = np.array([entrant.point for entrant in entrants])
+        numbers = np.array([entrant.race for entrant in entrants])
+        effects = importance(space, points, numbers, np.concatenate([scores.mean(axis=1) for scores in first_scores]))
+        rows = [
+            (
+                each.name,
+                str(each.axis),
+                _text(each.within(space.base.recipe.defaults)),
+                _text(each.within(winner.settings)),
+                *effect,
+            )
+            for each, effect in zip(space.dimensions, effects.tolist(), strict=True)
+        ]
+        values = {
+            each.name: [each.within(entrant.variant.settings) for entrant in entrants] for each in space.dimensions
+        }
+        outcomes = {
+            "race": numbers + 1,
+            "runs": [len(each.blocks) for each in entrants],
+            "rank": [each.score for each in entrants],
+        }
+        trials = pd.DataFrame(
+            {f"method_{name}" if name in outcomes else name: own for name, own in values.items()} | outcomes
+        )
+        table = pd.DataFrame(rows, columns=list(TUNING_COLUMNS))
+        return Tuned(dict(winner.settings), winner.method, int(trials["runs"].sum()), table, trials, winner)
+
+
+def _text(value: Any) -> str:
+    return "" if isinstance(value, float) and np.isnan(value) else shown(value)
+
+
+def _count(stored: Stored) -> int:
+    return sum(map(len, stored.endings.values()))
+
+
+class _Saver:
+    """Writes a tuning's file as its runs come, but no more often than is cheap."""
+
+    def __init__(
+        self, folder: TuningFolder | None, stored: Stored, fingerprints: Callable[[dict[str, Any]], dict[str, Any]]
+    ) -> None:
+        self._folder = folder
+        self._stored = stored
+        self._fingerprints = fingerprints
+        self._due = 0.0
+        self._has_news = False
+
+    def note(self) -> None:
+        """Take note that there are new runs."""
+        self._has_news = True
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """Write any runs that are new."""
+        if self._folder is None or not self._has_news:
+            return
+        self._stored = self._stored._replace(fingerprints=self._fingerprints(self._stored.fingerprints))
+        began = time.monotonic()
+        self._folder.write(self._stored)
+        self._has_news = False
+        self._due = began + (time.monotonic() - began) / _SAVING_SHARE
