@@ -20,6 +20,7 @@ PEERS = {
     "flax": ["flax"],
     "hypothesis": ["hypothesis"],
     "ioh": ["ioh"],
+    "iohinspector": ["iohinspector"],
     "ipykernel": ["ipykernel"],
     "minionpy": ["minionpy"],
     "nbclient": ["nbclient", "nbformat"],

@@ -1,6 +1,6 @@
 """The rivals against their authors' figures and other libraries' versions, at the same settings.
 
-    pip install ".[bench]" && python benchmarks/rivals.py [de] [shade] [cma] [spso] [encircling]
+    pip install ".[bench]" && python benchmarks/rivals.py [de] [shade] [walls] [cma] [spso] [encircling]
 
 A row gives the median and quartiles, in float64, and the p-value of a two-sided rank-sum test.
 """
@@ -70,6 +70,76 @@ def against_minionpy(options):
         print(f"| jso, f{number}, the submitted mean, by Welch's test | {ours_text} | {mean} ± {deviation} | {p:.2g} |")
 
 
+def plain_l_shade(fun, low, high, budget, seed):
+    """L-SHADE in NumPy, by the rules of Tanabe's C++ in its version 1.0.1, at the paper's settings."""
+    rng = np.random.default_rng(seed)
+    first = 18 * len(low)
+    x = rng.uniform(low, high, (first, len(low)))
+    values = np.array(fun(x))
+    spent = first
+    archive = []
+    memory = np.full((6, 2), 0.5)
+    written = 0
+    while spent < budget:
+        size = len(x)
+        rows = np.arange(size)
+        mean_f, mean_cr = memory[rng.integers(6, size=size)].T
+        cr = np.where(mean_cr < 0, 0, np.clip(rng.normal(mean_cr, 0.1), 0, 1))
+        f = np.zeros(size)
+        while (f <= 0).any():
+            f = np.where(f > 0, f, mean_f + 0.1 * rng.standard_cauchy(size))
+        f = np.minimum(f, 1)
+        elite = np.argsort(values)[rng.integers(max(round(0.11 * size), 2), size=size)]
+        pool = np.vstack([x, *archive])
+        a = (rows + rng.integers(1, size, size)) % size
+        b = rows.copy()
+        while (taken := (b == rows) | (b == a)).any():
+            b = np.where(taken, rng.integers(len(pool), size=size), b)
+        crosses = rng.random(x.shape) < cr[:, None]
+        crosses[rows, rng.integers(len(low), size=size)] = True
+        trials = np.where(crosses, x + f[:, None] * (x[elite] - x + x[a] - pool[b]), x)
+        trials = np.where(trials < low, (low + x) / 2, np.where(trials > high, (high + x) / 2, trials))
+        tried = np.array(fun(trials))
+        spent += size
+
+        won = tried < values
+        for beaten in x[won]:
+            if len(archive) < int(2.6 * size):
+                archive.append(beaten)
+            else:
+                archive[rng.integers(len(archive))] = beaten
+        if won.any():
+            gains = (values - tried)[won]
+            memory[written % 6] = [gains @ p**2 / (gains @ p) if p.any() else -1 for p in (f[won], cr[won])]
+            written += 1
+        x = np.where((tried <= values)[:, None], trials, x)
+        values = np.minimum(tried, values)
+        kept = np.argsort(values)[: max(round(first + (4 - first) * spent / budget), 4)]
+        x, values = x[kept], values[kept]
+        del archive[int(2.6 * len(x)) :]
+    return values.min()
+
+
+def at_the_walls(options):
+    """L-SHADE's error on 30-D cec2017-f24 after 300,000 evaluations, by what is done with a trial outside the box."""
+    import minionpy
+
+    def redrawn(previous, proposed, box):
+        """A boundary rule gets no key, so the trial's own low digits stand in for a uniform draw."""
+        return jax.numpy.where(box.outside(proposed), box.from_unit(abs(proposed) * 12345.6789 % 1), proposed)
+
+    problem = js.problem("cec2017-f24", 30)
+    seeds = range(options.runs)
+    plain = [plain_l_shade(on_rows(problem), *np.transpose(problem.bounds), 300_000, seed) for seed in seeds]
+    report("halfway, against NumPy", errors(problem, "l-shade", options.runs, 300_000), np.array(plain) - problem.f_opt)
+    call = {"algo": "LSHADE", "maxevals": 300_000, "options": {"population_size": 540, "x_tol": 0.0}}
+    runs = (minionpy.Minimizer(minionpy.CEC2017Functions(24, 30), problem.bounds, seed=n, **call) for n in seeds)
+    theirs = np.array([run.optimize().fun for run in runs]) - problem.f_opt
+    report("redrawn, against minionpy", errors(problem, js.l_shade(boundary=redrawn), options.runs, 300_000), theirs)
+    later = js.l_shade(memory=5, archive=1.4)
+    report("the code's later settings, against minionpy", errors(problem, later, options.runs, 300_000), theirs)
+
+
 def against_cma(options):
     """Evaluations to an error of 1e-8 on shifted, rotated 10-D functions, with IPOP restarts, up to 200,000."""
     import cma
@@ -134,6 +204,7 @@ def against_pygmo_and_evolopy(options):
 COMPARISONS = {
     "de": against_scipy,
     "shade": against_minionpy,
+    "walls": at_the_walls,
     "cma": against_cma,
     "spso": against_minionpys_spso,
     "encircling": against_pygmo_and_evolopy,

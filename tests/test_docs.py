@@ -47,12 +47,14 @@ def test_examples_run_and_succeed(name, tmp_path, monkeypatch, float32):
             assert "results" not in names or names["results"].failures.empty
 
 
-def test_the_papers_study_has_seven_methods_on_all_of_cec_2022(tmp_path, monkeypatch, x64):
+def test_the_papers_study_tunes_nine_variants_for_all_of_cec_2022(tmp_path, monkeypatch, x64):
     monkeypatch.chdir(tmp_path)
     for _, example in EXAMPLES["paper.md"]:
         skip_without_its_suites(example)
         Path(example.split()[1]).write_text(example, encoding="utf-8")
-    assert len(read_study("paper.toml").cells) == 7 * 12 * 2
+    study = read_study("paper.toml")
+    assert len(study.cells) == 9 * 12 * 2
+    assert [bool(space.dimensions) for space in study.tuning.spaces.values()] == [True] * 9
 
 
 def test_links_lead_somewhere():

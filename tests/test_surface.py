@@ -28,6 +28,7 @@ from jaxswarm.problems.multiobjective import MultiObjective
 from jaxswarm.studies.definition import cases, study
 from jaxswarm.studies.plan import Plan
 from jaxswarm.studies.store.results import Results
+from jaxswarm.studies.tuning.tuner import Tuned
 
 LIST = Path(__file__).with_name("surface.txt")
 RELEASED = LIST.with_name("surface_released.txt")
@@ -37,7 +38,7 @@ CHANGELOG = Path(__file__).parents[1] / "CHANGELOG.md"
 BREAKS = {"js.parts.DoubleChain", "js.parts.MomentumStep", "js.parts.Portfolio"}
 """The released names that have been removed or narrowed on purpose. The changelog gives each one's upgrade step."""
 
-RETURNED = (Audit, History, Info, Plan, js.Front, js.Result, Results)
+RETURNED = (Audit, History, Info, Plan, js.Front, js.Result, Results, Tuned)
 """Users read these, and do not build them."""
 
 INTERNAL = {

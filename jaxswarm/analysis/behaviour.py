@@ -23,11 +23,7 @@ def recorded_curves(collection: Collection, runs: pd.DataFrame, name: str) -> pd
 
 
 def as_exploration(diversity: pd.DataFrame) -> pd.DataFrame:
-    """Return curves of diversity as percentages of each run's largest. The rest is the share of exploitation.
-
-    That is the measure of Hussain, Salleh, Cheng and Shi, "On the exploration and exploitation in popular swarm-based
-    metaheuristic algorithms".
-    """
+    """Return curves of diversity as percentages of each run's largest. The rest is the share of exploitation."""
     largest = diversity.groupby("row")["value"].transform("max")
     return diversity.assign(value=(100 * diversity["value"] / largest).where(largest > 0, 0))
 

@@ -23,7 +23,7 @@ def built_in_designs(runs: pd.DataFrame) -> list[str]:
 def design_cases(collection: Collection, runs: pd.DataFrame) -> list[str]:
     """Return the built-in designs among some `outcomes`, and the user's own small problems that have constraints."""
     cells = (cell for study in collection.studies.values() for cell in study._manifest.cells)
-    users = {cell["case"] for cell in cells if "objective" in cell["fingerprints"] and cell["dim"] <= MOST_ROWS}
+    users = {cell["case"] for cell in cells if "objective" in cell.get("fingerprints", {}) and cell["dim"] <= MOST_ROWS}
     samples = runs[runs["case"].isin(users) & runs["has_curve"]].drop_duplicates("case")
     points = collection.along_runs(samples, lambda study: study.points)
     rows = [row for row, entries in zip(points["row"], _column(points, "constraints"), strict=True) if len(entries)]
@@ -65,7 +65,7 @@ def design_table(collection: Collection, runs: pd.DataFrame, baseline: str) -> L
     if pd.notna(case["f_opt"]):
         legend.append(f"The best that is known is {_text(case['sign'] * case['f_opt'])}.")
     if variables:
-        legend.append("Below the line is each method's best design.")
+        legend.append("The rows after the evaluations are each method's best design.")
     if constraints:
         legend.append("The rows g are its constraints. One that has no other limits holds at or below 0.")
     if max(len(variables), len(constraints)) > MOST_ROWS:

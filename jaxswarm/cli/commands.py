@@ -73,7 +73,9 @@ def complexity(study: str, suite: str, dim: list[int] | None, out: str | None) -
     frame = time_methods([{"name": each.method, "label": each.label} for each in variants], suite, dims=dim)
     frame = frame.rename(columns={"variant": "Method", "dim": "D", "ratio": "(T2 - T1) / T0"})
     print(table(frame, digits=3), end="")
-    for format, suffix in SUFFIXES.items() if out is not None else ():
+    if out is None:
+        return
+    for format, suffix in SUFFIXES.items():
         with written_atomically(Path(out) / "tables" / f"complexity.{suffix}") as draft:
             draft.write_text(table(frame, format, digits=3), encoding="utf-8")
 

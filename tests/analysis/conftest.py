@@ -20,6 +20,7 @@ def _piece(cell, fun, violation, nfev, target, njev=0, x=1.0, stderr=0.0):
         "fun": [[last + 100, last + 1, last] for last in np.where(violation == 0, fun, np.nan)],
         "x": np.broadcast_to(np.asarray(x, float), (len(fun), 5)).tolist(),
     }
+    curves |= dict.fromkeys(["constraints", "hit_nfev", "hit_fun"], pa.nulls(len(fun)))
     return Piece(pa.table(keys | runs), pa.table(keys | curves))
 
 
@@ -54,3 +55,16 @@ def made_up():
 @pytest.fixture
 def ax():
     return Figure().subplots()
+
+
+@pytest.fixture
+def ticks():
+    """Return the places of the ticks that the y-axis shows, by their labels."""
+
+    def shown(ax):
+        ax.figure.draw_without_rendering()
+        low, high = ax.get_ylim()
+        places = {label.get_text(): label.get_position()[1] for label in ax.get_yticklabels()}
+        return {text: place for text, place in places.items() if low <= place <= high}
+
+    return shown

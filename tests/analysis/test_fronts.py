@@ -88,7 +88,7 @@ def test_a_study_shows_median_runs_and_a_true_front_only_where_it_holds(ax):
     assert list(drawn(js.plots.front(study(problem="zdt2", box=(0.5, 1)), variants=["far"], ax=ax))) == ["far"]
     ax.clear()
     js.plots.convergence(study({"near": [0.1] * 5, "far": [0.99] * 5}), ax=ax)
-    assert (ax.get_ylabel().split(":")[0], ax.get_yscale()) == ("hypervolume", "linear")
+    assert (ax.get_ylabel().split(",")[0], ax.get_yscale()) == ("median hypervolume", "linear")
 
 
 def test_three_objectives_get_three_axes(ax):

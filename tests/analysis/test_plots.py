@@ -48,13 +48,80 @@ def test_invalid_runs_do_not_flatter_a_curve(made_up, ax):
     assert ax.lines[1].get_label() == "b (no valid median)"
 
 
-def test_zero_has_a_marked_place_on_a_log_axis_and_negative_values_get_a_linear_one(made_up, ax):
+def test_zero_has_a_marked_place_on_a_log_axis_and_negative_values_get_a_linear_one(made_up, ax, ticks):
     plots.convergence(made_up({"f": {"a": [0.0]}}), ax=ax)
-    assert (ax.get_yscale(), ax.texts[0].get_text()) == ("log", "0")
-    assert 0 < ax.lines[0].get_ydata()[-1] == ax.texts[0].get_position()[1] < 1
+    assert ax.get_yscale() == "log"
+    assert 0 < ax.lines[0].get_ydata()[-1] == ticks(ax)["0"] < 1
     ax.clear()
     plots.convergence(made_up({"f": {"a": [-5.0]}}, f_opt=np.nan), ax=ax)
     assert (ax.get_yscale(), ax.lines[0].get_ydata()[-1]) == ("linear", -5)
+
+
+def test_zero_lies_below_every_value_that_is_drawn_and_every_other_tick(made_up, ax, ticks):
+    plots.convergence(made_up({"f": {"a": [0.0], "b": [1e-30, 1e-30, 1, 1, 1]}}), ax=ax)
+    places = ticks(ax)
+    assert places.pop("0") * 100 < min(1e-30, *places.values())
+
+
+def test_a_mean_stays_within_its_band_which_is_near_students_interval(made_up, ax):
+    plots.convergence(made_up({"f": {"a": [1, 1, 1, 1, 1, 1e6]}}), average="mean", ax=ax)
+    low, high = last_bounds(ax.collections[0])
+    assert low < ax.lines[0].get_ydata()[-1] < high
+    ax.clear()
+    values = np.random.default_rng(0).normal(100, 10, 400)
+    plots.convergence(made_up({"f": {"a": values}}), average="mean", ax=ax)
+    assert np.ptp(last_bounds(ax.collections[0])) == pytest.approx(2 * 1.96 * values.std() / 20, rel=0.15)
+
+
+def last_bounds(band):
+    x, y = band.get_paths()[0].vertices.T
+    return y[x == x.max()].min(), y[x == x.max()].max()
+
+
+def test_many_lines_get_bars_of_their_quartiles_and_no_bands(made_up, ax):
+    plots.convergence(made_up({"f": {f"v{index}": [1, 2, 3, 4, 5] for index in range(7)}}), ax=ax)
+    assert len(ax.collections) == 7
+    ends = {tuple(bar.ravel()) for bars in ax.collections for bar in bars.get_segments()}
+    assert {(100, 2, 100, 4)} <= ends <= {(10, 102, 10, 104), (20, 3, 20, 5), (100, 2, 100, 4)}
+
+
+def test_a_short_log_axis_has_plain_numbers(made_up, ax, ticks, monkeypatch):
+    monkeypatch.setattr(Collection, "curves", lambda *_: pd.DataFrame({"row": 0, "nfev": [1, 9], "fun": [431, 421.0]}))
+    places = ticks(plots.convergence(made_up({"f": {"a": [421]}}), scale="log", ax=ax))
+    assert ax.get_yscale() == "log"
+    assert len(places) >= 3
+    assert all(float(text) == pytest.approx(place) for text, place in places.items())
+
+
+def test_a_sheet_has_one_kind_of_axis(made_up):
+    from jaxswarm.analysis.report.evidence import gather_evidence
+    from jaxswarm.analysis.report.figures import _case_sheets
+
+    cases = {"wide": {"a": [1e-9, 1]}, "narrow": {"a": [4000, 4001]}, "negative": {"a": {"fun": [-3], "f_opt": None}}}
+    evidence = gather_evidence(made_up(cases))
+    sheets = {name: figure.axes for name, *_, figure in _case_sheets(evidence, evidence.papers[0])}
+    assert [[ax.get_yscale() for ax in sheets[f"convergence-{n}"]] for n in (1, 2)] == [["log", "log"], ["linear"]]
+    assert [[ax.get_xscale() for ax in sheets[f"boxes-{n}"]] for n in (1, 2)] == [["log", "log"], ["linear"]]
+
+
+def test_a_studys_behaviour_is_drawn_with_its_shares_of_exploration(made_up, ax, tmp_path):
+    results = made_up({"f": {"a": [1.0], "b": [2.0]}})
+    with pytest.raises(ValueError, match="no record of 'diversity'"):
+        plots.diversity(results)
+    results._manifest.recorded.append("diversity")
+    pieces = results._store._pieces
+    for index, values in enumerate(([2.0, 4.0, 1.0], [np.nan] * 3)):
+        pieces[index] = pieces[index]._replace(curves=pieces[index].curves.append_column("diversity", [[values]]))
+    with pytest.warns(UserWarning, match="none for “b”"):
+        assert plots.diversity(results, ax=ax).lines[0].get_ydata().tolist() == [2, 4, 1]
+    ax.clear()
+    lines = plots.exploration(results, variants=["a"], ax=ax).lines
+    assert [line.get_ydata().tolist() for line in lines] == [[50, 100, 25], [50, 0, 75]]
+    mean = (10 * 50 + 10 * 75 + 80 * 62.5) / 100
+    assert js.stats.exploration(results).values.tolist() == [["f", "a", mean, 100 - mean]]
+    js.report(results, tmp_path)
+    assert "62.5 : 37.5" in (tmp_path / "tables" / "exploration.txt").read_text(encoding="utf-8")
+    assert "figures/diversity.pdf" in (tmp_path / "report.tex").read_text(encoding="utf-8")
 
 
 def test_an_optimum_that_is_beaten_is_not_drawn_as_zero(made_up, ax):

@@ -103,12 +103,12 @@ def test_a_floor_that_cannot_apply_is_not_ignored(made_up):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("f_opt", [F_OPT, 79.48, -462.09, -209.88, 0.1])
-def test_runs_that_all_end_at_the_optimum_have_no_error(made_up, ax, precision, f_opt):
+def test_runs_that_all_end_at_the_optimum_have_no_error(made_up, ax, precision, f_opt, ticks):
     results = made_up({"f": {"a": above(f_opt, [0] * 30, precision)}}, precision=precision, f_opt=f_opt)
     row = stats.summary(results, error=0).iloc[0]
     assert list(row[["mean_error", "median_error", "best_error", "worst_error", "std"]]) == [0] * 5
     assert (row["mean"], row["success_rate"]) == (row["best"], 1)
-    assert plots.convergence(results, average="mean", ax=ax).texts[0].get_text() == "0"
+    assert "0" in ticks(plots.convergence(results, average="mean", ax=ax))
 
 
 def test_the_optimum_is_subtracted_before_averaging(made_up):
@@ -145,12 +145,12 @@ def test_a_heatmap_gives_tied_medians_one_colour(made_up, ax):
     assert colours.tolist() == [[0, 0, 20 * np.spacing(F_OPT)]]
 
 
-def test_plots_take_the_floor(made_up, ax):
+def test_plots_take_the_floor(made_up, ax, ticks):
     results = made_up({"f": {"a": [1e-30], "b": [1e-20]}})
     assert {x for line in plots.boxes(results, floor=1e-8, ax=ax).lines for x in line.get_xdata()} == {0}
     ax.clear()
     first, second = plots.convergence(results, floor=1e-8, ax=ax).lines[:2]
-    assert first.get_ydata()[-1] == second.get_ydata()[-1] == ax.texts[0].get_position()[1]
+    assert first.get_ydata()[-1] == second.get_ydata()[-1] == ticks(ax)["0"]
     ax.clear()
     assert list(plots.ranks(results, floor=1e-8, ax=ax).lines[0].get_xdata()) == [1.5, 1.5]
     ax.clear()

@@ -157,6 +157,6 @@ def test_the_curves_of_a_real_study_agree_with_its_runs(monkeypatch):
 
 def test_a_noisy_curve_reaches_an_error_when_it_stays_there(made_up, monkeypatch):
     curves = pd.DataFrame({"row": [0] * 4 + [1] * 4, "nfev": [10, 20, 30, 100] * 2, "fun": [0, 5, 0, 0, 0, 0, 0, 5.0]})
-    monkeypatch.setattr(Collection, "curves", lambda self, runs: curves)
+    monkeypatch.setattr(Collection, "curves", lambda self, runs, hits: curves)
     row = stats.summary(made_up({"f": {"a": {"fun": [0, 5], "stderr": 1}}}), error=1).iloc[0]
     assert (row["success_rate"], row["ert"]) == (0.5, 130)

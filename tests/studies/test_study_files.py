@@ -204,3 +204,12 @@ def test_the_command_runs_a_files_own_code_and_loading_does_not(saved, tmp_path,
     assert "ZeroDivisionError" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert main(["report", str(tmp_path)]) == 2
     assert main(["run", str(study)]) == main(["run", str(study), "--dry-run", "--processes", "2"]) == 2
+
+
+def test_a_label_has_no_more_digits_than_tell_it_apart():
+    def labels(values):
+        study = read_study({"methods": {"name": "pso", "c1": values}, "problems": "sphere"})
+        return [cell.variant.label.removeprefix("pso c1=") for cell in study.cells]
+
+    assert labels([1 / 3, 2 / 3, 1.49618, 1e-5 / 3]) == ["0.333", "0.667", "1.49618", "3.33e-06"]
+    assert labels([1 / 3, 1 / 3 + 1e-4, 0.333]) == ["0.3333", "0.3334", "0.333"]

@@ -83,13 +83,13 @@ def exploration(
     """
     average = known_name("average", average, SPREADS)
     lines, styles, title = _lines(results, DIVERSITY, case, variants, average, as_exploration)
-    name = "exploration, %"
+    name = "exploration (%)"
     if len(lines) == 1:
         ((variant, line),) = lines.items()
         style = styles[variant]
         lines = {f"{variant}: exploration": line, f"{variant}: exploitation": Line(line.nfev, 100 - line.levels)}
         styles = dict(zip(lines, (style, style | {"color": "0.3", "marker": None}), strict=True))
-        name = "share, %"
+        name = "share (%)"
     ax = axes_or_new(ax)
     draw_lines(ax, lines, styles, Scale(False), average, bands)
     ax.set(ylabel=axis_name(name, average, bands), ylim=(-3, 103), title=title)

@@ -14,6 +14,7 @@ from jaxswarm.core.checks import known_name
 
 SCALES = ("log", "linear")
 
+_CLEAR_SHARE = 0.15  # of an axis, between its floor and the next label
 _SHORT_AXIS = 30  # the ratio of its ends
 _EXTREME = 1e250  # further out, matplotlib's margins overflow
 _MOST_INSIDE, _MOST_IN_COLUMN = 8, 24  # entries of a legend
@@ -92,7 +93,7 @@ class Scale(NamedTuple):
 
     log: bool
     floor: float | None = None
-    least: float = 0.0  # below which a log axis with a floor stands for no value
+    least: float = 0.0  # below which a log axis with a floor has no other tick
     floor_name: str = "0"
 
     @classmethod
@@ -118,7 +119,8 @@ class Scale(NamedTuple):
         if drawn.min() == 1 / _EXTREME:
             return cls(True, 1 / _EXTREME, gap / _EXTREME, f"≤ {1 / _EXTREME:.0e}")
         floor = max(drawn.min() / gap, 1 / _EXTREME)
-        return cls(True, floor, floor * gap**0.7, "≤ 0" if has_negatives else "0")
+        clearance = max(gap**0.7, 10 ** (_CLEAR_SHARE * (np.log10(drawn.max()) - np.log10(floor))))
+        return cls(True, floor, floor * clearance, "≤ 0" if has_negatives else "0")
 
     def place(self, values: np.ndarray) -> np.ndarray:
         """Return where to draw `values`. Infinity stays."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import FillBetweenPolyCollection, LineCollection
+from matplotlib.ticker import EngFormatter
 
 from jaxswarm.analysis.plots.canvas import Scale, escape_label
 from jaxswarm.analysis.plots.selection import LineStyle, marked_points
@@ -71,9 +72,9 @@ def draw_lines(
             ax.add_collection(LineCollection(bars, color=line.get_color(), lw=0.7, alpha=0.8), autolim=False)
     scale.apply(ax, "y")
     ax.set_xlabel("evaluations")
-    ax.ticklabel_format(axis="x", scilimits=(-4, 5))
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def axis_name(name: str, average: str, bands: bool) -> str:
     """Return the label of an axis that shows an average, with or without its spread."""
-    return f"{name}: {average} and {SPREADS[average]}" if bands else f"{average} {name}"
+    return f"{average} {name}" + f", with {SPREADS[average]}" * bands

@@ -35,12 +35,14 @@ def ranks(
     ax.hlines(rows, 0, means, color="0.8", lw=0.8)
     ax.vlines(means, ceiling, rows, color="0.6", lw=0.8)
     ax.plot(means, rows, "o", color="C0")
+    worst = len(table) if len(shown) == len(table) else means[-1]
     for mean, row in zip(means, rows, strict=True):
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
-        ax.annotate(f"{mean:.2f}", (mean, row), (-7, 0), textcoords="offset points", ha="right", va="center", bbox=box)
+        is_at_edge = mean - 1 < 0.15 * (worst - 1)  # where it would run into the variant's label
+        offset, side = (7, "left") if is_at_edge else (-7, "right")
+        ax.annotate(f"{mean:.2f}", (mean, row), (offset, 0), textcoords="offset points", ha=side, va="center", bbox=box)
     for (first, last), height in zip(groups, bars, strict=True):
         ax.plot(means[[first, last]], [height, height], color="black", lw=3.5, solid_capstyle="round", marker="|")
-    worst = len(table) if len(shown) == len(table) else means[-1]
     ax.set(xlim=(1 - 0.12 * max(worst - 1, 1), worst + 0.04 * max(worst - 1, 1)), ylim=(len(shown) - 0.4, ceiling))
     ax.set_xticks([tick for tick in MaxNLocator(integer=True).tick_values(1, max(worst, 2)) if 1 <= tick <= worst])
     ax.set_yticks(rows, [escape_label(variant) for variant in shown["variant"]])

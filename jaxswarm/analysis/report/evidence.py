@@ -146,8 +146,8 @@ def _exhibits(collection: Collection, runs: pd.DataFrame, baseline: str) -> list
         layout = design_table(collection, runs[runs["case"] == case], baseline)
         tables.append((f"design-{number}-{slug(case)}", f"The design {case}", layout))
     if DIVERSITY in recorded_names(collection):
-        layout = exploration_table(exploration_shares(collection, runs))
-        tables.append(("exploration", "Exploration and exploitation", layout))
+        shares = exploration_shares(collection, runs)
+        tables.append(("exploration", "Exploration and exploitation", exploration_table(shares)))
     tables.append(("times", "Times", times_table(collection.cells, baseline)))
     return [Exhibit(name, title, layout) for name, title, layout in tables if layout is not None]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxswarm.analysis import plots
 from jaxswarm.analysis.plots.canvas import SCALES, escape_label
@@ -129,12 +130,12 @@ def _panels(plot: Callable[..., Axes], parts: list[Collection], floor: float | N
         ax.set_title(escape_label(part.runs["case"].iloc[0], 30), pad=9 if plot is plots.boxes else 3)
         if plot is plots.boxes:
             labels = [label.get_text() for label in ax.get_yticklabels()]
+            ax.set_xlabel(ax.get_xlabel().replace(" (", "\n("))
             ax.tick_params(labelleft=not (index % columns and labels == shown))
         elif plot is not plots.front:
             # The caption names the spread, and a panel has no room.
-            labels = [ax.get_ylabel().replace(f" and {SPREADS[options['average']]}", "")]
+            labels = [ax.get_ylabel().replace(f", with {SPREADS[options['average']]}", "")]
             ax.set_ylabel(labels[0])
-            ax.ticklabel_format(axis="x", scilimits=(-4, 4))  # five digits run together in a panel
             ax.yaxis.label.set_visible(not (index % columns and labels == shown))
             for line in ax.lines:
                 line.set(markersize=3, markeredgewidth=0.7)
@@ -154,6 +155,8 @@ def _shrink_fronts(ax: Any) -> None:
         ax.tick_params(pad=-4, labelsize="small")
         ax.xaxis.labelpad = ax.yaxis.labelpad = ax.zaxis.labelpad = -9
         ax.set_box_aspect(None, zoom=1)
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            axis.set_major_locator(MaxNLocator(2))
 
 
 def _as_pdf(figure: Figure) -> bytes:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -71,11 +72,13 @@ def legend_below(figure: Figure, fontsize: str) -> None:
     for ax in figure.axes:
         if legend := ax.get_legend():
             legend.remove()
-            lines |= {label: line for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+            for line, label in zip(*ax.get_legend_handles_labels(), strict=True):
+                lines.setdefault(label, line)
     if lines:
         longest = max(len(line) for label in lines for line in label.split("\n"))
         points = FontProperties(size=fontsize).get_size_in_points()
         columns = min(max(int(120 * figure.get_figwidth() / points) // (longest + 10), 1), 7)
+        columns = math.ceil(len(lines) / math.ceil(len(lines) / columns))  # so that its rows are equally full
         options: dict[str, Any] = {"ncols": columns, "fontsize": fontsize, "frameon": False, "handlelength": 3.2}
         legend = figure.legend(lines.values(), lines, loc="outside lower center", **options)
         figure.set_figheight(figure.get_figheight() - 0.2 + legend.get_window_extent().height / figure.dpi)

@@ -1,5 +1,7 @@
 """Have XLA evaluate the best points that a kernel has found, so that no answer rests on our translation alone."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -7,6 +9,7 @@ from jaxswarm.backend.machine import cpu_device
 from jaxswarm.backend.platform import quick_options
 from jaxswarm.backend.programs import Programs
 from jaxswarm.core.fitness import Fitness
+from jaxswarm.core.pytree import rows_of
 from jaxswarm.engine.per_run import PerRun
 from jaxswarm.engine.rules import Tally
 from jaxswarm.engine.setup import Setup
@@ -15,6 +18,7 @@ from jaxswarm.space.space import Space
 from jaxswarm.types import Tree
 
 _SLIGHT_WORK = 2**22  # numbers, which a CPU computes sooner than a GPU would be given and asked for them
+_LEAST_WIDTH = 256  # runs of a study
 _ROUNDINGS = 16  # of a term, by which a value near zero may differ
 _LARGEST_TERM = 1000  # that is allowed for so, where typical values are as large
 
@@ -27,11 +31,16 @@ def rechecked(setup: Setup, evaluator: CompiledEvaluator, own: PerRun, tallies: 
     if evaluator.noisy:
         return tallies
     problems = None if own.problem is None else (own.problem[0], own.problem[-1])
-    inputs = (setup.space, evaluator), problems, tallies.best.x
-    is_slight = len(tallies.best.x) * evaluator.work <= _SLIGHT_WORK
+    runs = len(tallies.best.x)
+    width = runs if own.method is None else _LEAST_WIDTH * 4 ** max(math.ceil(math.log(runs / _LEAST_WIDTH, 4)), 0)
+    is_slight = width * evaluator.work <= _SLIGHT_WORK
+    by_run = problems, tallies.best.x
+    if is_slight and width > runs:  # a kernel takes any number of runs, so a study's blocks are to share this too
+        by_run = rows_of(by_run, np.minimum(np.arange(width), runs - 1))
+    inputs = (setup.space, evaluator), *by_run
     with jax.default_device(cpu_device() if is_slight else jax.default_device.value):
         found: Tree = jax.device_get(_FITNESS.of(inputs, quick_options())(*inputs))
-    value, violation = found
+    value, violation = rows_of(found, np.arange(runs))
     eps = np.finfo(value.dtype).eps
     margin = _ROUNDINGS * eps * np.fmin(tallies.contrast, _LARGEST_TERM)
     claimed = tallies.best.fitness

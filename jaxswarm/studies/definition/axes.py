@@ -43,7 +43,10 @@ class Range:
         """Return the value at a place from 0 to 1."""
         low, high = self._scaled_ends
         value = low + place * (high - low)
-        value = math.exp(value) if self.log else value
+        return self.rounded(math.exp(value) if self.log else value)
+
+    def rounded(self, value: float) -> float:
+        """Return the nearest of its values that is whole, or has few digits."""
         if self.is_integer:
             return int(min(max(round(value), self.low), self.high))
         size = min(value, self.high - self.low) if self.log else self.high - self.low
@@ -109,9 +112,9 @@ def read_axis(given: Any) -> Axis:
     match given.tolist() if isinstance(given, np.ndarray) else given:
         case Real(low, high, (), log, None, False):
             return Range(low, high, log)  # type: ignore[arg-type]
-        case Real(low, high, (), False, float() | int() as step, False):
-            count = math.floor((high - low) / real_number("step", step, low=(high - low) / 1000) + 1e-9)  # type: ignore[operator]
-            return Options(tuple(float(f"{low + index * step:.12g}") for index in range(count + 1)))  # type: ignore[operator]
+        case Real(float() | int() as low, float() | int() as high, (), False, float() | int() as step, False):
+            count = math.floor((high - low) / real_number("step", step, low=(high - low) / 1000) + 1e-9)
+            return Options(tuple(float(f"{low + index * step:.12g}") for index in range(count + 1)))
         case Integer(low, high, (), log):
             return Range(low, high, log, is_integer=True)  # type: ignore[arg-type]
         case Binary(()):

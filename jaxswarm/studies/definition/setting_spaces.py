@@ -157,8 +157,9 @@ def _suited(dimension: Dimension, variant: Variant) -> Dimension:
         return dimension._replace(axis=axis)
     if axis.is_integer and axis.high - axis.low < _MOST_PROGRAMS:
         return dimension._replace(axis=Options(tuple(range(int(axis.low), int(axis.high) + 1))))
-    ladder = dataclasses.replace(axis, log=axis.low > 0)
-    return dimension._replace(axis=Options(tuple(map(ladder.value, np.linspace(0, 1, _MOST_PROGRAMS)))))
+    ends = axis.low, axis.high, _MOST_PROGRAMS
+    ladder = np.geomspace(*ends) if axis.low > 0 else np.linspace(*ends)
+    return dimension._replace(axis=Options(tuple(map(axis.rounded, ladder.tolist()))))
 
 
 def _refuse_unless_some_are_valid(space: SettingSpace) -> None:

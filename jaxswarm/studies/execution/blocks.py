@@ -121,7 +121,7 @@ class BlockRunner:
         constraints = []
         ledgers = executor.ledgers if isinstance(executor, BatchExecutor) else None
         for job, rows in runs_by_job(jobs):
-            constraints.append(as_lists(constraints_at(job, executor.tallies.best.x[rows], ledgers)))
+            constraints.append(as_lists(constraints_at(job, rows_of(executor.tallies.best, rows), ledgers)))
             result = results_of(job, rows_of(executor.tallies, rows), executor.gradients[rows])
             columns = {name: getattr(result, name) for name in OUTCOMES.names if name != "run"}
             parts.append(columns | {"x": flat_values(job.setup.space, result.x), "row": rows})

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxswarm.backend.settings import ThreadSettings
+from jaxswarm.core.box import Box
+from jaxswarm.core.fitness import Scored
 from jaxswarm.engine.host.ledgers import Ledgers
 from jaxswarm.engine.job import Job
 from jaxswarm.objective.constraints import Constraint
@@ -94,11 +96,12 @@ class NumpyObjective:
         return Evaluated(fitness, tuple(entries))
 
 
-def constraints_at(job: Job, points: np.ndarray, ledgers: Ledgers | None = None) -> np.ndarray:
+def constraints_at(job: Job, answers: Scored, ledgers: Ledgers | None = None) -> np.ndarray:
     """Return a row of the constraints' entries at each of some runs' answers, without a call that a user could see.
 
     The rows are empty where that cannot be done, or there are no constraints or very many.
     """
+    points = np.asarray(answers.x)
     rows = np.zeros((len(points), 0))
     if not job.constrained:
         return rows
@@ -107,6 +110,10 @@ def constraints_at(job: Job, points: np.ndarray, ledgers: Ledgers | None = None)
         if quiet is not None and not quiet.functions.calls_back:
             evaluated = NumpyObjective(quiet, job.setup.space)(np.zeros((len(points), 2), np.uint32), points)
             rows = np.hstack(evaluated.entries, dtype=float)
+            # This program may round otherwise than the search's, for which a feasible answer was within the limits.
+            rows = np.where(
+                np.asarray(answers.fitness.feasible)[:, None], np.clip(rows, *cast(Box, quiet.limits)), rows
+            )
     elif ledgers is not None and (record := ledgers[0].at_answer[0]) is not None:  # such a block is one run
         rows = np.concatenate([[], *record.outcome.entries])[None]
     return rows if rows.shape[1] <= _MOST_STORED_ENTRIES else rows[:, :0]

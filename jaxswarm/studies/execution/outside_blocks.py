@@ -71,7 +71,7 @@ class OutsideRunner:
             curve[-1] = fitness.value if fitness.feasible else np.nan
         space = job.setup.space
         curves = {"nfev": counts, "fun": job.setup.signed(curve), "x": flat_values(space, space.decode(x[None]))[0]}
-        curves["constraints"] = constraints_at(job, x[None])[0]
+        curves["constraints"] = constraints_at(job, executor.tallies.best)[0]
         curves |= dict.fromkeys(job.setup.recorded, np.full(len(counts), np.nan))  # its population is its own affair
         hits = Hits([cell.case])
         if not cell.case.estimate:
