@@ -75,7 +75,7 @@ def plain_l_shade(fun, low, high, budget, seed):
     rng = np.random.default_rng(seed)
     first = 18 * len(low)
     x = rng.uniform(low, high, (first, len(low)))
-    values = np.array(fun(x))
+    values = np.array(fun(x.tolist()))
     spent = first
     archive = []
     memory = np.full((6, 2), 0.5)
@@ -99,7 +99,7 @@ def plain_l_shade(fun, low, high, budget, seed):
         crosses[rows, rng.integers(len(low), size=size)] = True
         trials = np.where(crosses, x + f[:, None] * (x[elite] - x + x[a] - pool[b]), x)
         trials = np.where(trials < low, (low + x) / 2, np.where(trials > high, (high + x) / 2, trials))
-        tried = np.array(fun(trials))
+        tried = np.array(fun(trials.tolist()))
         spent += size
 
         won = tried < values
@@ -129,11 +129,12 @@ def at_the_walls(options):
         return jax.numpy.where(box.outside(proposed), box.from_unit(abs(proposed) * 12345.6789 % 1), proposed)
 
     problem = js.problem("cec2017-f24", 30)
+    function = minionpy.CEC2017Functions(24, 30)
     seeds = range(options.runs)
-    plain = [plain_l_shade(on_rows(problem), *np.transpose(problem.bounds), 300_000, seed) for seed in seeds]
+    plain = [plain_l_shade(function, *np.transpose(problem.bounds), 300_000, seed) for seed in seeds]
     report("halfway, against NumPy", errors(problem, "l-shade", options.runs, 300_000), np.array(plain) - problem.f_opt)
     call = {"algo": "LSHADE", "maxevals": 300_000, "options": {"population_size": 540, "x_tol": 0.0}}
-    runs = (minionpy.Minimizer(minionpy.CEC2017Functions(24, 30), problem.bounds, seed=n, **call) for n in seeds)
+    runs = (minionpy.Minimizer(function, problem.bounds, seed=n, **call) for n in seeds)
     theirs = np.array([run.optimize().fun for run in runs]) - problem.f_opt
     report("redrawn, against minionpy", errors(problem, js.l_shade(boundary=redrawn), options.runs, 300_000), theirs)
     later = js.l_shade(memory=5, archive=1.4)

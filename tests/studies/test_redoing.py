@@ -81,9 +81,10 @@ def test_a_crash_while_runs_are_set_aside_loses_none(tmp_path, first, monkeypatc
             raise OSError("the disk is full")
         write(self, piece)
 
-    with monkeypatch.context() as patched, pytest.raises(OSError, match="disk is full"):
-        patched.setattr(Folder, "_write", failing)
+    monkeypatch.setattr(Folder, "_write", failing)
+    with pytest.raises(OSError, match="disk is full"):
         js.sweep(study(), tmp_path, redo=["ours"])
+    monkeypatch.undo()
     made = rival.runs
     again = js.sweep(study(), tmp_path, redo=["ours"])
     assert rival.runs == made
