@@ -54,7 +54,7 @@ def test_the_papers_study_tunes_nine_variants_for_all_of_cec_2022(tmp_path, monk
         Path(example.split()[1]).write_text(example, encoding="utf-8")
     study = read_study("paper.toml")
     assert len(study.cells) == 9 * 12 * 2
-    assert [bool(space.dimensions) for space in study.tuning.spaces.values()] == [True] * 9
+    assert len(study.tuning.spaces) == 9
 
 
 def test_links_lead_somewhere():

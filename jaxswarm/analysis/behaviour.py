@@ -5,8 +5,7 @@ import pandas as pd
 
 from jaxswarm.analysis.layouts import Entry, Layout
 from jaxswarm.analysis.sources import PAIR, Collection
-
-DIVERSITY = "diversity"
+from jaxswarm.engine.behaviour import DIVERSITY
 
 
 def recorded_names(collection: Collection) -> list[str]:

@@ -26,6 +26,7 @@ from jaxswarm.analysis.sources import Collection, Sources, collect
 from jaxswarm.analysis.tables import SUFFIXES, table
 from jaxswarm.analysis.wording import listed
 from jaxswarm.core.checks import known_name, real_number, warn, whole_number
+from jaxswarm.engine.behaviour import DIVERSITY
 
 __all__ = ["compare", "design_table", "exploration", "paper_table", "ranks", "speed_table", "summary", "table"]
 
@@ -203,7 +204,7 @@ def exploration(results: Sources) -> pd.DataFrame:
     exploitation is the rest. They are averaged over each run's evaluations, and then over the runs.
     """
     collection = collect(results)
-    if behaviour.DIVERSITY not in behaviour.recorded_names(collection):
+    if DIVERSITY not in behaviour.recorded_names(collection):
         raise ValueError('these results have no record of diversity. Give the study record = ["diversity"]')
     return behaviour.exploration_shares(collection, collection.runs)
 

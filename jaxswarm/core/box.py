@@ -46,6 +46,12 @@ class Frame(NamedTuple):
     unit: jax.Array  # (dim,) the width of the region in which the search began
     walled: bool = True  # False where it is known that every side is open, so that no work is spent on walls
     periods: Array | None = None  # (dim,) as in `Space`
+    has_spread: bool = False  # the search began within some distance of `x0`
+
+    @property
+    def has_start(self) -> bool | jax.Array:
+        """Whether the search began in a region that it may have to leave. A period alone does not make it so."""
+        return True if self.periods is None else self.has_spread | self.is_endless.any()
 
     @property
     def is_open(self) -> jax.Array:

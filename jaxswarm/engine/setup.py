@@ -75,7 +75,9 @@ class Setup(PyTree):
             widest = self.limits_box.width
             if space.periods is not None:
                 widest = jnp.where(space.periods > 0, space.periods, widest)
-            return Frame(self.limits_box, jnp.minimum(2 * space.radii, widest), not space.is_free, space.periods)
+            return Frame(
+                self.limits_box, jnp.minimum(2 * space.radii, widest), not space.is_free, space.periods, has_spread=True
+            )
         if space.limits is None:
             return None
         unit = jnp.where(self.start.width > 0, self.start.width, space.box.width)

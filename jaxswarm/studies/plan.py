@@ -9,7 +9,7 @@ from jaxswarm.studies.definition.source import described_error
 from jaxswarm.studies.definition.study import read_study
 from jaxswarm.studies.execution.groups import Machine
 from jaxswarm.studies.execution.scheduling import schedule
-from jaxswarm.studies.tuning.tuned_study import tuning_runs
+from jaxswarm.studies.tuning.tuned_study import StudyTuning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +61,8 @@ def plan(study: Any) -> Plan:
     checked = read_study(study)
     machine = Machine.here(checked.shard)
     groups, failures = schedule(checked, machine)
+    if checked.tuning is not None:
+        StudyTuning(checked, checked.tuning, None, set())  # which checks its cells
     programs: set[Hashable] = set()
     memory = depth = longest = 0
     for group in (group for group in groups if not group.is_outside):
@@ -81,5 +83,5 @@ def plan(study: Any) -> Plan:
         workers=machine.workers,
         depth=max(longest, -(-depth // machine.workers)),
         failures={f"{c.variant.label} on {c.case.label}": failures[c.id] for c in checked.cells if c.id in failures},
-        tuning=tuning_runs(checked),
+        tuning=0 if checked.tuning is None else checked.tuning.runs * len(checked.tuning.spaces),
     )

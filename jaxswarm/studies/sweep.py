@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 
@@ -15,7 +15,7 @@ from jaxswarm.backend.threads import refuse_after_fork
 from jaxswarm.studies.definition.study import Study, read_study
 from jaxswarm.studies.execution.collecting import CellsFailed, collect
 from jaxswarm.studies.execution.describing import manifest_of
-from jaxswarm.studies.execution.groups import Machine, worker_devices
+from jaxswarm.studies.execution.groups import Group, Machine, worker_devices
 from jaxswarm.studies.execution.ledger import Ledger
 from jaxswarm.studies.execution.pooling import refuse_other_studies
 from jaxswarm.studies.execution.progress import Progress
@@ -25,9 +25,10 @@ from jaxswarm.studies.execution.retired import retired_cells, unclaimed_cells, w
 from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.execution.workers import WorkerPool
 from jaxswarm.studies.store.folder import Folder
+from jaxswarm.studies.store.manifest import Manifest
 from jaxswarm.studies.store.pieces import Piece
 from jaxswarm.studies.store.results import Memory, Results
-from jaxswarm.studies.tuning.tuned_study import with_tuned_methods
+from jaxswarm.studies.tuning.tuned_study import StudyTuning
 
 
 def sweep(
@@ -65,10 +66,47 @@ def run_study(
     refuse_after_fork()
     with together():
         study = given if isinstance(given, Study) else read_study(given, has_folder=out is not None)
-    redone = find_redone(study, out, redo)
-    study, tuning = with_tuned_methods(study, out, redone, progress)
+    redone = find_redone(study, out, redo or ())
+    cells_aside = redone.cells
+    account = None
+    if study.tuning is not None:
+        tuning = StudyTuning(study, study.tuning, out, redone.variants)
+        if not tuning.is_finished:
+            with _opened(tuning.study, out, cells_aside, tuning.account):  # so that any refusal comes before the work
+                tuning.finish(progress)
+            cells_aside = []
+        study = tuning.study
+        account = tuning.account
+
+    with _opened(study, out, cells_aside, account) as (manifest, store, ledger, groups, failures):
+        shown = Progress(jax.process_index() == 0 and progress, ledger.missing.size, ledger.runs_done)
+
+        def enter(piece: Piece | None, errors: dict[str, str], finished: bool) -> None:
+            ledger.enter(piece, failures | errors)
+            shown.update(f"[{ledger.cells_done}/{len(manifest.cells)}] cells", ledger.runs_done, finished)
+
+        with contextlib.closing(shown):
+            collect(WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard)), enter)
+    return Results(manifest, store, ledger.failures)
+
+
+class _Opened(NamedTuple):
+    """A study that has been checked, and whose store is ready for its missing runs."""
+
+    manifest: Manifest
+    store: Folder | Memory
+    ledger: Ledger
+    groups: list[Group]
+    failures: dict[str, str]  # that are known already, by cell
+
+
+@contextlib.contextmanager
+def _opened(
+    study: Study, out: str | os.PathLike[str] | None, cells_aside: list[str], tuning: dict[str, Any] | None
+) -> Iterator[_Opened]:
+    """Check a study's cells and claim any folder, where the runs of `cells_aside` are set aside."""
     study = with_stored_precisions(study, out)
-    unclaimed = unclaimed_cells(study, out, redone.cells)
+    unclaimed = unclaimed_cells(study, out, cells_aside)
     retired = retired_cells(study, unclaimed)
     machine = Machine.here(study.shard)
     leads = jax.process_index() == 0
@@ -84,20 +122,11 @@ def run_study(
         ledger = Ledger(manifest, store if leads or out is None else None)
         with together():
             if leads and isinstance(store, Folder):
-                stack.enter_context(store.claimed(manifest, code, redone.cells))
+                stack.enter_context(store.claimed(manifest, code, cells_aside))
                 for table in store.tables("runs", ["cell", "run"]):
                     ledger.tick_off(table)
         ledger.follow_the_leader()
-
-        shown = Progress(leads and progress, ledger.missing.size, ledger.runs_done)
-        stack.enter_context(contextlib.closing(shown))
-
-        def enter(piece: Piece | None, errors: dict[str, str], finished: bool) -> None:
-            ledger.enter(piece, failures | errors)
-            shown.update(f"[{ledger.cells_done}/{len(manifest.cells)}] cells", ledger.runs_done, finished)
-
-        collect(WorkerPool(groups, ledger.missing_by_cell(), worker_devices(study.shard)), enter)
-    return Results(manifest, store, ledger.failures)
+        yield _Opened(manifest, store, ledger, groups, failures)
 
 
 def refuse_failures(results: Results) -> None:

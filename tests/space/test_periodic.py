@@ -40,6 +40,15 @@ def test_every_method_passes_through_the_limits(name):
         assert np.median(result.fun) < 0.9 * misalignment(np.array([np.pi, -np.pi, np.pi]))
 
 
+def test_a_period_gives_de_no_immigrant_but_a_spread_does():
+    def last_spread(**start):
+        bounds = js.Real(-np.pi, np.pi, 2, periodic=True)
+        call = {"method": js.de(10), "max_generations": 150, "record": "swarm"}
+        return np.ptp(js.minimize(lambda x: jnp.sum(x**2), bounds, **call, **start).history.x[-5:], axis=1).max()
+
+    assert last_spread() < 0.1 < last_spread(x0=np.ones(2), spread=1)
+
+
 def test_a_descent_passes_through_the_limits_outside_jax():
     seen = []
 

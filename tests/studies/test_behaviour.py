@@ -100,7 +100,7 @@ def test_a_users_part_reports_its_own_numbers_and_a_schedule_sees_the_swarm(upda
 
 def test_a_record_changes_no_run_and_can_be_added_to_a_folder(tmp_path):
     plain = sweep("qpso", [], out=tmp_path).runs
-    with pytest.warns(UserWarning, match="no record of diversity.*--redo qpso"):
+    with pytest.warns(UserWarning, match="qpso lack a record of diversity.*--redo qpso"):
         grown = js.sweep(
             {"runs": 2, "methods": "qpso", "problems": ENTRY, "record": "diversity", "max_generations": 9}, tmp_path
         )

@@ -117,14 +117,41 @@ def test_a_study_tunes_each_method_alike_and_its_report_says_so(tmp_path):
     assert f"{alone.settings['step']:g}" in (tmp_path / "tables" / "tuning.txt").read_text(encoding="utf-8")
 
     edited = study_with(ours | {"space": {"step": (100, 200)}}, rival, untuned)
-    with pytest.raises(ValueError, match=r"another tuning of ours: it differs in its space.*--redo ours"):
-        js.sweep(edited, tmp_path)
-    again = js.sweep(edited, tmp_path, redo=["ours"])
+    files = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
+    CALLS.clear()
+    for other, redo, cause in (
+        (edited, [], "lacks ours .* tunes it otherwise.*--redo ours"),
+        (study_with(ours, rival, untuned | {"space": WALK_SPACE}), [], "lacks plain"),
+        (study_with(ours, untuned), ["ours"], "lacks rival"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            js.sweep(other, tmp_path, redo=redo)
+    assert len(CALLS) < 30  # rehearsals, and no tuning
+    assert {file: file.read_bytes() for file in tmp_path.rglob("*.*")} == files
+
+    walk.fails_at = len(CALLS) + 30
+    with pytest.raises(CellsFailed):
+        js.sweep(edited, tmp_path, redo=["ours"])
+    again = js.sweep(edited, tmp_path)
     assert again.cells.set_index("variant").at["ours", "step"] >= 100
     assert again.runs.query("variant == 'rival'")["fun"].tolist() == rivals_values
-    assert len(list(tmp_path.glob("tuning/ours-*/set-aside/1/tuning.json"))) == 1
-    with pytest.raises(ValueError, match="runs of plain that were not tuned"):
-        js.sweep(study_with(edited["methods"][0], rival, untuned | {"space": WALK_SPACE}), tmp_path)
+    assert len(js.load(tmp_path / "set-aside" / "1").runs) == 3
+
+    walk.stretch = 2
+    with pytest.raises(ValueError, match=r"another tuning of ours: ours has changed.*--redo ours"):
+        js.sweep(edited, tmp_path)
+    js.sweep(edited, tmp_path, redo=["ours", "rival", "plain"])
+    assert len(list(tmp_path.glob("tuning/*/set-aside/1/tuning.json"))) == 2
+
+
+def test_a_method_can_be_compared_with_itself_untuned_and_a_wider_grid_tunes_nothing_again(tmp_path):
+    entry = {"name": js.outside(walk), "colour": "red", "space": {"step": {"choice": [10.0, 1e-9]}}}
+    results = js.sweep(study_with(entry, entry | {"space": {}}), tmp_path)
+    assert results.cells["variant"].nunique() == 2
+    assert results.runs["fun"][:3].tolist() == results.runs["fun"][3:].tolist()
+    assert results.tuning[["default", "tuned"]].values.tolist() == [["10", "10"]]
+    js.sweep(study_with(entry | {"colour": ["red", "blue"]}, entry | {"space": {}}), tmp_path)
+    assert len(list(tmp_path.glob("tuning/*"))) == 2
 
 
 def own(x, a=0):
@@ -141,6 +168,8 @@ OWN = {"name": own, "bounds": [-1, 1], "dim": 2}
         (TESTED | {"shift": [1, 3], "pool": True}, TESTED, True),
         (TESTED | {"name": "yao-f1"}, TESTED, True),
         (TESTED | {"rotate": 1}, TESTED, False),
+        ({"name": js.problem("ackley", 3)}, {"name": "ackley", "dim": 3}, True),
+        ({"name": "spring"}, {"name": "welded-beam"}, False),
         ({"name": "cec2006"}, {"name": "cec2006-g6"}, True),
         ({"name": "bbob-f3"}, {"name": "bbob-f3", "instance": 1}, True),
         ({"name": "bbob-f3", "instance": [2, 3], "pool": True}, {"name": "bbob-f3"}, False),
@@ -166,6 +195,7 @@ def test_a_problem_cannot_both_train_and_test(training, tested, overlaps):
         (lambda: js.tune("pso", "sphere", {"population": (10, 20)}, max_generations=9), "give max_evaluations"),
         (lambda: js.tune({"name": "pso", "c1": 1}, "sphere", {"c1": (0, 1)}), "c1 is given twice"),
         (lambda: js.tune({"name": "pso", "c1": [1, 2]}, "sphere"), "takes one method"),
+        (lambda: js.tune(lambda beta: js.qpso(beta=beta), "sphere", {"beta": (0, 1)}), "beta needs a default"),
         (lambda: js.tune("pso", "sphere", {}), "nothing to tune"),
         (lambda: js.tune("pso", "sphere", runs=10**9), "runs must"),
         (lambda: js.tune("pso", "sphere", max_evals=9), "Did you mean 'max_evaluations'"),

@@ -168,7 +168,8 @@ class PopulationControl(Method):
         ma_es = motion.init(points, context)
         if context.frame is not None:  # a deviation of one spread, where the limits leave room for it
             step_size = jnp.minimum(0.5, 0.25 * room(context.box, context.frame))
-            ma_es = motion.begin(points[0], step_size, len(points), context)
+            started = motion.begin(points[0], step_size, len(points), context)
+            ma_es = select(jnp.asarray(context.frame.has_start), started, ma_es)
         exploration = None
         if context.box.dim <= motion.full_up_to:
             _, restarts = self.restarts.init(points, key, context)
@@ -194,9 +195,11 @@ class PopulationControl(Method):
         self, state: PopulationControlState, batch: Scored, key: jax.Array, context: Context
     ) -> tuple[jax.Array, PopulationControlState]:
         budget = (context.generation + context.remaining).astype(batch.x.dtype)  # in batches
-        if context.frame is None:  # a search that was given a start keeps to it: one noisy batch cannot tell a better
-            mean = jnp.where(context.generation == 0, unfold(context.best.x, context.box), state.ma_es.mean)
-            state = state._replace(ma_es=state.ma_es._replace(mean=mean))
+        # A search that was given a start keeps to it: one noisy batch cannot tell a better.
+        has_start = jnp.asarray(context.frame is not None and context.frame.has_start)
+        best = unfold(context.best.x, context.box, context.frame)
+        mean = jnp.where((context.generation == 0) & ~has_start, best, state.ma_es.mean)
+        state = state._replace(ma_es=state.ma_es._replace(mean=mean))
 
         max_batches = jnp.maximum(jnp.sqrt(budget / len(batch.x)) / _MIN_UPDATES, 1)
         learned = self._control_population(self._learn(state, batch, context), batch, max_batches, context)

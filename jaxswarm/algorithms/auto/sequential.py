@@ -107,7 +107,7 @@ class SequentialPortfolio(Restarts):
         self, points: jax.Array, key: jax.Array, context: Context
     ) -> tuple[jax.Array, PortfolioState]:
         initial_spread = jnp.minimum(self.motion.init(points, context).basis.ravel()[0] / 0.2, 1)
-        basis = self._round_basis(jnp.full_like(points[0], 0.1 * initial_spread))
+        basis = self._round_basis(jnp.ones_like(points[0]))  # for its shape: each episode begins with its own
         state = PortfolioState(
             schedule=AlgorithmSchedule.begin(context),
             best_basin=BestBasin(context.best, context.generation),

@@ -103,7 +103,8 @@ class DifferentialEvolution(SizedByDimension):
         proposed = jax.vmap(trial)(rows, members.x, words, factors, rates)
         if context.frame is not None:  # differences shrink on a slope, so members alone would never leave their start
             immigrant = context.box.from_unit(draws.uniform(key, (1, dim), proposed.dtype, stream=2))
-            proposed = select(jnp.arange(count) == context.order.argworst(members.fitness), immigrant, proposed)
+            is_worst = jnp.arange(count) == context.order.argworst(members.fitness)
+            proposed = select(is_worst & context.frame.has_start, immigrant, proposed)
         trials = self.boundary(members.x, proposed, context.box)
         assert_part_shape("boundary rule", self.boundary, trials, (count, dim))
         return trials, members

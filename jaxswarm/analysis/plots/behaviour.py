@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxswarm.analysis.behaviour import DIVERSITY, as_exploration, recorded_curves, recorded_names
+from jaxswarm.analysis.behaviour import as_exploration, recorded_curves, recorded_names
 from jaxswarm.analysis.plots.canvas import Scale, add_legend, axes_or_new, escape_label
 from jaxswarm.analysis.plots.lines import SPREADS, Line, averaged, axis_name, draw_lines
 from jaxswarm.analysis.plots.selection import LineStyle, line_styles, select_case
@@ -15,6 +15,7 @@ from jaxswarm.analysis.sources import Sources, collect
 from jaxswarm.analysis.wording import listed
 from jaxswarm.api.result import Result
 from jaxswarm.core.checks import known_name, warn
+from jaxswarm.engine.behaviour import DIVERSITY
 
 
 def recorded(

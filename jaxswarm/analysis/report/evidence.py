@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxswarm.analysis import comparisons, descriptive
-from jaxswarm.analysis.behaviour import DIVERSITY, exploration_shares, exploration_table, recorded_names
+from jaxswarm.analysis.behaviour import exploration_shares, exploration_table, recorded_names
 from jaxswarm.analysis.designs import design_cases, design_table
 from jaxswarm.analysis.layouts import Layout
 from jaxswarm.analysis.outcomes import PAIR, Outcomes, all_outcomes, case_ranks
@@ -16,6 +16,7 @@ from jaxswarm.analysis.rankings import rank_variants
 from jaxswarm.analysis.sources import Collection, Sources, collect
 from jaxswarm.analysis.tunings import tuning_table
 from jaxswarm.core.checks import slug
+from jaxswarm.engine.behaviour import DIVERSITY
 
 ALPHA = 0.05
 MOST_IN_PAPER = {"variants": 20, "cases": 200}

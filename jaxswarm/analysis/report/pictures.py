@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
 from jaxswarm.analysis import plots
-from jaxswarm.analysis.behaviour import DIVERSITY, recorded_curves, recorded_names
+from jaxswarm.analysis.behaviour import recorded_curves, recorded_names
 from jaxswarm.analysis.outcomes import complete_ranks
 from jaxswarm.analysis.sources import Collection
 from jaxswarm.core.checks import slug
+from jaxswarm.engine.behaviour import DIVERSITY
 
 _MOST_RECORDED = 6
 # Text stays text, so the browser's fonts can show any script. The salt makes the same results give the same page.

@@ -1,11 +1,15 @@
 """Refuse to test methods on a problem that they were tuned on."""
 
 from collections.abc import Iterator
+from typing import Any, cast
+
+import jax
 
 from jaxswarm.objective.functions import unwrapped
 from jaxswarm.problems.bbob import Bbob
 from jaxswarm.problems.benchmark import Benchmark
-from jaxswarm.studies.definition.cases import INSTANCE_KEYS, Case
+from jaxswarm.problems.problem import Problem
+from jaxswarm.studies.definition.cases import Case
 from jaxswarm.studies.definition.identities import Identity, identify
 
 
@@ -27,14 +31,11 @@ def refuse_overlap(training: list[Case], tested: list[Case]) -> None:
 
 
 def _instances(case: Case) -> Iterator[Identity]:
-    """Yield what each of a case's objectives computes."""
-    fun = unwrapped(case.fun)
-    if not case.built_in:
-        yield identify("", [fun, case.args, case.dim], None)
-        return
-    name = fun.function.__name__ if isinstance(fun, Benchmark) else case.name  # Yao's f1 is the sphere
-    for index in range(len(case.pool) or 1):
-        keys = {key: case.options[key] for key in INSTANCE_KEYS if key in case.options}
-        keys = {key: value[index] if case.pool else value for key, value in keys.items()}
-        keys = {"instance": 1} | keys if isinstance(fun, Bbob) else keys
-        yield identify(name, [case.dim, case.options.get("objectives"), keys], None)
+    """Yield what each of a case's objectives computes, whether the study names it or holds it."""
+    for fun in map(unwrapped, case.pool or [case.fun]):
+        if not isinstance(fun, Problem):
+            yield identify("", [fun, case.args, case.dim], None)
+            continue
+        name = fun.function.__name__ if isinstance(fun, Benchmark) else cast(Any, fun).name  # Yao's f1 is the sphere
+        data = fun.instance._replace(f_opt=0.0) if isinstance(fun, Bbob) else fun  # as a pool has it
+        yield identify(name, [case.dim, getattr(fun, "objectives", None), jax.tree.leaves(data)], None)

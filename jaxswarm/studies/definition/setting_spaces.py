@@ -70,12 +70,9 @@ class SettingSpace:
         return self.base.with_settings(settings)
 
 
-def read_space(given: Any, variant: Variant, training: list[Case]) -> SettingSpace:
-    """Read and check the `space` of a variant that is to be tuned on some cases. None is a named method's default."""
-    if given is None:
-        given = _default_space(variant, training)
-    if not isinstance(given, Mapping):
-        raise TypeError(f'a space is a table of settings, such as {{"inertia": (0.1, 1)}}, not {given!r}')
+def read_space(variant: Variant, training: list[Case]) -> SettingSpace:
+    """Read and check the `space` of a variant that is to be tuned on some cases."""
+    given = _default_space(variant, training) if isinstance(variant.space, str) else variant.space or {}
     dimensions: list[Dimension] = []
     allowed = variant.recipe.setting_names
     for key, entry in given.items():

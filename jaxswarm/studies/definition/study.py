@@ -20,7 +20,7 @@ from jaxswarm.studies.definition.cases import Case, read_case
 from jaxswarm.studies.definition.overlap import refuse_overlap
 from jaxswarm.studies.definition.setting_spaces import SettingSpace, read_space
 from jaxswarm.studies.definition.source import Place, read_source
-from jaxswarm.studies.definition.variants import Variant, read_variant
+from jaxswarm.studies.definition.variants import DEFAULT_SPACE, Variant, read_variant
 
 MAX_CELLS = 100_000
 MAX_RUNS = 10_000_000
@@ -136,8 +136,11 @@ def precision_of(data: Mapping[str, Any], place: Place) -> str | None:
         return None if asked is None else known_name("precision", asked, ("float32", "float64"))
 
 
-def expand(data: Mapping[str, Any], place: Place) -> Study:
-    """Return the study of every method on every problem. Equal cells count once."""
+def expand(data: Mapping[str, Any], place: Place, space: Any = None) -> Study:
+    """Return the study of every method on every problem. Equal cells count once.
+
+    `space` is that of every method, for a study whose own problems are the training ones.
+    """
     top = _top_level(data, place)
     with (place / "runs").blamed():
         runs = whole_number("runs", top.get("runs", 30), 1)
@@ -156,19 +159,18 @@ def expand(data: Mapping[str, Any], place: Place) -> Study:
     with (place / "record").blamed():
         recorded = _recorded_names(top.get("record", ()))
     methods = _entries(top, "methods", place)
-    spaces = [_pop_space(entry, at, "tune" in top) for entry, at in methods]
+    spaces = [_pop_space(entry, at, "tune" in top) if space is None else space for entry, at in methods]
     found = _cases(top, shared, methods, runs, place)
     entries = zip(methods, spaces, strict=True)
-    given = {read_variant(point, at): space for (entry, at), space in entries for point in grid.points(entry)}
-    _warn_of_lost_labels(list(given))
+    variants = [read_variant(point, at, own) for (entry, at), own in entries for point in grid.points(entry)]
+    _warn_of_lost_labels(variants)
     _warn_of_lost_labels(found)
-    cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in given])
+    cells = labelled([Cell(variant, case, runs, seed) for case in found for variant in variants])
     title = str(top.get("title", place.file.stem if place.file else ""))
     study = Study(cells, title, shard, data, engine=engine, recorded=recorded)
     if "tune" not in top:
         return study
-    by_identity = {variant.identity.text: space for variant, space in reversed(given.items())}
-    return study._replace(tuning=_read_tuning(top["tune"], shared, cells, by_identity, place / "tune"))
+    return study._replace(tuning=_read_tuning(top["tune"], shared, cells, place / "tune"))
 
 
 def _cases(top: Mapping[str, Any], shared: dict[str, Any], methods: Entries, runs: int, place: Place) -> list[Case]:
@@ -184,8 +186,8 @@ def _cases(top: Mapping[str, Any], shared: dict[str, Any], methods: Entries, run
     return found
 
 
-def _read_tuning(given: Any, shared: dict[str, Any], cells: list[Cell], spaces: dict[str, Any], place: Place) -> Tuning:
-    """Read a study's table `tune`. `spaces` has what each variant's entry gives as its `space`, by its identity."""
+def _read_tuning(given: Any, shared: dict[str, Any], cells: list[Cell], place: Place) -> Tuning:
+    """Read a study's table `tune`."""
     with place.blamed():
         if not isinstance(given, Mapping):
             raise TypeError(f"tune is a table with the training problems and the runs for each method, not {given!r}")
@@ -195,19 +197,19 @@ def _read_tuning(given: Any, shared: dict[str, Any], cells: list[Cell], spaces: 
     tested = list(dict.fromkeys(cell.case for cell in cells))
     _refuse_mixed_problems([*tested, *training])
     refuse_overlap(training, tested)
-    variants = dict.fromkeys(cell.variant for cell in cells)
-    return tuning_of({each: spaces[each.identity.text] for each in variants}, training, table.get("runs"), place)
+    return tuning_of(dict.fromkeys(cell.variant for cell in cells), training, table.get("runs"), place)
 
 
-def tuning_of(spaces: Mapping[Variant, Any], training: list[Case], runs: Any, place: Place) -> Tuning:
-    """Check the budget of a tuning and each variant's space, for which None is its default."""
+def tuning_of(variants: Iterable[Variant], training: list[Case], runs: Any, place: Place) -> Tuning:
+    """Check the budget of a tuning and each variant's space. One that has nothing to tune is left out."""
     with (place / "runs").blamed():
         runs = whole_number("runs", TUNING_RUNS if runs is None else runs, _LEAST_TUNING_RUNS, _MOST_TUNING_RUNS)
     checked = {}
-    for variant, space in spaces.items():
+    for variant in variants:
         variant.refuse_if_retired()
         with (variant.place / "space").blamed():
-            checked[variant.label] = read_space(space, variant, training)
+            if (space := read_space(variant, training)).dimensions:
+                checked[variant.label] = space
     return Tuning(training, runs, checked)
 
 
@@ -215,11 +217,11 @@ def _pop_space(entry: dict[str, Any], place: Place, is_tuned: bool) -> Any:
     """Take the `space` out of an entry of `methods`. In a study that tunes nothing, it could only be a setting."""
     for key, value in entry.items():
         if _spelled(key, ("space",)) and is_tuned:
-            return entry.pop(key)
+            return DEFAULT_SPACE if entry.pop(key) is None else value
         with (place / key).blamed():
             if _spelled(key, ("space",)) and isinstance(value, Mapping):
                 raise ValueError("space says what to tune, so the study needs a table [tune] with training problems")
-    return None
+    return DEFAULT_SPACE if is_tuned else None
 
 
 def _recorded_names(given: Any) -> tuple[str, ...]:

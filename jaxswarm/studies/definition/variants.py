@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from jaxswarm.studies.definition.grid import as_text, is_number
 from jaxswarm.studies.definition.identities import Identity, identify
 from jaxswarm.studies.definition.outside import ARGUMENTS, Outside
 from jaxswarm.studies.definition.source import Place, described_error
+
+DEFAULT_SPACE = "default"
+"""Stands for the space that a named method has of its own."""
 
 _SCHEDULES = {"linear": linear, "geometric": geometric}
 
@@ -55,11 +59,16 @@ class Variant:
     recipe: Recipe
     label: str = ""  # unique in its study
     retired_pin: registry.Name | None = None  # a revision that cannot be run. `method` is then its successor.
+    space: Mapping[str, Any] | str | None = None  # in which it is tuned, as its entry gives it, or `DEFAULT_SPACE`
 
     @functools.cached_property
     def identity(self) -> Identity:
-        """A description of the method as built, so a default is the same whether or not it is spelled out."""
-        identity = identify(self.name, self.method, [self.stem, dict(self.settings)])
+        """A description of the method as built, so a default is the same whether or not it is spelled out.
+
+        One that is tuned is never the same as one that is not, even at the same settings.
+        """
+        name = self.name if self.space is None else json.dumps([self.name, "tuned", described(self.space, [])])
+        identity = identify(name, self.method, [self.stem, dict(self.settings)])
         if self.retired_pin is None:
             return identity
         earlier = earlier_methods(described(self.method, []))
@@ -118,8 +127,8 @@ class Variant:
         return None if given is None else whole_number("population", given, 1)
 
 
-def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
-    """Read an entry of `methods`.
+def read_variant(entry: Mapping[str, Any], place: Place, space: Any = None) -> Variant:
+    """Read an entry of `methods`, with any `space` in which it is to be tuned.
 
     `name` is a registered name, a method, a function that builds one, or `module:object` for either.
     """
@@ -133,13 +142,25 @@ def read_variant(entry: Mapping[str, Any], place: Place) -> Variant:
     for key, value in settings.items():
         with (place / key).blamed():
             settings[key] = _read_setting(value)
+    with (place / "space").blamed():
+        _check_space(space, recipe, is_named=_is_registered(entry["name"]))
     with place.blamed():
         whole = isinstance(entry["name"], Method)
-        variant = Variant(name, str(label or name), settings, recipe.method(settings), place, whole, recipe)
+        variant = Variant(
+            name, str(label or name), settings, recipe.method(settings), place, whole, recipe, space=space or None
+        )
     if not _is_registered(entry["name"]):
         return variant
     parsed = registry.Name.parse(name)
     return dataclasses.replace(variant, name=parsed.plain, retired_pin=parsed if parsed.is_retired else None)
+
+
+def _check_space(space: Any, recipe: Recipe, is_named: bool) -> None:
+    if not (isinstance(space, Mapping | None) or (isinstance(space, str) and space == DEFAULT_SPACE)):
+        raise TypeError(f'a space is a table of settings, such as {{"inertia": (0.1, 1)}}, not {space!r}')
+    for setting in space if isinstance(space, Mapping) and not is_named else ():
+        if setting in (recipe.setting_names or ()) and setting not in recipe.defaults:
+            raise ValueError(f"to be tuned, {setting} needs a default value in {recipe.name}")
 
 
 def _recipe(given: Any, label: Any, place: Place) -> Recipe:
@@ -152,7 +173,7 @@ def _recipe(given: Any, label: Any, place: Place) -> Recipe:
     own = found.name if isinstance(found, Outside) else getattr(named, "__name__", registry.name_of(named))
     name = given if isinstance(given, str) else str(label or own)
     if isinstance(found, Outside):
-        return Recipe(name, found.with_settings, found.setting_names, {})
+        return Recipe(name, found.with_settings, found.setting_names, _defaults_of(found.solve))
     if isinstance(found, Method):
         fields = [field.name for field in dataclasses.fields(found) if not field.metadata.get("derived")]
         values = {field: getattr(found, field) for field in fields if field != "revision"}
@@ -163,8 +184,12 @@ def _recipe(given: Any, label: Any, place: Place) -> Recipe:
     if tuple(parameters)[1 : len(ARGUMENTS)] == ARGUMENTS[1:]:
         raise TypeError(f"{name} is a whole optimiser, and builds no method. Wrap it in js.outside")
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    defaults = {key: each.default for key, each in parameters.items() if each.default is not each.empty}
-    return Recipe(name, found, None if takes_any else list(parameters), defaults)
+    return Recipe(name, found, None if takes_any else list(parameters), _defaults_of(found))
+
+
+def _defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {key: each.default for key, each in parameters.items() if each.default is not each.empty}
 
 
 def _is_registered(given: object) -> bool:

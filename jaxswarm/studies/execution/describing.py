@@ -28,7 +28,7 @@ _LABELS |= dict.fromkeys(("dim", "population", "seed"), "integer") | dict.fromke
 _CASE_COLUMNS = ("instance", "shift", "rotate", "max_generations", "max_evaluations", "patience", "polish")
 _RESERVED = {*_LABELS, *OUTCOMES.names, *_CASE_COLUMNS}
 _RESERVED |= {"maximize", "luckiest", "runs", "done", "seconds", "revision", "witness", "fingerprints", "numbers"}
-_RESERVED |= {"in_float32", "instances"}
+_RESERVED |= {"in_float32", "instances", "recorded"}
 _RESERVED |= {"value", "invalid", "reached", "standing"}  # the analysis adds these
 # A setting keeps such a name in a study where no problem has the key.
 _LATER_CASE_COLUMNS = ("spread", "estimate", "max_rounds")
@@ -63,6 +63,7 @@ def manifest_of(study: Study, code: UsersCode) -> Manifest:
         | {"runs": cell.runs, "fingerprints": code.fingerprints(cell.id), "numbers": cell.variant.numbers}
         | {"luckiest": cell.case.is_luckiest, "in_float32": _is_in_float32(cell.case)}
         | _instances(cell.case)
+        | ({"recorded": list(study.recorded)} if study.recorded else {})
         for cell, row in zip(study.cells, rows, strict=True)
     ]
     versions = {"jaxswarm": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}

@@ -196,9 +196,9 @@ class Folder:
         for cell, stored in begun.items():
             self._refuse(code.difference(stored, functools.partial(lambda cell: points()[cell], cell), tolerance))
             new[cell] = new[cell] | {"fingerprints": code.updated(cell, stored["fingerprints"])}
-        if begun and (unrecorded := [name for name in wanted.recorded if name not in before.recorded]):
-            variant = next(iter(begun.values()))["variant"]
-            warn(f"the runs that are in {self.path} have no record of {', '.join(unrecorded)}. {redo_advice(variant)}")
+            if wanted.recorded or "recorded" in stored:
+                new[cell]["recorded"] = stored.get("recorded", [])
+        _warn_of_missing_records(list(begun.values()), wanted.recorded)
         recorded = list(dict.fromkeys([*wanted.recorded, *before.recorded]))
         wanted = dataclasses.replace(wanted, cells=list(new.values()), earlier=before.earlier, recorded=recorded)
         if then == now or not missing:
@@ -284,6 +284,13 @@ class Folder:
             draft.write_text(text, encoding="utf-8")
 
 
+def _warn_of_missing_records(cells: list[dict[str, Any]], names: list[str]) -> None:
+    lacking = {cell["variant"]: None for cell in cells if not set(names) <= set(cell.get("recorded", ()))}
+    if lacking:
+        variants = ", ".join(list(lacking)[:10]) + ", ..." * (len(lacking) > 10)
+        warn(f"stored runs of {variants} lack a record of {', '.join(names)}. {redo_advice(next(iter(lacking)))}")
+
+
 def redo_advice(variant: str) -> str:
     """Return the sentence that says how to run a method again in its folder."""
     flag = f"--redo {shlex.quote(variant)}"
@@ -327,7 +334,7 @@ def _difference(old: dict[str, Any] | None, new: dict[str, Any] | None, last_run
     """Say why a saved cell is not the one that the study has now, or return None if it is."""
     what = "runs" if old is None else f"{old['variant']} on {old['case']}, with seed {old['seed']}"
     if new is None:
-        return f"this one lacks {what}, or gives it other settings, arguments, bounds or limits" + (
+        return f"this one lacks {what}, tunes it otherwise, or gives it other settings, arguments, bounds or limits" + (
             ", or another size or reference" if old and old.get("indicator") == "hypervolume" else ""
         )
     if last_run >= new["runs"]:

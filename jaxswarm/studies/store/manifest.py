@@ -44,14 +44,15 @@ class Manifest:
     settings: list[str]  # the labels that are settings of methods
     # Labels, `runs`, the method's `numbers`, the `fingerprints` of a user's code, and `luckiest`: whether a run gives
     # the luckiest of its noisy values, or None if that is not known. `in_float32` says how its runs are searched.
-    # A pool lists its `instances`.
+    # A pool lists its `instances`, and a cell what is `recorded` in all of its runs.
     cells: list[dict[str, Any]]
     # By case: the bounds of a vector of reals, as a [low, high] for each variable, or one for all.
     boxes: dict[str, list[list[float]]] = dataclasses.field(default_factory=dict)
     fronts: bool = False  # its problems have several objectives: each run has a front, whose hypervolume is its `fun`
     recorded: list[str] = dataclasses.field(default_factory=list)  # the numbers that the curves have beside `fun`
     variables: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # by case, where they are few and named
-    tuning: dict[str, Any] | None = None  # its `runs`, its training `problems`, and a row for each of its `settings`
+    # Its `runs`, its training `problems`, the names of the folders of those that are `finished`, and their `settings`.
+    tuning: dict[str, Any] | None = None
 
     @functools.cached_property
     def labels(self) -> pa.Table:

@@ -12,6 +12,7 @@ from jaxswarm.core.keywords import unknown_keyword
 from jaxswarm.studies.definition.cases import SHARED_KEYS
 from jaxswarm.studies.definition.source import Place
 from jaxswarm.studies.definition.study import TUNING_RUNS, expand, tuning_of
+from jaxswarm.studies.definition.variants import DEFAULT_SPACE
 from jaxswarm.studies.tuning.tuner import Tuned, Tuner
 from jaxswarm.studies.tuning.tuning_file import ADVICE, TuningFolder
 
@@ -59,15 +60,19 @@ def tune(
         )
     place = Place(title="tune")
     with together():
-        study = expand({"methods": [method], "problems": problems, "runs": 1, "seed": seed, **limits}, place)
+        study = expand(
+            {"methods": [method], "problems": problems, "runs": 1, "seed": seed, **limits},
+            place,
+            DEFAULT_SPACE if space is None else space,
+        )
         variant, *others = dict.fromkeys(cell.variant for cell in study.cells)
         if others:
             raise ValueError("tune takes one method. Put a setting's several values in space")
-        tuning = tuning_of({variant: space}, [cell.case for cell in study.cells], runs, place)
-    (checked,) = tuning.spaces.values()
-    if not checked.dimensions:
+        tuning = tuning_of([variant], [cell.case for cell in study.cells], runs, place)
+    if not tuning.spaces:
         raise ValueError(f"there is nothing to tune: give a space with some settings of {variant.label}")
-    tuner = Tuner(checked, tuning, study, None if out is None else TuningFolder(Path(out)))
+    tuner = Tuner(tuning.spaces[variant.label], tuning, study)
+    tuner.folder = None if out is None else TuningFolder(Path(out))
     if (stored := tuner.stored()) and (difference := tuner.difference(stored)):
         raise ValueError(f"{out} holds another tuning: {difference}. {ADVICE}")
     return tuner.tune(progress)

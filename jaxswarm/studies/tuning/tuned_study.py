@@ -1,7 +1,6 @@
 """Tune every method of a study with the same budget, before they are compared."""
 
 import dataclasses
-import hashlib
 import json
 import os
 from pathlib import Path
@@ -10,93 +9,73 @@ from typing import Any
 import jax
 
 from jaxswarm.backend.processes import together
-from jaxswarm.core.checks import slug
-from jaxswarm.studies.definition.study import Cell, Study, Tuning
-from jaxswarm.studies.execution.groups import Machine
-from jaxswarm.studies.execution.redoing import Redone
+from jaxswarm.studies.definition.study import Study, Tuning
 from jaxswarm.studies.execution.retired import stored_cells
-from jaxswarm.studies.execution.scheduling import schedule
 from jaxswarm.studies.store.folder import new_place_aside, redo_advice
-from jaxswarm.studies.tuning.tuner import Tuner
+from jaxswarm.studies.tuning.tuner import Tuned, Tuner
 from jaxswarm.studies.tuning.tuning_file import ADVICE, TuningFolder
 
-Out = str | os.PathLike[str] | None
 
+class StudyTuning:
+    """The tunings of a study's variants. The constructor checks them all, and changes nothing.
 
-def tuning_runs(study: Study) -> int:
-    """Check a study's tuning as a sweep would, and return the most runs that it takes."""
-    return 0 if study.tuning is None else study.tuning.runs * len(_tuners(study, study.tuning, None))
+    Those that a folder's runs came from are replayed, so that `study` can be held against that folder before any other
+    tuning begins.
 
-
-def with_tuned_methods(
-    study: Study, out: Out, redone: Redone, progress: bool | None
-) -> tuple[Study, dict[str, Any] | None]:
-    """Return a study with its methods at their tuned settings, and the account of that for its manifest.
-
-    All that would refuse a tuning is checked before the first begins.
+    Args:
+        redone: the labels of the variants that are to be tuned afresh.
     """
-    tuning = study.tuning
-    if tuning is None:
-        return study, None
-    with together():
-        schedule(study, Machine.here(study.shard))
-    tuners = _tuners(study, tuning, out)
-    _refuse_other_tunings(tuners, out, redone)
-    with together():
-        for folder in (tuner.folder for label, tuner in tuners.items() if label in redone.variants):
-            if folder and folder.read() and jax.process_index() == 0:
-                folder.move_into(new_place_aside(folder.path))
 
-    tuned = {label: tuner.tune(progress) for label, tuner in tuners.items()}
-    cells = [
-        dataclasses.replace(cell, variant=tuned[cell.variant.label]._variant) if cell.variant.label in tuned else cell
-        for cell in study.cells
-    ]
-    tables = (each.importance.assign(variant=label) for label, each in tuned.items())
-    account = {
-        "runs": tuning.runs,
-        "problems": [case.label for case in tuning.cases],
-        "settings": [
-            row for table in tables for row in json.loads(table.to_json(orient="records", double_precision=15))
-        ],
-    }
-    _refuse_twins(cells)
-    return study._replace(cells=cells), account
+    def __init__(self, study: Study, tuning: Tuning, out: str | os.PathLike[str] | None, redone: set[str]) -> None:
+        self._study = study
+        self._tuning = tuning
+        self._redone = redone
+        self._tuners = {label: Tuner(space, tuning, study) for label, space in tuning.spaces.items()}
+        self._tuned: dict[str, Tuned] = {}
+        if out is None:
+            return
+        for label, tuner in self._tuners.items():
+            tuner.folder = TuningFolder(Path(out) / "tuning" / tuner.name)
+            if label not in redone and (stored := tuner.stored()) and (difference := tuner.difference(stored)):
+                raise ValueError(f"{out} holds another tuning of {label}: {difference}. {redo_advice(label)}. {ADVICE}")
+        manifest = stored_cells(out)
+        finished = manifest.tuning["finished"] if manifest and manifest.tuning else []
+        for label, tuner in self._tuners.items():
+            if tuner.name in finished and label not in redone:
+                self._tuned[label] = tuner.tune(progress=False)
 
+    @property
+    def is_finished(self) -> bool:
+        return len(self._tuned) == len(self._tuners)
 
-def _tuners(study: Study, tuning: Tuning, out: Out) -> dict[str, Tuner]:
-    """Return a tuner for each variant that has anything to tune, by its label."""
-    return {
-        label: Tuner(
-            space, tuning, study, None if out is None else TuningFolder(Path(out) / "tuning" / _file_name(label))
+    @property
+    def study(self) -> Study:
+        """The study, with each variant that has been tuned at its tuned settings."""
+        variants = {label: each._variant for label, each in self._tuned.items()}
+        cells = self._study.cells
+        return self._study._replace(
+            cells=[dataclasses.replace(cell, variant=variants.get(cell.variant.label, cell.variant)) for cell in cells]
         )
-        for label, space in tuning.spaces.items()
-        if space.dimensions
-    }
 
+    @property
+    def account(self) -> dict[str, Any]:
+        """What the study's manifest says of the tunings that are finished."""
+        labels = [label for label in self._tuners if label in self._tuned]
+        tables = (self._tuned[label].importance.assign(variant=label) for label in labels)
+        rows = [row for table in tables for row in json.loads(table.to_json(orient="records", double_precision=15))]
+        return {
+            "runs": self._tuning.runs,
+            "problems": [case.label for case in self._tuning.cases],
+            "finished": [self._tuners[label].name for label in labels],
+            "settings": rows,
+        }
 
-def _file_name(label: str) -> str:
-    """Return a name for a label that is safe and distinct on any file system."""
-    return f"{slug(label)}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
-
-
-def _refuse_other_tunings(tuners: dict[str, Tuner], out: Out, redone: Redone) -> None:
-    """Raise if a folder holds a variant's runs or its tuning, and this study would tune it otherwise."""
-    manifest = stored_cells(out, redone.cells)
-    have_runs = {cell["variant"] for cell in manifest.cells} if manifest else set()
-    for label, tuner in tuners.items():
-        if label in redone.variants:
-            continue
-        stored = tuner.stored()
-        if stored is None and label in have_runs:
-            raise ValueError(f"{out} holds runs of {label} that were not tuned. {redo_advice(label)}. {ADVICE}")
-        if stored is not None and (difference := tuner.difference(stored)):
-            raise ValueError(f"{out} holds another tuning of {label}: {difference}. {redo_advice(label)}. {ADVICE}")
-
-
-def _refuse_twins(cells: list[Cell]) -> None:
-    """Raise if a tuning has ended at the settings of another entry, whose runs could not be told from its own."""
-    first: dict[str, str] = {}
-    for cell in cells:
-        if (label := first.setdefault(cell.id, cell.variant.label)) != cell.variant.label:
-            raise ValueError(f"once tuned, {cell.variant.label} and {label} have the same settings. Keep one of them")
+    def finish(self, progress: bool | None) -> None:
+        """Set aside the stored tunings that are redone, and then make all that are missing."""
+        with together():
+            for folder in (tuner.folder for label, tuner in self._tuners.items() if label in self._redone):
+                if jax.process_index() == 0 and folder and folder.read():
+                    folder.move_into(new_place_aside(folder.path))
+        for label, tuner in self._tuners.items():
+            if label not in self._tuned:
+                self._tuned[label] = tuner.tune(progress)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import json
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import pandas as pd
 
 from jaxswarm.backend.machine import usable_devices
 from jaxswarm.backend.processes import exchange, together
+from jaxswarm.core.checks import slug
 from jaxswarm.core.method import Method
 from jaxswarm.formats.fingerprint import tolerance_for
 from jaxswarm.formats.identity import described
@@ -64,11 +66,13 @@ class Tuner:
 
     Args:
         study: gives the seed, and how runs are executed.
+
+    Attributes:
         folder: in which its runs are kept, if any.
     """
 
-    def __init__(self, space: SettingSpace, tuning: Tuning, study: Study, folder: TuningFolder | None) -> None:
-        self.folder = folder
+    def __init__(self, space: SettingSpace, tuning: Tuning, study: Study) -> None:
+        self.folder: TuningFolder | None = None
         self._space = space
         self._runs = tuning.runs
         self._seed = study.cells[0].seed
@@ -76,13 +80,18 @@ class Tuner:
         self._training = Training(Study(self._cells, shard=study.shard, engine=study.engine))
         self._environment = {"device": usable_devices()[0].device_kind, "jax": jax.__version__}
         self._asked = {
+            "space": described(space.dimensions, []),
             "method": space.base.identity.text,
-            "space": described([list(each[:2]) for each in space.dimensions], []),
             "problems, or their limits": [case.identity.text for case in tuning.cases],
             "runs": self._runs,
             "seed": self._seed,
             "precision": jnp.result_type(float).name,
         }
+
+    @property
+    def name(self) -> str:
+        """A name for a folder, which is the same for equal tunings in any study."""
+        return f"{slug(self._space.base.stem)}-{hashlib.sha256(json.dumps(self._asked).encode()).hexdigest()[:12]}"
 
     @functools.cached_property
     def _code(self) -> UsersCode:
