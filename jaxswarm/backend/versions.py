@@ -15,6 +15,9 @@ HONOURS_BARRIERS = jax.__version_info__ >= (0, 12)
 QUICK_COMPILE: dict[str, int | str] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """XLA's options that halve the time to compile on jax 0.10. Some kernels then go unvectorised."""
 
+LAPACK_BLOCKS_THREADS = (0, 10) <= jax.__version_info__ < (0, 11, 2)
+"""A call on a stack of matrices waits for XLA's CPU threads, on one of them. `lapack` keeps that from a deadlock."""
+
 
 def x64_enabled() -> bool:
     """Tell whether this thread computes in 64 bits."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.tree_util import PyTreeDef
 
+from jaxswarm.backend.lapack import lower
 from jaxswarm.backend.packing import host_unpacker, pack
 from jaxswarm.backend.programs import ProgramCache
 from jaxswarm.backend.threads import Threads
@@ -85,7 +86,7 @@ class ChunkProgram:
         self._unpack: Callable[..., Tree] | None = None
         placement: dict[str, Any] = {} if sharding is None else {"out_shardings": sharding}
         jitted = jax.jit(chunk, compiler_options=dict(options), donate_argnums=(1,) * in_place, **placement)
-        lowered = jitted.lower(leaves, self.shapes, np.int32(0))  # only this thread sees the caller's JAX settings
+        lowered = lower(jitted, leaves, self.shapes, np.int32(0))  # only this thread sees the caller's JAX settings
         self._compiled = Threads().submit(lowered.compile)
 
     @property

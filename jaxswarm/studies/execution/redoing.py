@@ -30,8 +30,9 @@ def find_redone(study: Study, out: str | os.PathLike[str] | None, names: str | S
     stored = manifest.cells if (manifest := stored_cells(out)) else []
     variants = {cell.variant.label: {cell.variant.label, cell.variant.stem} for cell in study.cells}
     cells = {cell["cell"]: {cell["variant"]} for cell in stored}
-    for cell in (cell for cell in stored if cell["variant"] not in variants):  # the study no longer gives its entry
-        cells[cell["cell"]].add(_stem(cell["variant"]))
+    for entry in stored:
+        if entry["variant"] not in variants:  # the study no longer has it
+            cells[entry["cell"]].add(_stem(entry["variant"]))
     labels = sorted(set[str]().union(*variants.values(), *cells.values()))
     # The name of a method that has a label counts only where it is no other's label.
     for cell in study.cells:
