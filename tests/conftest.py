@@ -8,14 +8,20 @@ import textwrap
 import jax
 import pytest
 
-# Compiling is most of the tests' time, so unless you give XLA flags of your own, it is told to polish its code less.
-QUICK = "--xla_backend_optimization_level=1" + " --xla_cpu_use_fusion_emitters=false" * (
-    jax.__version_info__[:2] == (0, 10)
-)
-os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or the commands that tests start would fill your cache folder
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # tracing makes many objects, and the collector would keep walking through JAX's caches
+
+
+def pytest_configure(config):
+    """Compiling is most of the tests' time, so unless you give XLA flags of your own, it polishes its code less.
+
+    The slow and the statistical tests run for long enough to repay some of that.
+    """
+    flags = [f"--xla_backend_optimization_level={int('not slow' not in config.option.markexpr)}"]
+    if jax.__version_info__[:2] == (0, 10):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 def _with_x64(enabled):

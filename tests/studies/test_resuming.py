@@ -341,6 +341,10 @@ def test_processes_agree_on_results_in_memory_and_on_errors(two_processes):
         corner = js.outside(lambda fun, bounds, budget, seed: seeds.append(seed) or fun(bounds[:, seed % 2]))
         runs = js.sweep(study | dict(methods=corner, max_generations=None, max_evaluations=5)).runs
         assert (len(seeds), sorted(set(runs["fun"])), len(runs)) == (2, [3, 12], 4)
+        guess = js.outside(lambda fun, bounds, budget, seed, at=0.0: fun(bounds[:, 0] * 0 + at))
+        for _ in range(2):  # and then from the file
+            tuned = js.tune(guess, "sphere", dict(at=[-9, 2, 7]), runs=50, max_evaluations=5, out="tuned")
+            assert tuned.settings == dict(at=2)
         print(js.sweep(study).runs["fun"].tolist())
         """,
         devices=(1, 3),
