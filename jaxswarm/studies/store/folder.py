@@ -26,7 +26,7 @@ from jaxswarm.studies.store.manifest import FORMAT, FORMAT_VERSION, Manifest
 from jaxswarm.studies.store.parquet import read_parquet, write_parquet
 from jaxswarm.studies.store.pieces import Piece, seconds_note, with_seconds
 
-_ADVICE = "It is untouched; choose another folder"
+ADVICE = "The folder is untouched. To start afresh, choose another"
 _PIECE = r"[0-9a-f]{16}-[0-9]+\.parquet"  # other files, such as a sync tool's copies, are not ours
 
 
@@ -74,7 +74,7 @@ class Folder:
                 manifest.labels.validate()
                 return manifest
         except (ValueError, KeyError, TypeError, AttributeError):
-            raise ValueError(f"{self.path} holds a study.json that is damaged or not jaxswarm's. {_ADVICE}") from None
+            raise ValueError(f"{self.path} holds a study.json that is damaged or not jaxswarm's. {ADVICE}") from None
         raise ValueError(f"{self.path} has format version {version}, which needs a newer jaxswarm")
 
     def other_cells(self, ids: Collection[str]) -> Manifest | None:
@@ -119,7 +119,7 @@ class Folder:
         if self._root.exists() and not self._root.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Results need a folder")
         if not (self._root / "study.json").exists() and any(self._root.glob("runs/[!.]*.parquet")):
-            raise ValueError(f"{self.path} holds runs, but no study.json that says whose. {_ADVICE}")
+            raise ValueError(f"{self.path} holds runs, but no study.json that says whose. {ADVICE}")
         self._root.mkdir(parents=True, exist_ok=True)
         refusal = f"another sweep is writing to {self.path}. Wait for it, or use another folder"
         with sole_writer(self._root / ".lock", refusal):
@@ -179,7 +179,7 @@ class Folder:
         if not self._pieces():
             return wanted
         if before.precision != wanted.precision:
-            raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {_ADVICE}")
+            raise ValueError(f"{self.path} holds results in {before.precision}, not {wanted.precision}. {ADVICE}")
         then, now = ({"device": each.device, "versions": each.versions} for each in (before, wanted))
         tolerance = tolerance_for(wanted.precision, is_alike=then == now)
         old, new = ({cell["cell"]: cell for cell in each.cells} for each in (before, wanted))
@@ -245,7 +245,7 @@ class Folder:
 
     def _refuse(self, difference: str | None) -> None:
         if difference:
-            raise ValueError(f"{self.path} holds a different study: {difference}. {_ADVICE}")
+            raise ValueError(f"{self.path} holds a different study: {difference}. {ADVICE}")
 
     def _failures_file(self) -> Path:
         """Return `failures.json`, or another name if the user has a file of their own by that one."""

@@ -13,8 +13,9 @@ from jaxswarm.studies.definition.cases import SHARED_KEYS
 from jaxswarm.studies.definition.source import Place
 from jaxswarm.studies.definition.study import TUNING_RUNS, expand, tuning_of
 from jaxswarm.studies.definition.variants import DEFAULT_SPACE
+from jaxswarm.studies.store.folder import ADVICE
 from jaxswarm.studies.tuning.tuner import Tuned, Tuner
-from jaxswarm.studies.tuning.tuning_file import ADVICE, TuningFolder
+from jaxswarm.studies.tuning.tuning_file import TuningFolder
 
 _OPTIONS = (*SHARED_KEYS, "engine", "shard")
 

@@ -11,9 +11,9 @@ import jax
 from jaxswarm.backend.processes import together
 from jaxswarm.studies.definition.study import Study, Tuning
 from jaxswarm.studies.execution.retired import stored_cells
-from jaxswarm.studies.store.folder import new_place_aside, redo_advice
+from jaxswarm.studies.store.folder import ADVICE, new_place_aside, redo_advice
 from jaxswarm.studies.tuning.tuner import Tuned, Tuner
-from jaxswarm.studies.tuning.tuning_file import ADVICE, TuningFolder
+from jaxswarm.studies.tuning.tuning_file import TuningFolder
 
 
 class StudyTuning:

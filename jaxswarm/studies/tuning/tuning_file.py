@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from jaxswarm.formats.atomic import remove_drafts, sole_writer, written_atomically
+from jaxswarm.studies.store.folder import ADVICE
 
 FORMAT = "jaxswarm tuning"
 FORMAT_VERSION = 1
 NAME = "tuning.json"
-
-ADVICE = "It is untouched; choose another folder"
 
 
 class Ending(NamedTuple):
