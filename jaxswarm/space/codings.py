@@ -80,7 +80,8 @@ class Linear(Coding):
         value = xp.asarray(value, self.low.dtype)
         inside = xp.clip(value, self.align(self.low, value), self.align(self.high, value))
         # The limits were rounded inward, so a value that is written on one can lie a float outside.
-        is_beside = xp.nextafter(inside, value) == value
+        pair = (inside, value) if xp is np else jax.lax.stop_gradient((inside, value))  # `nextafter` may have no slope
+        is_beside = xp.nextafter(*pair) == value
         with np.errstate(over="ignore"):  # or one of the two has been through JAX's float32
             is_rounded = (inside.astype(np.float32) == value) | (value.astype(np.float32) == inside)
         return inside, (inside == value) | is_beside | is_rounded

@@ -129,7 +129,10 @@ def test_exact_operations_give_xlas_answers(in_a_kernel, dtype):
 def test_functions_agree_with_xla_to_rounding(in_a_kernel, dtype):
     """XLA takes some as the exponential of a product, whose error grows with it."""
     x, y = pairs(np.random.default_rng(2), dtype)
-    assert_agree(in_a_kernel(rounded, x, y), by_xla(rounded, x, y), roundings=64)
+    expected = by_xla(rounded, x, y)
+    with np.errstate(all="ignore"):
+        expected["log1p"] = np.log1p(x)  # on jax 0.10, XLA's is out by 100 roundings near -0.41
+    assert_agree(in_a_kernel(rounded, x, y), expected, roundings=64)
 
 
 def test_the_error_function_is_right_in_the_far_tail_where_xlas_loses_digits(in_a_kernel):
