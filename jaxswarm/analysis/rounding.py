@@ -60,7 +60,9 @@ def tolerance(values: ArrayLike, eps: ArrayLike, f_opt: ArrayLike = 0.0, terms: 
     size, eps, terms = np.abs(np.asarray(values, float)), np.asarray(eps, float), np.asarray(terms, float)
     # A value far below the terms' last place is not what their subtraction left.
     terms = np.where(size >= terms * eps / 8, terms, 0)
-    largest = np.fmax(np.maximum(size, terms), np.abs(np.asarray(f_opt, float)))
+    optimum = abs(np.asarray(f_opt, float))
+    largest = np.maximum(size, terms)
+    largest = np.fmax(largest, optimum)
     return np.where(np.isfinite(size), _EPSILONS * eps * largest, 0)
 
 

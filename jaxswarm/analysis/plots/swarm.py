@@ -30,7 +30,8 @@ def diversity_of_result(result: Result, label: str | None, ax: Axes | None) -> A
     points = points[generations]
     live = _live_rows(result)[generations]
     offsets = points - points.mean(axis=2, keepdims=True, where=live[..., None])
-    bands = quantiles(np.hypot.reduce(np.abs(offsets), axis=3).mean(axis=2, where=live), [0.25, 0.5, 0.75])
+    distances = np.hypot.reduce(abs(offsets), axis=3)
+    bands = quantiles(distances.mean(axis=2, where=live), [0.25, 0.5, 0.75])
     ax = axes_or_new(ax)
     # Several results often share the axes, so a swarm that has collapsed to a point runs off them, with no floor.
     (line,) = ax.plot(bands[1], label=None if label is None else escape_label(label))

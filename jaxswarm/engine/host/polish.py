@@ -260,8 +260,9 @@ def _with_probes(box: Box, scale: np.ndarray, x: np.ndarray, moved: np.ndarray, 
 
     `eps` is the relative rounding error of the functions.
     """
-    length = np.minimum(eps**0.5 * np.maximum(np.abs(x), scale / 100), scale / 1000)
-    length = np.maximum(length, 4 * np.finfo(x.dtype).eps * np.abs(x))
+    size = np.maximum(abs(x), scale / 100)
+    length = np.minimum(eps**0.5 * size, scale / 1000)
+    length = np.maximum(length, 4 * np.finfo(x.dtype).eps * abs(x))
     probed = np.clip(np.where(box.high - x > x - box.low, x + length, x - length), *box)
     points = np.tile(x, (1 + len(moved), 1))
     points[1 + np.arange(len(moved)), moved] = probed[moved]

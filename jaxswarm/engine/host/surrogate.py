@@ -109,7 +109,10 @@ class Surrogate:
 
     def _centred(self, x: np.ndarray) -> np.ndarray:
         """Put discrete variables in the middle of their cells."""
-        return np.where(self._discrete, np.minimum(np.floor(x), np.ceil(self._high) - 1) + 0.5, x)
+        whole = np.floor(x)
+        last = np.ceil(self._high) - 1
+        middles = np.minimum(whole, last) + 0.5
+        return np.where(self._discrete, middles, x)
 
 
 def _candidate_steps(model: Quadratic, radius: float, random: np.random.Generator) -> np.ndarray:

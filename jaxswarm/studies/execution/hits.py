@@ -42,10 +42,11 @@ class Hits:
 
     def columns(self, last_batches: np.ndarray | None = None) -> dict[str, pa.Array]:
         """Return the lists `hit_nfev` and `hit_fun`. What was logged after a run's last batch is dropped."""
-        run, batch, nfev, value = map(np.concatenate, zip(*self._found, strict=True))
+        run, batch, nfev, value = (np.concatenate(parts) for parts in zip(*self._found, strict=True))
         order = np.argsort(run, kind="stable")
         if last_batches is not None:
-            order = order[batch[order] <= last_batches[run[order]]]
+            is_kept = batch <= last_batches[run]
+            order = order[is_kept[order]]
         lengths = np.bincount(run[order], minlength=len(self._levels))
         return {"hit_nfev": ragged(nfev[order].astype(np.int64), lengths), "hit_fun": ragged(value[order], lengths)}
 
@@ -53,8 +54,10 @@ class Hits:
 def _level(errors: np.ndarray) -> np.ndarray:
     """Return the number of the finest target that each error reaches. A lower one is finer."""
     with np.errstate(divide="ignore"):
-        steps = _TARGETS_A_DECADE * (np.log10(np.abs(errors)) - _FINEST_POWER)
-    return np.ceil(np.copysign(np.maximum(steps, 0), errors))
+        powers = np.log10(abs(errors))
+    steps = _TARGETS_A_DECADE * (powers - _FINEST_POWER)
+    signed = np.copysign(steps.clip(min=0), errors)
+    return np.ceil(signed)
 
 
 class StudyLog(Log):
