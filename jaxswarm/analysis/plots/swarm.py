@@ -29,7 +29,9 @@ def diversity_of_result(result: Result, label: str | None, ax: Axes | None) -> A
     generations = np.s_[:, : int(np.max(result.nit)) + 1]
     points = points[generations]
     live = _live_rows(result)[generations]
-    offsets = points - points.mean(axis=2, keepdims=True, where=live[..., None])
+    is_live = live[..., None]
+    centres = points.mean(axis=2, keepdims=True, where=is_live)
+    offsets = points - centres
     distances = np.hypot.reduce(abs(offsets), axis=3)
     bands = quantiles(distances.mean(axis=2, where=live), [0.25, 0.5, 0.75])
     ax = axes_or_new(ax)

@@ -127,7 +127,8 @@ class _Differences:
             screened = self._screened(points)
             turned = [row for row in range(1, len(points)) if screened[row].barred and not screened[0].barred]
             screened = {row: outcome for row, outcome in screened.items() if row not in turned}
-            points[turned] = np.clip(2 * x - points[turned], *self._box)
+            mirrored = 2 * x - points[turned]
+            points[turned] = np.clip(mirrored, *self._box)
         found = {} if centre is None else {0: centre}
         self._queue.evaluate(
             [Request(self._run, self._batch, rows, len(rows))], *self._batch_of(points), found, screened
@@ -212,7 +213,8 @@ class _Differences:
             high = np.broadcast_to(rule.high, size)
             origin = np.where(np.isfinite(high), high, np.where(np.isfinite(low), low, 0))
             shared = min(size, entries.shape[1])
-            parts.append(np.pad(entries[:, :shared] - origin[:shared], ((0, 0), (0, size - shared))))
+            offsets = entries[:, :shared] - origin[:shared]
+            parts.append(np.pad(offsets, ((0, 0), (0, size - shared))))
             limits.append([low - origin, high - origin])
         self.limits = rounded(Box(*np.hstack(limits)), self.start.dtype)
         return np.hstack(parts)
