@@ -97,7 +97,7 @@ def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         # Dataclasses that refer to each other have no end, so the outermost of them is opaque.
         with contextlib.nullcontext() if nested else contextlib.suppress(RecursionError):
-            fields = [(f, part(getattr(value, f.name, None), nested=True)) for f in _given_fields(value)]
+            fields = [(f, part(getattr(value, f.name, None), nested=True)) for f in given_fields(value)]
             stated = {f.name: item for f, item in fields if item != described(_implied(value, f), [])}
             return [type(value).__name__, stated | removed_fields(type(value))]
     elif (array := _as_array(value)) is not None:
@@ -112,7 +112,7 @@ def described(value: Any, opaque: list[Any], nested: bool = False) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _given_fields(instance: Any) -> list[dataclasses.Field[Any]]:
+def given_fields(instance: Any) -> list[dataclasses.Field[Any]]:
     """Return a dataclass's fields, without those that a part derives from its others."""
     return [field for field in dataclasses.fields(instance) if not field.metadata.get("derived")]
 

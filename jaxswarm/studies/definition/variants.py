@@ -12,7 +12,7 @@ import jax
 from jaxswarm.components.schedules import geometric, linear
 from jaxswarm.core.checks import known_name, whole_number
 from jaxswarm.core.method import Method, Traits
-from jaxswarm.formats.identity import described
+from jaxswarm.formats.identity import described, given_fields
 from jaxswarm.formats.upgrades import earlier_methods
 from jaxswarm.methods import registry
 from jaxswarm.studies.definition.grid import as_text, is_number
@@ -175,8 +175,7 @@ def _recipe(given: Any, label: Any, place: Place) -> Recipe:
     if isinstance(found, Outside):
         return Recipe(name, found.with_settings, found.setting_names, _defaults_of(found.solve))
     if isinstance(found, Method):
-        fields = [field.name for field in dataclasses.fields(found) if not field.metadata.get("derived")]
-        values = {field: getattr(found, field) for field in fields if field != "revision"}
+        values = {field.name: getattr(found, field.name) for field in given_fields(found) if field.name != "revision"}
         return Recipe(name, lambda **settings: found.replace(**settings) if settings else found, list(values), values)
     if not callable(found):
         raise TypeError(f"a method is a name, a method object or a function that builds one, not {found!r}")
